@@ -1,0 +1,182 @@
+// A few eigenvalues of each of many small matrices. One matrix sits in each vector lane, is made
+// tridiagonal by Householder reflections, and gives up the wanted values to bisection.
+#pragma once
+
+#include "runtime.h"
+#include "sturm.h"
+
+namespace tfm {
+namespace {
+
+TFM_INLINE int64_t triangle(int64_t rows) { return rows * (rows + 1) / 2; }
+
+// Packs the lower triangles, scaled to a largest entry of 1, and returns the scale: NaN in the
+// lane of a matrix that is not finite.
+template <class T>
+Vec<T> interleave_matrices(const T* matrices, int64_t count, int64_t n, Vec<T>* packed) {
+  constexpr int kWidth = kLanes<T>;
+  const T* sources[kWidth];
+  for (int lane = 0; lane < kWidth; ++lane) {
+    sources[lane] = matrices + lesser<int64_t>(lane, count - 1) * n * n;
+  }
+  for (int64_t i = 0; i < n; ++i) {
+    for (int64_t j = 0; j <= i; j += kWidth) {
+      Vec<T> block[kWidth];
+      TFM_UNROLL
+      for (int lane = 0; lane < kWidth; ++lane) {
+        block[lane] = load(sources[lane] + i * n + j, i + 1 - j);
+      }
+      transpose<T>(block);
+      // Entries past the diagonal land on the next row, or in the margin after the last.
+      TFM_UNROLL
+      for (int c = 0; c < kWidth; ++c) packed[triangle(i) + j + c] = block[c];
+    }
+  }
+  Vec<T> largest{}, poison{};
+  for (int64_t e = 0; e < triangle(n); ++e) {
+    largest = greater(largest, magnitude(packed[e]));
+    poison += packed[e] * 0;
+  }
+  const Vec<T> scale = normalizer<T>(largest, largest);
+  for (int64_t e = 0; e < triangle(n); ++e) packed[e] *= scale;
+  return largest > 0 ? 1 / scale + poison : poison;
+}
+
+// The reflection in progress is A -= v w' + w v'. The next one's vector is u, and p gathers A u.
+template <class T>
+struct Reflections {
+  Vec<T>*v, *w, *u, *p;
+};
+
+// Applies one reflection to some rows and multiplies them for the next, in a single visit.
+template <class T, int Rows>
+TFM_INLINE void reflect_rows(Vec<T>* packed, int64_t first, const Reflections<T>& r) {
+  Vec<T>* rows[Rows];
+  Vec<T> v[Rows], w[Rows], u[Rows], p[Rows];
+  TFM_UNROLL
+  for (int i = 0; i < Rows; ++i) {
+    rows[i] = packed + triangle(first + i);
+    v[i] = r.v[first + i], w[i] = r.w[first + i], u[i] = r.u[first + i], p[i] = Vec<T>{};
+  }
+  for (int64_t j = 0; j < first; ++j) {
+    const Vec<T> vj = r.v[j], wj = r.w[j], uj = r.u[j];
+    Vec<T> pj = r.p[j];
+    TFM_UNROLL
+    for (int i = 0; i < Rows; ++i) {
+      const Vec<T> entry = rows[i][j] - v[i] * wj - w[i] * vj;
+      rows[i][j] = entry;
+      p[i] += entry * uj;
+      pj += entry * u[i];
+    }
+    r.p[j] = pj;
+  }
+  TFM_UNROLL
+  for (int i = 0; i < Rows; ++i) {
+    TFM_UNROLL
+    for (int j = 0; j <= i; ++j) {
+      const Vec<T> entry = rows[i][first + j] - v[i] * w[j] - w[i] * v[j];
+      rows[i][first + j] = entry;
+      p[i] += entry * u[j];
+      if (j < i) p[j] += entry * u[i];
+    }
+  }
+  TFM_UNROLL
+  for (int i = 0; i < Rows; ++i) r.p[first + i] = p[i];
+}
+
+// Clears rows from the last upward, so that what remains is always a prefix of `packed`.
+template <class T>
+void tridiagonalize_lanes(int64_t n, Vec<T>* packed, Reflections<T> r, Vec<T>* diagonal,
+                          Vec<T>* off) {
+  constexpr int kRows = kRegisters / 8;
+  for (int64_t j = 0; j < n; ++j) r.v[j] = r.w[j] = Vec<T>{};
+  for (int64_t m = n - 1; m >= 0; --m) {
+    const Vec<T>* row = packed + triangle(m);
+    const Vec<T> vm = r.v[m], wm = r.w[m];
+    diagonal[m] = row[m] - 2 * vm * wm;
+    if (m == 0) break;
+    Vec<T> squares{};
+    for (int64_t j = 0; j < m; ++j) {
+      r.u[j] = row[j] - vm * r.w[j] - wm * r.v[j];
+      squares += r.u[j] * r.u[j];
+    }
+    const Vec<T> norm = square_root<T>(squares), last = r.u[m - 1];
+    off[m] = last < 0 ? norm : -norm;
+    r.u[m - 1] = last - off[m];
+    const Vec<T> half_length = greater(squares - last * off[m], broadcast(kNegligible<T>));
+    const Vec<T> beta = squares > kNegligible<T> ? 1 / half_length : Vec<T>{};
+
+    int64_t i = 0;
+    for (; i < m % kRows; ++i) reflect_rows<T, 1>(packed, i, r);
+    for (; i < m; i += kRows) reflect_rows<T, kRows>(packed, i, r);
+
+    Vec<T> overlap{};
+    for (int64_t j = 0; j < m; ++j) overlap += r.p[j] * r.u[j];
+    const Vec<T> along = T(0.5) * beta * overlap;
+    for (int64_t j = 0; j < m; ++j) r.w[j] = beta * (r.p[j] - along * r.u[j]);
+    r = {r.u, r.w, r.v, r.p};
+  }
+  off[0] = Vec<T>{};
+}
+
+// values[c] becomes eigenvalue number first + c * step, counted from the largest.
+template <class T, int Chains>
+void bisect(int64_t n, const Vec<T>* diagonal, const Vec<T>* coupling, int64_t first, int64_t step,
+            Vec<T>* values) {
+  using Word = typename Simd<T>::Word;
+  Vec<T> middle[Chains] = {};
+  Bits<T> below[Chains];
+  for (T move = 0.5; move > kEpsilon<T> / 8; move /= 2) {
+    count_below<T>(n, diagonal, coupling, middle, below);
+    TFM_UNROLL
+    for (int c = 0; c < Chains; ++c) {
+      const Word passed = Word(greater<int64_t>(n - first - c * step, 0));
+      middle[c] += below[c] < passed ? broadcast(move) : broadcast(-move);
+    }
+  }
+  for (int c = 0; c < Chains; ++c) values[c] = middle[c];
+}
+
+template <class T>
+int eigenvalues_of_group(const T* matrices, int64_t batch, int64_t n, int64_t count, int64_t step,
+                         T* out) {
+  constexpr int kChains = kRegisters / 8;  // Independent bisections hide each other's latency.
+  const Scratch scratch((triangle(n) + kLanes<T> + 6 * n) * sizeof(Vec<T>));
+  if (!scratch.data) return TFM_OUT_OF_MEMORY;
+  Vec<T>* const diagonal = static_cast<Vec<T>*>(scratch.data);
+  Vec<T>*const off = diagonal + n, *const work = off + n, *const packed = work + 4 * n;
+
+  Vec<T> scale = interleave_matrices(matrices, batch, n, packed);
+  tridiagonalize_lanes<T>(n, packed, {work, work + n, work + 2 * n, work + 3 * n}, diagonal, off);
+  Vec<T>* const coupling = work;
+  const Vec<T> bound = prepare_counts<T>(n, diagonal, off, coupling);
+  for (int64_t first = 0; first < count; first += kChains) {
+    Vec<T> values[kChains];
+    (count - first > 2 ? bisect<T, kChains> : bisect<T, 2>)(n, diagonal, coupling, first * step,
+                                                            step, values);
+    for (int64_t c = 0; c < kChains && first + c < count; ++c) {
+      const Vec<T> value = values[c] * bound * scale;
+      for (int64_t lane = 0; lane < batch; ++lane) out[lane * count + first + c] = value[lane];
+    }
+  }
+  return TFM_OK;
+}
+
+template <class T>
+int eigenvalues(int threads, const T* matrices, int64_t batch, int64_t n, int64_t count,
+                int64_t step, T* out) {
+  constexpr int64_t kWidth = kLanes<T>;
+  // Beyond these, idle lanes or cache misses make LAPACK's blocked method the faster.
+  if (n > 400 || (n > 64 && 4 * batch < kWidth)) return TFM_OUT_OF_REACH;
+  SharedStatus status;
+  const double work = double(batch) * n * (n * n + 300 * count);
+  parallel_for(threads_for(threads, work), ceil_div(batch, kWidth), [&](int64_t group) {
+    const int64_t first = group * kWidth;
+    status.report(eigenvalues_of_group(matrices + first * n * n, lesser(kWidth, batch - first), n,
+                                       count, step, out + first * count));
+  });
+  return status.get();
+}
+
+}  // namespace
+}  // namespace tfm

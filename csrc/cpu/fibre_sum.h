@@ -1,0 +1,255 @@
+// Weighted sums of centred fibres, read in place whichever the mode.
+//
+// With many samples this is a matrix product, (samples, fibres) by (fibres, times * size), and the
+// data are centred and transposed as they are packed into panels. With few, packing would cost
+// more than the sums, so the data are read directly.
+#pragma once
+
+#include "runtime.h"
+#include "tile.h"
+
+namespace tfm {
+namespace {
+
+constexpr int kMostDirectSamples = 3;
+constexpr int kDirectTimes = 4;   // Time points that share each load of the centre and weights.
+constexpr int kPanelDepth = 104;  // So that a panel stays in the first-level cache.
+
+// One member's data, or a stretch of time from it.
+template <class T>
+struct Fibres {
+  const T *x, *center;
+  int64_t times, outer, size, inner;
+
+  int64_t count() const { return outer * inner; }
+  int64_t cells() const { return outer * size * inner; }
+  Fibres during(int64_t begin, int64_t length) const {
+    return {x + begin * cells(), center, length, outer, size, inner};
+  }
+};
+
+template <class T>
+Fibres<T> member_fibres(const tfm_shape& s, const T* x, const T* center, int64_t member) {
+  const int64_t cells = s.outer * s.size * s.inner;
+  return {x + member * s.times * cells, center + member * cells, s.times, s.outer, s.size, s.inner};
+}
+
+// The last mode: its fibres are contiguous, so lanes run along them.
+template <class T, int Times>
+void sum_contiguous(const Fibres<T>& f, const T* weights, T* y) {
+  constexpr int kRun = 4;
+  const int64_t cells = f.cells(), size = f.size;
+  for (int64_t first = 0; first < f.outer; first += kRun) {
+    const int64_t last = lesser<int64_t>(first + kRun, f.outer);
+    for (int64_t i = 0; i < size; i += kLanes<T>) {
+      const int64_t count = size - i;
+      Vec<T> sums[Times] = {};
+      for (int64_t p = first; p < last; ++p) {
+        const Vec<T> center = load(f.center + p * size + i, count);
+        TFM_UNROLL
+        for (int t = 0; t < Times; ++t) {
+          sums[t] += weights[p] * (load(f.x + t * cells + p * size + i, count) - center);
+        }
+      }
+      TFM_UNROLL
+      for (int t = 0; t < Times; ++t) {
+        T* target = y + t * size + i;
+        store(target, first ? sums[t] + load(target, count) : sums[t], count);
+      }
+    }
+  }
+}
+
+// Any other mode: lanes run across fibres.
+template <class T, int Times>
+void sum_strided(const Fibres<T>& f, const T* weights, T* y) {
+  const int64_t cells = f.cells(), size = f.size, inner = f.inner;
+  for (int64_t i = 0; i < size; ++i) {
+    Vec<T> sums[Times] = {};
+    for (int64_t p = 0; p < f.outer; ++p) {
+      const int64_t row = (p * size + i) * inner;
+      for (int64_t q = 0; q < inner; q += kLanes<T>) {
+        const Vec<T> center = load(f.center + row + q, inner - q);
+        const Vec<T> weight = load(weights + p * inner + q, inner - q);
+        TFM_UNROLL
+        for (int t = 0; t < Times; ++t) {
+          sums[t] += weight * (load(f.x + t * cells + row + q, inner - q) - center);
+        }
+      }
+    }
+    TFM_UNROLL
+    for (int t = 0; t < Times; ++t) y[t * size + i] = sum_lanes<T>(sums[t]);
+  }
+}
+
+template <class T, int Times>
+void sum_directly(const Fibres<T>& f, const T* weights, int64_t samples, T* y, int64_t y_stride) {
+  for (int64_t b = 0; b < samples; ++b) {
+    (f.inner == 1 ? sum_contiguous<T, Times> : sum_strided<T, Times>)(f, weights + b * f.count(),
+                                                                      y + b * y_stride);
+  }
+}
+
+// A panel holds fibres [first_fibre, first_fibre + depth) at `columns` consecutive (time, row)s.
+struct PanelRange {
+  int64_t first_column, columns, first_fibre, depth;
+};
+
+template <class T>
+void pack_contiguous(const Fibres<T>& f, const PanelRange& range, T* panel) {
+  const int64_t size = f.size, depth = range.depth;
+  int64_t t = range.first_column / size, i = range.first_column % size;
+  for (int64_t c = 0; c < range.columns; ++t, i = 0) {
+    const int64_t run = lesser(size - i, range.columns - c);
+    const T* center = f.center + range.first_fibre * size + i;
+    const T* x = f.x + t * f.cells() + range.first_fibre * size + i;
+    for (int64_t j = 0; j < depth; ++j, x += size, center += size) {
+      for (int64_t v = 0; v < run; v += kLanes<T>) {
+        store(panel + j * kTileColumns<T> + c + v, load(x + v, run - v) - load(center + v, run - v),
+              run - v);
+      }
+    }
+    c += run;
+  }
+}
+
+template <class T>
+void pack_strided(const Fibres<T>& f, const PanelRange& range, T* panel) {
+  constexpr int kWidth = kLanes<T>;
+  const int64_t inner = f.inner, depth = range.depth;
+  int64_t t = range.first_column / f.size, i = range.first_column % f.size;
+  for (int64_t c = 0; c < range.columns; c += kWidth) {
+    const T *x[kWidth], *center[kWidth];
+    for (int lane = 0; lane < kWidth; ++lane) {
+      x[lane] = f.x + t * f.cells() + i * inner;
+      center[lane] = f.center + i * inner;
+      // Lanes past the end repeat the last column.
+      if (c + lane + 1 < range.columns && ++i == f.size) ++t, i = 0;
+    }
+    int64_t p = range.first_fibre / inner, q = range.first_fibre % inner;
+    for (int64_t j = 0; j < depth;) {
+      const int64_t count = lesser<int64_t>(lesser(inner - q, depth - j), kWidth);
+      const int64_t offset = p * f.size * inner + q;
+      Vec<T> block[kWidth];
+      TFM_UNROLL
+      for (int lane = 0; lane < kWidth; ++lane) {
+        block[lane] = load(x[lane] + offset, count) - load(center[lane] + offset, count);
+      }
+      transpose<T>(block);
+      // Rows past `count` land on those packed next, or in the panel's margin.
+      TFM_UNROLL
+      for (int row = 0; row < kWidth; ++row) {
+        store(panel + (j + row) * kTileColumns<T> + c, block[row]);
+      }
+      j += count;
+      if ((q += count) == inner) ++p, q = 0;
+    }
+  }
+}
+
+// Sums fibres under one set of weights, for any stretch of time.
+template <class T>
+class FibreSummer {
+ public:
+  static int64_t scratch_elements(int64_t samples, int64_t fibres) {
+    return samples > kMostDirectSamples ? round_up(round_up(samples, kTileRows) * fibres, 16) : 0;
+  }
+
+  FibreSummer(const T* weights, int64_t samples, int64_t fibres, T* scratch)
+      : weights_(samples > kMostDirectSamples ? scratch : weights), samples_(samples) {
+    if (samples <= kMostDirectSamples) return;
+    for (int64_t b = 0; b < samples; b += kTileRows) {
+      for (int64_t j = 0; j < fibres; ++j) {
+        for (int r = 0; r < kTileRows; ++r) {
+          *scratch++ = b + r < samples ? weights[(b + r) * fibres + j] : 0;
+        }
+      }
+    }
+  }
+
+  // Sample b goes to y + b * y_stride, as (times, size).
+  void run(int threads, const Fibres<T>& f, T* y, int64_t y_stride) const {
+    const bool direct = samples_ <= kMostDirectSamples;
+    const int64_t units =
+        direct ? ceil_div(f.times, kDirectTimes) : ceil_div(f.times * f.size, kTileColumns<T>);
+    const int64_t per_task = ceil_div(units, 8 * threads);
+    const double work = double(f.times) * f.cells() * (samples_ + 3);
+    parallel_for(threads_for(threads, work), ceil_div(units, per_task), [&](int64_t task) {
+      const int64_t begin = task * per_task, end = lesser(begin + per_task, units);
+      if (direct) {
+        run_direct(f, begin * kDirectTimes, lesser(end * kDirectTimes, f.times), y, y_stride);
+      } else {
+        run_panels(f, begin * kTileColumns<T>, lesser(end * kTileColumns<T>, f.times * f.size), y,
+                   y_stride);
+      }
+    });
+  }
+
+ private:
+  void run_direct(const Fibres<T>& f, int64_t t, int64_t end, T* y, int64_t y_stride) const {
+    for (; t + kDirectTimes <= end; t += kDirectTimes) {
+      sum_directly<T, kDirectTimes>(f.during(t, kDirectTimes), weights_, samples_, y + t * f.size,
+                                    y_stride);
+    }
+    for (; t < end; ++t) {
+      sum_directly<T, 1>(f.during(t, 1), weights_, samples_, y + t * f.size, y_stride);
+    }
+  }
+
+  void run_panels(const Fibres<T>& f, int64_t begin, int64_t end, T* y, int64_t y_stride) const {
+    constexpr int kColumns = kTileColumns<T>;
+    alignas(kCacheLine) T panel[(kPanelDepth + kLanes<T>)*kColumns] = {};
+    const int64_t fibres = f.count(), depth = ceil_div(fibres, ceil_div(fibres, kPanelDepth));
+    for (int64_t c = begin; c < end; c += kColumns) {
+      Lookahead next_data = lookahead(f, c);
+      for (int64_t j = 0; j < fibres; j += depth) {
+        const PanelRange range{c, lesser<int64_t>(kColumns, end - c), j, lesser(depth, fibres - j)};
+        (f.inner == 1 ? pack_contiguous<T> : pack_strided<T>)(f, range, panel);
+        for (int64_t b = 0; b < samples_; b += kTileRows) {
+          multiply<T>({range.depth, lesser<int64_t>(kTileRows, samples_ - b), range.columns,
+                       weights_ + b * fibres + j * kTileRows, kTileRows, panel, kColumns,
+                       y + b * y_stride + c, y_stride, j > 0, next_data.take(range.depth, panel)});
+        }
+      }
+    }
+  }
+
+  // Each panel fetches its own share of the data, a time point and a panel ahead of its use.
+  static Lookahead lookahead(const Fibres<T>& f, int64_t column) {
+    const int64_t total = f.times * f.size, first = column + f.size + kTileColumns<T>;
+    return {f.x + lesser(first, total) * f.count(),
+            f.x + lesser(first + kTileColumns<T>, total) * f.count()};
+  }
+
+  const T* weights_;
+  int64_t samples_;
+};
+
+// Threads go to the members where there are enough of them, else to the work within each.
+template <class Run>
+int for_each_member(int threads, int64_t members, const Run& run) {
+  const bool across = members >= 4 * threads;
+  SharedStatus status;
+  parallel_for(across ? threads : 1, members,
+               [&](int64_t member) { status.report(run(across ? 1 : threads, member)); });
+  return status.get();
+}
+
+template <class T>
+int fibre_sum(int threads, const tfm_shape& s, const T* x, const T* center, const T* weights,
+              T* out) {
+  const int64_t fibres = s.outer * s.inner, per_sample = s.times * s.size;
+  prefer_huge_pages(out, s.members * s.samples * per_sample * sizeof(T));
+  return for_each_member(threads, s.members, [&](int share, int64_t member) {
+    const Scratch scratch((FibreSummer<T>::scratch_elements(s.samples, fibres) + 1) * sizeof(T));
+    if (!scratch.data) return TFM_OUT_OF_MEMORY;
+    const FibreSummer<T> summer(weights + member * s.samples * fibres, s.samples, fibres,
+                                static_cast<T*>(scratch.data));
+    summer.run(share, member_fibres(s, x, center, member), out + member * s.samples * per_sample,
+               per_sample);
+    return TFM_OK;
+  });
+}
+
+}  // namespace
+}  // namespace tfm

@@ -1,0 +1,21 @@
+// Compiled once for each instruction set, which TFM_TARGET names. Everything in the headers below
+// has internal linkage, so the linker cannot hand AVX-512 code to a caller that lacks it.
+#include "kernels.h"
+
+#include "eigenvalues.h"
+#include "eigenvectors.h"
+#include "moments.h"
+#include "scatter.h"
+
+#define TFM_QUOTE(name) #name
+#define TFM_NAME(name) TFM_QUOTE(name)
+
+namespace tfm {
+
+template <class T>
+static constexpr Kernels<T> kKernels{moments<T>, fibre_sum<T>, projected_scatter<T>, eigenvalues<T>,
+                                     eigenvectors<T>};
+
+const Target TFM_TARGET{TFM_NAME(TFM_TARGET), kKernels<float>, kKernels<double>};
+
+}  // namespace tfm

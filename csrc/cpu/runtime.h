@@ -1,0 +1,47 @@
+// Threads and scratch memory, shared by every instruction set.
+#pragma once
+
+#include <stddef.h>
+#include <stdint.h>
+
+namespace tfm {
+
+// Calls task(closure, i) for each i below `count`, in any order, on up to `threads` threads.
+void run_tasks(int threads, int64_t count, void (*task)(const void*, int64_t), const void* closure);
+
+// Each output element belongs to one task, so results do not depend on the number of threads.
+template <class Task>
+static void parallel_for(int threads, int64_t count, const Task& task) {
+  run_tasks(
+      threads, count,
+      [](const void* closure, int64_t i) { (*static_cast<const Task*>(closure))(i); }, &task);
+}
+
+// The share of `threads` worth waking for this many multiply-adds.
+int threads_for(int threads, double work);
+
+// Asks for huge pages under a large new array: faulting in small ones can outlast the kernel.
+void prefer_huge_pages(void* data, size_t bytes);
+
+// A cache-aligned buffer, null if memory ran out. A thread holds one at a time, and keeps it for
+// its next call unless it is very large.
+class Scratch {
+ public:
+  explicit Scratch(size_t bytes);
+  ~Scratch();
+  Scratch(const Scratch&) = delete;
+  Scratch& operator=(const Scratch&) = delete;
+  void* const data;
+};
+
+// Collects the failure of any task.
+class SharedStatus {
+ public:
+  void report(int status);
+  int get() const;
+
+ private:
+  int status_ = 0;
+};
+
+}  // namespace tfm

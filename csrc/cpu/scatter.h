@@ -1,0 +1,117 @@
+// The fused projected covariance: fibre sums over a block of time, then the lower triangle of
+// their outer products. The sums of the whole series never exist at once.
+#pragma once
+
+#include "fibre_sum.h"
+
+namespace tfm {
+namespace {
+
+constexpr int64_t kSamplesAtOnce = 256;
+constexpr int64_t kScatterDepth = 128;  // Time points that a tile sums in registers.
+constexpr int64_t kBlockBytes = 1 << 20;
+
+// A block fits the second-level cache if it can, but is never so short that reloading the output
+// would cost more than the arithmetic.
+template <class T>
+int64_t block_times(int64_t times, int64_t samples, int64_t size) {
+  const int64_t fitting = kBlockBytes / (samples * size * int64_t(sizeof(T)));
+  return ceil_div(times, ceil_div(times, greater(fitting, size > 32 ? kScatterDepth : 64)));
+}
+
+// Copies columns [begin, end) of the lower triangle to the rows of the upper one.
+template <class T>
+void mirror(T* matrix, int64_t size, int64_t begin, int64_t end) {
+  constexpr int kWidth = kLanes<T>;
+  for (int64_t j = begin; j < end; j += kWidth) {
+    const int64_t corner = lesser<int64_t>(j + kWidth, size);
+    for (int64_t row = j; row < corner; ++row) {
+      for (int64_t i = row + 1; i < corner; ++i) matrix[row * size + i] = matrix[i * size + row];
+    }
+    for (int64_t i = corner; i < size; i += kWidth) {
+      Vec<T> block[kWidth];
+      TFM_UNROLL
+      for (int r = 0; r < kWidth; ++r) block[r] = load(matrix + lesser(i + r, size - 1) * size + j);
+      transpose<T>(block);
+      TFM_UNROLL
+      for (int r = 0; r < kWidth; ++r) store(matrix + (j + r) * size + i, block[r], size - i);
+    }
+  }
+}
+
+// Adds y' y, for y of (times, size), to the columns of the lower triangle that start at `column`.
+template <class T>
+void add_scatter_panel(const T* y, int64_t times, int64_t size, int64_t column, bool accumulate,
+                       Lookahead& next_sample, T* out) {
+  const int64_t step = ceil_div(times, ceil_div(times, kScatterDepth));
+  for (int64_t t = 0; t < times; t += step) {
+    const T* block = y + t * size;
+    const int64_t depth = lesser(step, times - t);
+    for (int64_t row = column; row < size; row += kTileRows) {
+      const int64_t rows = lesser<int64_t>(kTileRows, size - row);
+      const int64_t columns = lesser<int64_t>(kTileColumns<T>, row + rows - column);
+      multiply<T>({depth, rows, columns, block + row, size, block + column, size,
+                   out + row * size + column, size, accumulate || t > 0,
+                   next_sample.take(depth, block)});
+    }
+  }
+}
+
+template <class T>
+int scatter_samples(int threads, const Fibres<T>& f, const T* weights, int64_t samples, T* out) {
+  constexpr int64_t kLine = kCacheLine / sizeof(T), kColumns = kTileColumns<T>;
+  const int64_t size = f.size, step = block_times<T>(f.times, samples, size);
+  // Tiles read past the last row, and an odd number of lines spreads samples over the cache's sets.
+  const int64_t y_stride = (ceil_div(step * size + kColumns, kLine) | 1) * kLine;
+  const int64_t packed = FibreSummer<T>::scratch_elements(samples, f.count());
+  const Scratch scratch((packed + samples * y_stride) * sizeof(T));
+  if (!scratch.data) return TFM_OUT_OF_MEMORY;
+  T* const y = static_cast<T*>(scratch.data) + packed;
+  const FibreSummer<T> summer(weights, samples, f.count(), static_cast<T*>(scratch.data));
+
+  // A task takes a run of samples or, where those are few, some of one sample's panels.
+  const int64_t parts = lesser(ceil_div(size, kColumns), ceil_div(4 * threads, samples));
+  const int64_t per_task = ceil_div(samples, 8 * threads);
+  for (int64_t t = 0; t < f.times; t += step) {
+    const int64_t times = lesser(step, f.times - t);
+    summer.run(threads, f.during(t, times), y, y_stride);
+    // Stale bits in the margin could be denormal, which is slow even in lanes that are discarded.
+    for (int64_t b = 0; b < samples; ++b) {
+      memset(y + b * y_stride + times * size, 0, kColumns * sizeof(T));
+    }
+    const double work = 0.5 * samples * times * size * size;
+    parallel_for(
+        threads_for(threads, work), ceil_div(samples, per_task) * parts, [&](int64_t task) {
+          const int64_t begin = task / parts * per_task, end = lesser(begin + per_task, samples);
+          for (int64_t b = begin; b < end; ++b) {
+            Lookahead next_sample{y + (b + 1) * y_stride, y + lesser(b + 2, end) * y_stride};
+            T* const matrix = out + b * size * size;
+            for (int64_t j = task % parts * kColumns; j < size; j += parts * kColumns) {
+              add_scatter_panel(y + b * y_stride, times, size, j, t > 0, next_sample, matrix);
+              if (t + times == f.times) mirror(matrix, size, j, lesser(j + kColumns, size));
+            }
+          }
+        });
+  }
+  return TFM_OK;
+}
+
+template <class T>
+int projected_scatter(int threads, const tfm_shape& s, const T* x, const T* center,
+                      const T* weights, T* out) {
+  const int64_t step = ceil_div(s.samples, ceil_div(s.samples, kSamplesAtOnce));
+  prefer_huge_pages(out, s.members * s.samples * s.size * s.size * sizeof(T));
+  return for_each_member(threads, s.members, [&](int share, int64_t member) {
+    const Fibres<T> fibres = member_fibres(s, x, center, member);
+    int status = TFM_OK;
+    for (int64_t b = 0; b < s.samples && status == TFM_OK; b += step) {
+      const int64_t first = member * s.samples + b;
+      status = scatter_samples(share, fibres, weights + first * fibres.count(),
+                               lesser(step, s.samples - b), out + first * s.size * s.size);
+    }
+    return status;
+  });
+}
+
+}  // namespace
+}  // namespace tfm
