@@ -1,0 +1,39 @@
+PYTHON ?= python3
+TORCH ?= torch==2.13.0
+DEVICE ?= cpu
+BIN := .venv/bin
+NATIVE := $(shell find csrc tests -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
+
+.PHONY: demo test lint bench study
+
+demo: .venv/installed
+	$(BIN)/python examples/demo.py
+
+test: .venv/with-test
+	$(BIN)/python -m pytest --device $(DEVICE)
+
+lint: .venv/with-test .venv/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+
+bench: .venv/with-bench
+	$(BIN)/python -m benchmarks.speed --device $(DEVICE)
+
+study: .venv/with-bench
+	$(BIN)/python -m benchmarks.study
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: setup.py pyproject.toml csrc/toolchain.py $(filter csrc/%,$(NATIVE)) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet '$(TORCH)' --editable .
+	touch $@
+
+# Installs an extra's packages without building the kernels a second time.
+.venv/with-%: .venv/installed
+	$(BIN)/python -c "import tomllib; \
+	  print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$*'], sep='\n')" > $@.txt
+	$(BIN)/python -m pip install --quiet --requirement $@.txt
+	touch $@

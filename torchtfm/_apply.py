@@ -1,0 +1,151 @@
+"""Using a model: data to factors, factors to data, and how well they agree."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchtfm import _missing
+from torchtfm._checks import ArrayLike, as_tensor, check_finite
+from torchtfm._linalg import multiply_modes
+from torchtfm._model import FactorModel, check_model
+from torchtfm._precision import full_precision
+from torchtfm._series.block import Block
+from torchtfm._series.normalize import normalize
+from torchtfm._series.progress import Progress
+from torchtfm._series.series import Series
+from torchtfm._series.source import Chunked, SeriesLike, Sharded, open_source
+from torchtfm._series.survey import reject_non_finite, survey
+
+
+def transform(x: SeriesLike, model: FactorModel, *, allow_missing: bool = False) -> Tensor:
+    """The factors of new or old data, (T, r_1, ..., r_K), under the stored mean and loadings.
+
+    Each time point is treated alone, so nothing leaks between them. Axes before time are a batch.
+    With `allow_missing`, factors are least squares on the cells that are not NaN. For a `Sharded`
+    series, each process gets the factors of its own stretch.
+    """
+    check_model(model)
+    if allow_missing or isinstance(x, Chunked | Sharded):
+        return _transform_in_blocks(x, model, allow_missing)
+    x = as_tensor(x, "x")
+    _check_shape(tuple(x.shape), "x", model.dims, model)
+    with full_precision(x.device):
+        factors = multiply_modes(_standardized(x, model), [a.to(x) for a in model.loadings])
+    # A NaN or inf reaches its time point's factors, which are far fewer to look through.
+    if _has_values(factors) and not factors.isfinite().all():
+        reject_non_finite(open_for(x, model), allow_missing=False)
+    return factors
+
+
+def reconstruct(factors: ArrayLike, model: FactorModel) -> Tensor:
+    """The data that factors of shape (T, r_1, ..., r_K) stand for, mean included."""
+    check_model(model)
+    factors = as_tensor(factors, "factors")
+    _check_shape(tuple(factors.shape), "factors", model.rank, model)
+    if _has_values(factors):
+        check_finite(factors, "factors")
+    with full_precision(factors.device):
+        common = multiply_modes(factors, [a.to(factors).mT for a in model.loadings])
+    if model.scale is not None:
+        common = common * _over_time(model.scale, model, common)
+    return common + _over_time(model.mean, model, common)
+
+
+def explained_variance(x: SeriesLike, model: FactorModel, *, allow_missing: bool = False) -> Tensor:
+    """The share, from 0 to 1, of the squares of `x - model.mean` that the factors explain.
+
+    If the model standardises, so does this. With `allow_missing`, only the cells seen count.
+    """
+    raw = open_for(x, check_model(model))
+    loadings = [_by_member(loading, 2, raw) for loading in model.loadings]
+    mean = _by_member(model.mean, len(raw.dims), raw)
+    scale = None if model.scale is None else _by_member(model.scale, len(raw.dims), raw)
+    with full_precision(raw.like.device):
+        data = normalize(raw, survey(raw, allow_missing), mean, scale)
+
+        def squares(block: Block) -> list[Tensor]:
+            centred = block.centred()
+            if data.has_gaps:
+                common = _missing.fitted(centred, loadings).where(~centred.isnan(), 0)
+            else:
+                common = multiply_modes(centred, loadings)
+            return [part.square().flatten(1).nansum(1) for part in (common, centred)]
+
+        explained, total = data.series.total(squares, longest=raw.slab_length())
+    if not total.any():
+        raise ValueError("x is constant at the model's mean, so it has no variance to explain")
+    return (explained / total.where(total > 0, 1)).clamp_max(1).view(raw.source.batch_shape)
+
+
+def impute(x: SeriesLike, model: FactorModel) -> Tensor:
+    """`x` with each NaN replaced by the model's value for it. Observed cells are kept as they are.
+
+    The result is in memory, even if `x` is `Chunked`.
+    """
+    x = x if isinstance(x, Chunked | Sharded) else as_tensor(x, "x")
+    common = reconstruct(transform(x, model, allow_missing=True), model)
+    seen = open_for(x, model).collect(lambda block: block.x).view(common.shape)
+    return seen.where(~seen.isnan(), common)
+
+
+def open_for(x: SeriesLike, model: FactorModel) -> Series:
+    """The raw series, checked against the model's shape."""
+    batch_dims = 0
+    if not isinstance(x, Chunked | Sharded):
+        x = as_tensor(x, "x")
+        _check_shape(tuple(x.shape), "x", model.dims, model)
+        batch_dims = x.ndim - len(model.dims) - 1
+    series = Series(open_source(x, batch_dims), None, Progress(False))
+    if isinstance(x, Chunked | Sharded) and (series.dims != model.dims or model.batch_shape):
+        raise ValueError(f"x has modes {series.dims}, which do not suit {model}")
+    return series
+
+
+def _transform_in_blocks(x: SeriesLike, model: FactorModel, allow_missing: bool) -> Tensor:
+    raw = open_for(x, model)
+    loadings = [_by_member(loading, 2, raw) for loading in model.loadings]
+    solve = _missing.least_squares if allow_missing else multiply_modes
+
+    def factors_of(block: Block) -> Tensor:
+        rows = block.x.reshape(*raw.source.batch_shape, *block.x.shape[1:])
+        return solve(_standardized(rows, model).view(block.x.shape), loadings)
+
+    with full_precision(raw.like.device), Progress(None, "transform") as raw.progress:
+        factors = raw.collect(factors_of, raw.slab_length())
+    if any(bad for (bad,) in raw.source.peers.gather_integers([not factors.isfinite().all()])):
+        reject_non_finite(raw, allow_missing)
+    if allow_missing:
+        _missing.warn_of_sparse_times(raw, math.prod(model.rank))
+    return factors.reshape(*raw.source.batch_shape, *factors.shape[1:])
+
+
+def _has_values(tensor: Tensor) -> bool:
+    return not (torch.compiler.is_compiling() or tensor.is_meta)
+
+
+def _standardized(x: Tensor, model: FactorModel) -> Tensor:
+    centred = x - _over_time(model.mean, model, x)
+    return centred if model.scale is None else centred / _over_time(model.scale, model, x)
+
+
+def _over_time(cells: Tensor, model: FactorModel, like: Tensor) -> Tensor:
+    return cells.to(like).unsqueeze(-len(model.loadings) - 1)
+
+
+def _by_member(tensor: Tensor, ndim: int, series: Series) -> Tensor:
+    own = tensor.shape[-ndim:]
+    return tensor.to(series.like).expand(*series.source.batch_shape, *own).reshape(-1, *own)
+
+
+def _check_shape(
+    shape: tuple[int, ...], name: str, modes: tuple[int, ...], model: FactorModel
+) -> None:
+    order, batch = len(modes), model.batch_shape
+    if len(shape) > order and shape[-order:] == modes and batch in ((), shape[: -order - 1]):
+        return
+    wanted = ", ".join(map(str, (*batch, "T", *modes)))
+    hint = f"; for one time point add the time axis, as in {name}[None]" if shape == modes else ""
+    raise ValueError(f"{name} must have shape ({wanted}), but has shape {shape}{hint}")

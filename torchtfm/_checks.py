@@ -1,0 +1,144 @@
+"""Turns users' arguments into checked values, or into errors that name the cause."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+ArrayLike: TypeAlias = Tensor | NDArray[Any]
+RankLike: TypeAlias = int | Sequence[int]
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class _Borrowed:
+    """Shows a read-only array as writable. torch insists on that, though we never write."""
+
+    def __init__(self, array: NDArray[Any]) -> None:
+        self.array = array
+        self.__array_interface__ = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+
+
+def working_dtype(dtype: torch.dtype | np.dtype[Any], name: str) -> torch.dtype:
+    """float32 for single precision and below; float64 for double precision and for integers."""
+    if isinstance(dtype, torch.dtype):
+        is_real, is_float = not dtype.is_complex, dtype.is_floating_point
+    else:
+        is_real, is_float = dtype.kind in "biuf", dtype.kind == "f"
+    if not is_real:
+        raise TypeError(f"{name} must hold real numbers, but has dtype {dtype}")
+    return torch.float32 if is_float and dtype.itemsize <= 4 else torch.float64
+
+
+def as_tensor(value: object, name: str) -> Tensor:
+    """A float32 or float64 tensor, which shares the input's memory where it can."""
+    if isinstance(value, Tensor):
+        if value.layout != torch.strided:
+            raise TypeError(f"{name} must be dense, but has layout {value.layout}; use to_dense()")
+        return value.to(working_dtype(value.dtype, name))
+    if not isinstance(value, np.ndarray):
+        hint = "; pass its .values" if hasattr(value, "labels") else ""
+        raise TypeError(
+            f"{name} must be a tensor or a NumPy array, but is a {type(value).__name__}{hint}"
+        )
+    dtype = np.float32 if working_dtype(value.dtype, name) == torch.float32 else np.float64
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(dtype), np.nan)
+    array = np.require(value, dtype, ["C", "A", "E"])
+    if any(stride < 0 for stride in array.strides):  # A reversed axis of size 1 passes as C order.
+        array = array.copy()
+    return torch.from_numpy(array if array.flags.writeable else np.asarray(_Borrowed(array)))
+
+
+def check_series_shape(shape: tuple[int, ...], batch_dims: int = 0) -> None:
+    if len(shape) < batch_dims + 2:
+        batch = f" after its {batch_dims} batch axes" if batch_dims else ""
+        raise ValueError(
+            f"x must have shape (T, d_1, ..., d_K){batch}, time first and K >= 1, but has shape "
+            f"{shape}; for one scalar series pass x[..., None]"
+        )
+    if 0 in shape:
+        raise ValueError(f"x has an empty axis: its shape is {shape}")
+
+
+def check_finite(tensor: Tensor, name: str, *, allow_nan: bool = False) -> None:
+    bad = tensor.isinf() if allow_nan else ~tensor.isfinite()
+    if bad.any():
+        position = first_position(bad)
+        raise ValueError(f"{name} must be finite, but is {tensor[position].item()} at {position}")
+
+
+def first_position(mask: Tensor) -> tuple[int, ...]:
+    flat = int(mask.flatten().view(torch.uint8).argmax())
+    return tuple(int(i) for i in np.unravel_index(flat, tuple(mask.shape)))
+
+
+def check_int(value: object, name: str, low: int, high: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        limits = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise TypeError(f"{name} must be an integer, {limits}, but is {value!r}")
+    if value < low or (high is not None and value > high):
+        limits = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {limits}, but is {value}")
+    return int(value)
+
+
+def check_real(
+    value: object, name: str, low: float, high: float = math.inf, *, above: bool = False
+) -> float:
+    """A finite number from `low` to `high`; strictly more than `low` if `above`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but is {value!r}")
+    number = float(value)
+    if not (math.isfinite(number) and low <= number <= high) or (above and number == low):
+        upper = f" and at most {high}" if high < math.inf else ""
+        raise ValueError(
+            f"{name} must be finite, {'above' if above else 'at least'} {low}{upper}, "
+            f"but is {value}"
+        )
+    return number
+
+
+def check_choice(value: object, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}")
+    return value
+
+
+def per_mode(value: object, name: str, dims: Sequence[int], low: int = 1) -> tuple[int, ...]:
+    """One integer for each mode, from `low` to the mode's size. A lone integer serves them all."""
+    if isinstance(value, Tensor | np.ndarray):
+        value = value.tolist()
+    values = list(value) if isinstance(value, list | tuple) else [value] * len(dims)
+    if len(values) != len(dims):
+        raise ValueError(
+            f"{name} must have one entry for each of the {len(dims)} modes, whose sizes are "
+            f"{tuple(dims)}, but is {value!r}"
+        )
+    return tuple(
+        check_int(entry, f"{name} of mode {mode}", low, size)
+        for mode, (entry, size) in enumerate(zip(values, dims, strict=True))
+    )
+
+
+def listing(items: Sequence[object], most: int = 20) -> str:
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + rest
+
+
+def warn(message: str) -> None:
+    """Warn from the user's own line, however deep in the package we are."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Data in: simulated, read from files and frames, or cleaned of covariates."""

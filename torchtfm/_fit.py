@@ -1,0 +1,78 @@
+"""The front door: choosing a method and a rank rule by name."""
+
+from __future__ import annotations
+
+import torch
+
+from torchtfm._checks import RankLike, check_choice
+from torchtfm._estimation import Options, fit_model
+from torchtfm._loadings import alternating, averaging, pairwise, projection, robust
+from torchtfm._model import FactorModel
+from torchtfm._problem import Method
+from torchtfm._rank import bootstrap, spectral
+from torchtfm._series.source import SeriesLike
+
+_METHODS = {
+    method.name: method
+    for method in (
+        projection.ITERATIVE_PROJECTION,
+        averaging.PRE_AVERAGING,
+        averaging.MAX_RATIO,
+        averaging.FULL_SUM,
+        alternating.HOSVD,
+        alternating.HOOI,
+        alternating.TIPUP,
+        alternating.TOPUP,
+        alternating.ITIPUP,
+        alternating.ITOPUP,
+        robust.HUBER,
+        robust.TRUNCATED,
+        pairwise.PAIRWISE,
+    )
+}
+_RULES = {rule.name: rule for rule in (bootstrap.BOOTSTRAP, spectral.RATIO, spectral.IC)}
+
+
+def method_named(name: str) -> Method:
+    return _METHODS[check_choice(name, "method", _METHODS)]
+
+
+def fit(
+    x: SeriesLike,
+    rank: RankLike | str = "bootstrap",
+    *,
+    method: str = "iterative_projection",
+    center: bool = True,
+    standardize: bool = False,
+    allow_missing: bool = False,
+    batch_dims: int = 0,
+    differentiable: bool = False,
+    generator: torch.Generator | None = None,
+    progress: bool | None = None,
+) -> FactorModel:
+    """Fit `X_t = mean + F_t x_1 A_1 ... x_K A_K + E_t`. By default, by Chen and Lam's pipeline.
+
+    Args:
+        x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`.
+        rank: An integer for all modes, one for each, or a rule: `"bootstrap"`, `"ratio"`, `"ic"`
+            or `"contrast"`.
+        method: The name of an estimator. To change its own settings, call its own function.
+        center: Subtract each series' mean over time.
+        standardize: Divide each series by its standard deviation.
+        allow_missing: Treat NaN as a gap, and not as an error.
+        batch_dims: The number of leading axes that index separate series. Needs a given rank.
+        differentiable: Let gradients reach `x`: for `hosvd`, `hooi` and `iterative_projection`.
+        generator: The source of random draws. By default torch's global state.
+        progress: Whether to show a progress bar. By default, for long work at a terminal.
+    """
+    chosen = method_named(method)
+    options = Options(
+        center=center,
+        standardize=standardize,
+        allow_missing=allow_missing,
+        batch_dims=batch_dims,
+        differentiable=differentiable,
+        progress=progress,
+    )
+    given = _RULES[check_choice(rank, "rank", _RULES)] if isinstance(rank, str) else rank
+    return fit_model(chosen, x, given, options, generator=generator)

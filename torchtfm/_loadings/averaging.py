@@ -1,0 +1,153 @@
+"""Chen and Lam's first estimators, which sum fibres to average the noise away."""
+
+from __future__ import annotations
+
+import math
+from typing import Unpack
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtfm._checks import RankLike, check_int, per_mode
+from torchtfm._estimation import Options, fit_model
+from torchtfm._linalg import floored, spectrum
+from torchtfm._model import FactorModel
+from torchtfm._problem import Estimate, Method, Problem
+from torchtfm._series.block import end_mode
+from torchtfm._series.samples import Samples, Scatters, sample_scatters
+from torchtfm._series.series import Series
+from torchtfm._series.source import SeriesLike
+
+_N_SAMPLES = 200
+_N_KEEP = 5
+
+
+def full_sum(x: SeriesLike, rank: RankLike, **options: Unpack[Options]) -> FactorModel:
+    """PCA of the sum of all of each mode's fibres.
+
+    It fails where a loading's entries cancel; `pre_averaging` does not. `options` are as in `fit`.
+    """
+    return fit_model(FULL_SUM, x, rank, options)
+
+
+def pre_averaging(
+    x: SeriesLike,
+    rank: RankLike,
+    *,
+    n_samples: int = _N_SAMPLES,
+    n_keep: int = _N_KEEP,
+    subset_size: RankLike | None = None,
+    eigen_index: RankLike | None = None,
+    generator: torch.Generator | None = None,
+    **options: Unpack[Options],
+) -> FactorModel:
+    """PCA of the random fibre sums that show the factors best (Chen and Lam, section 3).
+
+    A sample sums the fibres in a product of random subsets of the other modes. Its score is
+    lambda_1 / lambda_j of that sum's covariance, and the best samples' covariances are averaged.
+
+    Args:
+        n_samples: Samples drawn for each mode (M_0).
+        n_keep: Samples kept (M).
+        subset_size: Rows drawn from each mode. By default half of them.
+        eigen_index: j, counted from 1. By default half of min(T, d_k), and at least 2.
+        options: As in `fit`.
+    """
+    n_samples = check_int(n_samples, "n_samples", 1)
+    method = PRE_AVERAGING.using(
+        n_samples=n_samples,
+        n_keep=check_int(n_keep, "n_keep", 1, n_samples),
+        subset_size=subset_size,
+        eigen_index=eigen_index,
+    )
+    return fit_model(method, x, rank, options, generator=generator)
+
+
+def max_ratio(
+    x: SeriesLike,
+    rank: RankLike,
+    *,
+    n_samples: int = _N_SAMPLES,
+    subset_size: RankLike | None = None,
+    eigen_index: RankLike | None = None,
+    generator: torch.Generator | None = None,
+    **options: Unpack[Options],
+) -> FactorModel:
+    """`pre_averaging` that keeps only the best sample."""
+    method = MAX_RATIO.using(
+        n_samples=check_int(n_samples, "n_samples", 1),
+        subset_size=subset_size,
+        eigen_index=eigen_index,
+    )
+    return fit_model(method, x, rank, options, generator=generator)
+
+
+def _sum_all_fibres(problem: Problem) -> Estimate:
+    series = problem.series
+    ones = [series.like.new_ones(series.members, size, 1) for size in series.dims]
+    return Estimate.of(series.covariances(ones), problem.rank)
+
+
+def average_best_samples(
+    problem: Problem,
+    n_samples: int = _N_SAMPLES,
+    n_keep: int = _N_KEEP,
+    subset_size: RankLike | None = None,
+    eigen_index: RankLike | None = None,
+) -> Estimate:
+    series, dims = problem.series, problem.series.dims
+    halves = [max(size // 2, 1) for size in dims]
+    middles = [min(max(min(series.n_times, size) // 2, 2), size) for size in dims]
+    sizes = per_mode(halves if subset_size is None else subset_size, "subset_size", dims)
+    indices = per_mode(middles if eigen_index is None else eigen_index, "eigen_index", dims)
+    if len(dims) == 1:
+        return _sum_all_fibres(problem)
+
+    random = problem.draws.stream("subsets")
+    requests = [_draw_samples(series, mode, n_samples, sizes, random) for mode in series.modes]
+    best: dict[int, tuple[Tensor, Scatters]] = {}
+    for mode, scatters in sample_scatters(series, requests):
+        kept = _keep_best(_score(scatters, indices[mode]), scatters, n_keep)
+        if mode in best:
+            scores = torch.cat([best[mode][0], kept[0]], 1)
+            values = torch.cat([best[mode][1].values, kept[1].values], 1)
+            kept = _keep_best(scores, scatters._replace(values=values), n_keep)
+        best[mode] = kept
+    averages = [best[mode][1].full().mean(1) / series.n_times for mode in series.modes]
+    return Estimate.of(averages, problem.rank)
+
+
+def _draw_samples(
+    series: Series, mode: int, n_samples: int, sizes: tuple[int, ...], random: np.random.Generator
+) -> Samples:
+    """As in the paper, with two or more other modes the samples are a product of their subsets."""
+    others = [k for k in series.modes if k != mode]
+    divisors = [n for n in range(1, math.isqrt(n_samples // 2) + 1) if n_samples % n == 0]
+    n_runs = max(divisors, default=1)
+    run = n_samples // n_runs if len(others) > 1 and n_runs > 4 else 1
+    parts = []
+    for k in others:
+        repeats = run if k == end_mode(series.dims, mode) else 1
+        keys = random.random((n_samples // repeats, series.dims[k]))
+        chosen = keys <= np.sort(keys)[:, sizes[k] - 1, None]
+        parts.append(series.tensor(chosen.repeat(repeats, 0).astype(float)))
+    return Samples(mode, parts, run)
+
+
+def _score(scatters: Scatters, eigen_index: int) -> Tensor:
+    matrices = scatters.compact().detach()
+    step = min(eigen_index, matrices.shape[-1]) - 1
+    values = spectrum(matrices, 2, step)
+    return values[..., 0] / floored(values)[..., 1]
+
+
+def _keep_best(scores: Tensor, scatters: Scatters, count: int) -> tuple[Tensor, Scatters]:
+    order = scores.argsort(dim=1, descending=True, stable=True)[:, :count]
+    members = torch.arange(len(scores), device=scores.device)[:, None]
+    return scores[members, order], scatters._replace(values=scatters.values[members, order])
+
+
+FULL_SUM = Method("full_sum", _sum_all_fibres)
+PRE_AVERAGING = Method("pre_averaging", average_best_samples)
+MAX_RATIO = Method("max_ratio", average_best_samples).using(n_keep=1)

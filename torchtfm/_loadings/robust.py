@@ -1,0 +1,114 @@
+"""Estimators for data with outliers."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from torchtfm._checks import RankLike, check_real
+from torchtfm._estimation import Options, fit_model
+from torchtfm._linalg import Loadings, multiply_modes
+from torchtfm._loadings.alternating import HOOI, STOPPING, alternate
+from torchtfm._loadings.statistics import Covariance, outer_products
+from torchtfm._model import FactorModel
+from torchtfm._problem import Method, Start, Stopping
+from torchtfm._series.block import Block
+from torchtfm._series.series import Series
+from torchtfm._series.source import SeriesLike
+
+_THRESHOLD = 3.0
+# Each turns a deviation from the median into the standard deviation of a normal series.
+_PER_MEDIAN_DEVIATION, _PER_MEAN_DEVIATION = 1.4826, 1.2533
+
+
+def huber(
+    x: SeriesLike,
+    rank: RankLike,
+    *,
+    start: Start = None,
+    max_iter: int = STOPPING.max_iter,
+    tol: float = STOPPING.tol,
+    **options: Unpack[Options],
+) -> FactorModel:
+    """`hooi` that gives less weight to time points that fit badly (Barigozzi, He, Li and Trapani).
+
+    Time t has the weight `min(1, median(e) / e_t)`, where `e_t` is the norm of its residual. Use
+    it for whole time points that are wild; for single cells use `truncated`.
+    """
+    return fit_model(HUBER.using(stopping=Stopping(max_iter, tol)), x, rank, options, start=start)
+
+
+def truncated(
+    x: SeriesLike,
+    rank: RankLike,
+    *,
+    threshold: float = _THRESHOLD,
+    start: Start = None,
+    max_iter: int = STOPPING.max_iter,
+    tol: float = STOPPING.tol,
+    **options: Unpack[Options],
+) -> FactorModel:
+    """`hooi` on data clamped around each series' median (after Barigozzi, Cho and Maeng).
+
+    The bound is `threshold` robust standard deviations, each 1.4826 times the median absolute
+    deviation. The model's mean and scale are those of the clamped data.
+    """
+    clean = functools.partial(_clamp, threshold=check_real(threshold, "threshold", 0, above=True))
+    method = dataclasses.replace(TRUNCATED, clean=clean).using(stopping=Stopping(max_iter, tol))
+    return fit_model(method, x, rank, options, start=start)
+
+
+class _HuberCovariance(Covariance):
+    def projected(self, series: Series, loadings: Loadings, mode: int) -> Tensor:
+        weights = _huber_weights(series, loadings)
+
+        def terms(block: Block) -> list[Tensor]:
+            fibres = block.project(loadings, mode)
+            own = weights.narrow(1, block.start, fibres.shape[2])
+            return [outer_products(fibres * own[:, None, :, None], fibres)]
+
+        return series.total(terms)[0] / series.n_times
+
+
+def _huber_weights(series: Series, loadings: Loadings) -> Tensor:
+    """For all time points, this process's first."""
+
+    def residual_norms(block: Block) -> Tensor:
+        common = multiply_modes(block.factors(loadings), [a.mT for a in loadings])
+        norms: Tensor = (block.centred() - common).flatten(2).norm(dim=2)
+        return norms
+
+    norms = series.joined(series.collect(residual_norms, series.slab_length()))
+    median = _median(norms)
+    return torch.where(norms > median, median / norms, 1).roll(-series.source.offset, 1)
+
+
+def _median(values: Tensor) -> Tensor:
+    """Over axis 1, without NaNs. Of an even number it is midway between the middle two."""
+    lower, negated_upper = values.nanmedian(1, True)[0], values.neg().nanmedian(1, True)[0]
+    return lower / 2 - negated_upper / 2
+
+
+def _clamp(x: Tensor, threshold: float = _THRESHOLD) -> Tensor:
+    median = _median(x)
+    deviations = (x - median).abs()
+    spread = _PER_MEDIAN_DEVIATION * _median(deviations)
+    # A series of sparse counts sits mostly at its median, and must not be flattened onto it.
+    spread = spread.where(spread > 0, _PER_MEAN_DEVIATION * deviations.nanmean(1, keepdim=True))
+    return x.clamp(median - threshold * spread, median + threshold * spread)
+
+
+def _require_whole(series: Series) -> None:
+    if not series.is_whole:
+        raise ValueError(
+            "truncated needs each series' exact median, so x cannot be Chunked or Sharded; "
+            "pass x whole, or use huber"
+        )
+
+
+HUBER = Method("huber", functools.partial(alternate, statistic=_HuberCovariance()))
+TRUNCATED = Method("truncated", HOOI.estimate, _require_whole, _clamp)

@@ -1,0 +1,116 @@
+"""The results: a fitted model, and a rank with its evidence."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RankEstimate:
+    """A rank, and the evidence for it. `rank`, `spectra`, `thresholds` and `votes` go by mode.
+
+    Attributes:
+        rank: The number of factors. It can be 0.
+        rule: The rule's name, as `fit` takes it.
+        spectra: The leading eigenvalues that the rule judged, largest first, free of units.
+        thresholds: The level that an eigenvalue had to pass. The ratio rule has none.
+        votes: `votes[k][j]` resamples gave mode k the rank j. Only the bootstrap has them.
+        path: The ranks that the rule went through, in order.
+    """
+
+    rank: tuple[int, ...]
+    rule: str
+    spectra: tuple[Tensor, ...]
+    thresholds: tuple[float, ...] | None = None
+    votes: tuple[Tensor, ...] | None = None
+    path: tuple[tuple[int, ...], ...] = ()
+
+    def __repr__(self) -> str:
+        if self.votes is None:
+            return f"RankEstimate(rank={self.rank}, rule={self.rule!r})"
+        votes = [{j: n for j, n in enumerate(mode.tolist()) if n} for mode in self.votes]
+        return f"RankEstimate(rank={self.rank}, rule={self.rule!r}, votes={votes})"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FactorModel:
+    """The model `X_t = mean + scale * (F_t x_1 A_1 ... x_K A_K) + E_t`.
+
+    After a fit with `batch_dims`, every tensor starts with the batch axes.
+
+    Attributes:
+        loadings: One orthonormal (d_k, r_k) tensor A_k for each mode.
+        mean: (d_1, ..., d_K). Zero if the fit had `center=False`.
+        scale: Each series' standard deviation if the fit had `standardize=True`, else None.
+        eigenvalues: For each mode, the whole spectrum of the matrix that gave its loadings.
+        method: The estimator's name.
+        converged: Whether the iteration settled, for every member of a batch.
+        n_iter: The steps that it took; 0 for a method that does not iterate.
+        cycle: The length of the cycle on which iterative projection stopped, else 0.
+        rank_estimate: The evidence for the rank, if a rule chose it.
+    """
+
+    loadings: tuple[Tensor, ...]
+    mean: Tensor
+    scale: Tensor | None = None
+    eigenvalues: tuple[Tensor, ...] = ()
+    method: str = "given"
+    converged: bool = True
+    n_iter: int = 0
+    cycle: int = 0
+    rank_estimate: RankEstimate | None = None
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        """(r_1, ..., r_K)."""
+        return tuple(loading.shape[-1] for loading in self.loadings)
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """(d_1, ..., d_K)."""
+        return tuple(loading.shape[-2] for loading in self.loadings)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(self.loadings[0].shape[:-2])
+
+    def to(self, *args: Any, **kwargs: Any) -> FactorModel:
+        """A copy on another device or in another floating dtype. Takes what `Tensor.to` takes."""
+        mean = self.mean.to(*args, **kwargs)
+        if not mean.is_floating_point():
+            raise TypeError(f"a model's dtype must be floating, but {mean.dtype} was asked for")
+        return dataclasses.replace(
+            self,
+            loadings=tuple(loading.to(mean) for loading in self.loadings),
+            mean=mean,
+            scale=None if self.scale is None else self.scale.to(mean),
+            eigenvalues=tuple(narrowed(values, mean) for values in self.eigenvalues),
+        )
+
+    def __repr__(self) -> str:
+        batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
+        status = f", converged={self.converged}, n_iter={self.n_iter}" if self.n_iter else ""
+        cycle = f", cycle={self.cycle}" if self.cycle else ""
+        return (
+            f"FactorModel(method={self.method!r}, dims={self.dims}, rank={self.rank}"
+            f"{batch}{status}{cycle})"
+        )
+
+
+def narrowed(eigenvalues: Tensor, like: Tensor) -> Tensor:
+    """In the dtype of `like`, unless they leave its range, as squares of huge or tiny data do."""
+    if eigenvalues.dtype != like.dtype and not eigenvalues.is_meta:
+        limits, peaks = torch.finfo(like.dtype), eigenvalues[..., 0].double()
+        if ((peaks > limits.max) | ((peaks > 0) & (peaks < limits.tiny))).any():
+            return eigenvalues.to(like.device)
+    return eigenvalues.to(like)
+
+
+def check_model(model: object, name: str = "model") -> FactorModel:
+    if not isinstance(model, FactorModel):
+        raise TypeError(f"{name} must be a FactorModel, but is a {type(model).__name__}")
+    return model

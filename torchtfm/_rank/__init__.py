@@ -1,0 +1,1 @@
+"""The rank rules, one family a file."""

@@ -1,0 +1,180 @@
+"""Chen and Lam's bootstrapped correlation thresholding (BCorTh)."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchtfm._checks import check_int, check_real, warn
+from torchtfm._estimation import RuleOptions, choose_rank
+from torchtfm._linalg import Loadings, rowwise_kron, spectrum
+from torchtfm._loadings.projection import project_iteratively
+from torchtfm._model import RankEstimate
+from torchtfm._problem import Problem, Rule
+from torchtfm._series.draws import Draws
+from torchtfm._series.samples import Samples, sample_scatters
+from torchtfm._series.series import Series
+from torchtfm._series.source import SeriesLike
+
+_CONSTANTS = np.arange(1, 1001) / 10  # The paper's C.
+
+
+class _Settings(NamedTuple):
+    n_resamples: int = 50
+    keep_probability: float = 1.0
+    min_rank: int = 1
+    max_rank: int = 10
+
+
+_DEFAULTS = _Settings()
+
+
+class _Verdict(NamedTuple):
+    rank: int
+    threshold: float
+    votes: NDArray[Any]
+    is_capped: bool
+
+
+def bootstrap_rank(
+    x: SeriesLike,
+    *,
+    n_resamples: int = _DEFAULTS.n_resamples,
+    keep_probability: float = _DEFAULTS.keep_probability,
+    min_rank: int = _DEFAULTS.min_rank,
+    max_rank: int = _DEFAULTS.max_rank,
+    generator: torch.Generator | None = None,
+    **options: Unpack[RuleOptions],
+) -> RankEstimate:
+    """Count the correlation eigenvalues above `1 + C / sqrt(T)` (Chen and Lam, section 5).
+
+    The correlations are those of the data under `iterative_projection`. Fibres are resampled, C is
+    the smallest of 0.1, 0.2, ..., 100 at which the resamples' counts vary least, and the rank is
+    their commonest count. With K = 1 the threshold is `1 + sqrt(d / (T - 1))`.
+
+    Args:
+        n_resamples: B in the paper.
+        keep_probability: The chance that a drawn fibre is kept.
+        min_rank, max_rank: C is searched where the data, not resampled, give a rank in this range.
+        options: `center`, `standardize`, `allow_missing` and `progress`, as in `fit`.
+    """
+    max_rank = check_int(max_rank, "max_rank", 1)
+    settings = _Settings(
+        check_int(n_resamples, "n_resamples", 2),
+        check_real(keep_probability, "keep_probability", 0, 1, above=True),
+        check_int(min_rank, "min_rank", 0, max_rank),
+        max_rank,
+    )
+    rule = Rule("bootstrap", functools.partial(_choose, settings=settings))
+    return choose_rank(rule, x, options, generator)
+
+
+def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> RankEstimate:
+    if len(series.dims) == 1:
+        thresholds = np.array([1 + math.sqrt(series.cells / (series.n_times - 1))])
+        requests = [Samples(0, [series.like.new_ones(1, 1)])]
+    else:
+        thresholds = 1 + _CONSTANTS / math.sqrt(series.n_times)
+        directions = project_iteratively(Problem(series, (1,) * len(series.dims), draws)).loadings
+        random = draws.stream("resamples")
+        requests = [_resample(series, directions, k, settings, random) for k in series.modes]
+
+    batches: list[list[NDArray[Any]]] = [[] for _ in series.modes]
+    for mode, scatters in sample_scatters(series, requests):
+        correlations = scatters.correlations().compact()[0]
+        batches[mode].append(_eigenvalues_above(series, correlations, thresholds[0]))
+    spectra = [np.concatenate(parts) for parts in batches]
+    verdicts = [_vote(values, thresholds, settings) for values in spectra]
+
+    for mode, verdict in enumerate(verdicts):
+        if verdict.is_capped:
+            warn(
+                f"max_rank={settings.max_rank} limits the rank of mode {mode}; "
+                "call bootstrap_rank with a larger one"
+            )
+    # A mode of size 1 has no correlations to judge, and only one possible rank.
+    rank = tuple(v.rank if size > 1 else 1 for v, size in zip(verdicts, series.dims, strict=True))
+    return RankEstimate(
+        rank=rank,
+        rule="bootstrap",
+        spectra=tuple(
+            series.tensor(values[0, : max(np.count_nonzero(values[0]), 1)].copy())
+            for values in spectra
+        ),
+        thresholds=tuple(verdict.threshold for verdict in verdicts),
+        votes=tuple(series.tensor(verdict.votes) for verdict in verdicts),
+        path=(rank,),
+    )
+
+
+def _resample(
+    series: Series,
+    directions: Loadings,
+    mode: int,
+    settings: _Settings,
+    random: np.random.Generator,
+) -> Samples:
+    """Sample 0 is the data as they are. The rest weight each fibre by how often it was drawn."""
+    n_fibres = series.cells // series.dims[mode]
+    counts = np.ones((1 + settings.n_resamples, n_fibres))
+    shape = counts[1:].shape
+    drawn = random.integers(n_fibres, size=shape) + n_fibres * np.arange(shape[0])[:, None]
+    if settings.keep_probability < 1:
+        drawn = drawn[random.random(shape) < settings.keep_probability]
+    counts[1:] = np.bincount(drawn.ravel(), minlength=math.prod(shape)).reshape(shape)
+    projection = rowwise_kron([q[..., 0] for k, q in enumerate(directions) if k != mode])
+    return Samples(mode, [series.tensor(counts) * projection])
+
+
+def _eigenvalues_above(series: Series, matrices: Tensor, floor: float) -> NDArray[Any]:
+    """All eigenvalues above `floor`, and some below it. Those not computed are given as zero."""
+    size = matrices.shape[-1]
+    for count in (12, 32, size):
+        values = series.decide(spectrum(matrices, min(count, size)))
+        if count >= size or values[:, -1].max() <= floor:
+            break
+    padded = np.zeros((len(values), size))
+    padded[:, : values.shape[1]] = values
+    return padded
+
+
+def _vote(spectra: NDArray[Any], thresholds: NDArray[Any], settings: _Settings) -> _Verdict:
+    ranks = _count_above(spectra, thresholds)
+    plain, resampled = ranks[0], ranks[1:] if len(ranks) > 1 else ranks
+    # In integers, so that equal variances tie exactly.
+    variances = len(resampled) * np.square(resampled).sum(0) - np.square(resampled.sum(0))
+
+    def steadiest(allowed: NDArray[Any]) -> int:
+        """With nothing allowed, the threshold that comes nearest to the allowed ranks."""
+        if allowed.any():
+            return int(np.flatnonzero(allowed)[variances[allowed].argmin()])
+        return (
+            0
+            if plain[0] < settings.min_rank
+            else int(np.flatnonzero(plain >= settings.min_rank)[-1])
+        )
+
+    is_enough = plain >= settings.min_rank
+    chosen = steadiest(is_enough & (plain <= settings.max_rank))
+    votes = np.bincount(resampled[:, chosen], minlength=settings.max_rank + 1)
+    rank = int(votes.argmax())
+    is_capped = max(rank, plain[steadiest(is_enough)]) > settings.max_rank
+    return _Verdict(min(rank, settings.max_rank), float(thresholds[chosen]), votes, bool(is_capped))
+
+
+def _count_above(spectra: NDArray[Any], thresholds: NDArray[Any]) -> NDArray[Any]:
+    """(samples, thresholds): how many of each sample's eigenvalues pass each threshold."""
+    samples, slots = len(spectra), len(thresholds) + 1
+    passed = np.searchsorted(thresholds, spectra) + slots * np.arange(samples)[:, None]
+    tally = np.bincount(passed.ravel(), minlength=samples * slots).reshape(samples, slots)
+    counts: NDArray[Any] = spectra.shape[1] - tally.cumsum(1)[:, :-1]
+    return counts
+
+
+BOOTSTRAP = Rule("bootstrap", _choose)

@@ -1,0 +1,1 @@
+"""Checked input, and its sums over time: in memory, chunked or sharded."""

@@ -1,0 +1,107 @@
+"""A stretch of time in memory, and the hot loop's sums on it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtfm._linalg import Loadings, multiply_modes
+from torchtfm.ops._hot_loop import around
+from torchtfm.ops._registration import call
+
+_MOST_DIRECT_WEIGHTS = 3
+
+
+class Block(NamedTuple):
+    """Stands for `x - center`, which the kernels form as they read."""
+
+    x: Tensor  # (members, times, d_1, ..., d_K)
+    center: Tensor  # (members, d_1, ..., d_K)
+    overlap: int = 0  # Leading rows that belong to earlier blocks, and are here as history.
+    start: int = 0  # The time of the first row of its own, counted within this process.
+
+    @classmethod
+    def already_centred(cls, x: Tensor) -> Block:
+        return cls(x, x.new_zeros(len(x), *x.shape[2:]))
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return tuple(self.x.shape[2:])
+
+    def centred(self) -> Tensor:
+        return self.x - self.center[:, None]
+
+    def fibres(self, mode: int) -> Tensor:
+        """Every centred fibre of a mode: (members, times, d / d_k, d_k)."""
+        return self.centred().movedim(mode + 2, -1).reshape(*self.x.shape[:2], -1, self.dims[mode])
+
+    def fibre_sum(self, weights: Tensor, mode: int) -> Tensor:
+        """(members, samples, times, d_k), for weights of ([members,] samples, d / d_k)."""
+        return self._run("fibre_sum", around(self.dims, mode), weights)
+
+    def scatter(self, weights: Tensor, mode: int) -> Tensor:
+        """The fibre sums' outer products, added over time: (members, samples, d_k, d_k)."""
+        return self._run("projected_scatter", around(self.dims, mode), weights)
+
+    def contract(self, weights: Tensor, end: int) -> Block:
+        """Sum out the first or the last mode. Each row of weights makes a member of the result."""
+        size = self.dims[end]
+        rest = self.dims[1:] if end == 0 else self.dims[:-1]
+        view = (size, math.prod(rest), 1) if end == 0 else (1, math.prod(rest), size)
+        sums = self._run("fibre_sum", view, weights)
+        return Block.already_centred(sums.view(-1, self.x.shape[1], *rest))
+
+    def project(self, loadings: Loadings, mode: int) -> Tensor:
+        """One mode's fibres on the other modes' loadings: (members, r / r_k, times, d_k)."""
+        block, weights, mode = self._narrowed(loadings, mode)
+        sums = block.fibre_sum(weights, mode)
+        return sums.view(len(self.x), -1, *sums.shape[2:])
+
+    def projected_scatter(self, loadings: Loadings, mode: int) -> Tensor:
+        """The outer products of `project`, added over time and fibres: (members, d_k, d_k)."""
+        block, weights, mode = self._narrowed(loadings, mode)
+        scatter = block.scatter(weights, mode)
+        scatter = scatter.view(len(self.x), -1, *scatter.shape[2:])
+        return scatter[:, 0] if scatter.shape[1] == 1 else scatter.sum(1)
+
+    def factors(self, loadings: Loadings) -> Tensor:
+        """The data on every mode's loadings: (members, times, r_1, ..., r_K)."""
+        sums = self.contract(loadings[0].mT, 0).x.unflatten(0, (len(self.x), -1))
+        if len(loadings) > 1:
+            sums = multiply_modes(sums.flatten(1, 2), loadings[1:]).unflatten(1, sums.shape[1:3])
+        return sums.transpose(1, 2)
+
+    def _narrowed(self, loadings: Loadings, mode: int) -> tuple[Block, Tensor, int]:
+        """Projects end modes one at a time while that beats their Kronecker product."""
+        others = [*loadings[:mode], *loadings[mode + 1 :]]
+        if len(others) < 2 or math.prod(a.shape[-1] for a in others) <= _MOST_DIRECT_WEIGHTS:
+            return self, _kron_transposed(others, self.x), mode
+        end = end_mode(self.dims, mode)
+        copies = loadings[end].shape[-1]
+        rest = [a.repeat_interleave(copies, 0) for k, a in enumerate(loadings) if k != end]
+        return self.contract(loadings[end].mT, end)._narrowed(rest, mode - (end == 0))
+
+    def _run(self, op: str, view: tuple[int, int, int], weights: Tensor) -> Tensor:
+        members, times = self.x.shape[:2]
+        x, center = self.x.reshape(members, times, *view), self.center.reshape(members, *view)
+        result: Tensor = call(op, x, center, weights.expand(members, -1, -1))
+        return result
+
+
+def end_mode(dims: tuple[int, ...], kept: int) -> int:
+    """The end mode to sum out first: not the kept one, and the first unless it is much shorter."""
+    last = len(dims) - 1
+    return last if kept == 0 or (kept != last and dims[last] > 2 * dims[0]) else 0
+
+
+def _kron_transposed(matrices: Loadings, like: Tensor) -> Tensor:
+    if not matrices:
+        return like.new_ones(1, 1, 1)
+    product = matrices[0].mT
+    for matrix in matrices[1:]:
+        product = torch.mul(product[:, :, None, :, None], matrix.mT[:, None, :, None, :])
+        product = product.flatten(3).flatten(1, 2)
+    return product

@@ -1,0 +1,76 @@
+"""Centres and scales a series, so that results depend on neither its offset nor its units."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchtfm._series.block import Block
+from torchtfm._series.series import Series
+from torchtfm._series.survey import Survey
+
+# Within these powers of two, sums of fourth powers of the data stay in range.
+_SAFE_EXPONENT = {torch.float32: 12, torch.float64: 100}
+
+
+class Normalized(NamedTuple):
+    series: Series  # (x - mean) / scale / 2^exponent, with NaN in the gaps.
+    mean: Tensor
+    scale: Tensor | None
+    exponent: NDArray[Any]  # One for each member.
+    has_gaps: bool
+
+
+def location_and_scale(
+    raw: Series, found: Survey, center: bool, standardize: bool
+) -> tuple[Tensor, Tensor | None]:
+    """The mean and the standard deviation that a model keeps. A constant cell's scale is 1."""
+    mean = _guess_unobserved(found.mean, found.counts) if center else raw.center
+    if not standardize:
+        return mean, None
+    varies = found.spread > 0
+    rough = found.spread.detach().where(varies, 1)
+
+    def squares(block: Block) -> list[Tensor]:
+        return [((block.x - found.mean[:, None]) / rough[:, None]).square().nansum(1)]
+
+    (total,) = raw.total(squares, longest=raw.slab_length())
+    counts = raw.n_times if found.counts is None else found.counts.clamp_min(1)
+    scale = rough * (total / counts).where(varies, 1).sqrt()
+    if found.counts is not None:
+        scale = scale.where(found.counts > 0, _guess_unobserved(scale.log(), found.counts).exp())
+    return mean, scale
+
+
+def _guess_unobserved(values: Tensor, counts: Tensor | None) -> Tensor:
+    """For a series never observed: the overall level, plus the effect of each row that it is in."""
+    if counts is None:
+        return values
+    seen, axes = counts > 0, list(range(1, values.ndim))
+    known = values.where(seen, torch.nan)
+    guess = level = known.nanmean(axes, keepdim=True).nan_to_num()
+    for axis in axes if len(axes) > 1 else ():
+        others = [other for other in axes if other != axis]
+        guess = guess + (known - level).nanmean(others, keepdim=True).nan_to_num()
+    return values.where(seen, guess)
+
+
+def normalize(raw: Series, found: Survey, mean: Tensor, scale: Tensor | None) -> Normalized:
+    size = found.spread if mean is found.mean else found.spread + (found.mean - mean).abs()
+    if found.counts is not None:
+        size = size.where(found.counts > 0, 0)
+    size = size if scale is None else size / scale
+    exponent = np.frexp(raw.decide(size.flatten(1).amax(1)))[1] - 1
+    exponent[abs(exponent) <= _SAFE_EXPONENT[raw.like.dtype]] = 0
+
+    series = Series(raw.source, mean, raw.progress)
+    if scale is not None or exponent.any():
+        # Dividing by a power of two is exact.
+        unit = raw.tensor(np.ldexp(1.0, exponent))
+        divisor = unit.view(-1, *[1] * len(raw.dims)) * (1 if scale is None else scale)
+        series = series.map(lambda block: block.centred() / divisor[:, None])
+    return Normalized(series, mean, scale, exponent, found.counts is not None)

@@ -1,0 +1,78 @@
+"""The processes that hold one series. Only collectives that both gloo and NCCL have are used."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+class Peers:
+    """A process that holds the whole series, and so has nothing to exchange."""
+
+    index = 0
+    count = 1
+
+    def add(self, tensors: list[Tensor]) -> list[Tensor]:
+        return tensors
+
+    def maximum(self, tensor: Tensor) -> Tensor:
+        return tensor
+
+    def gather(self, tensor: Tensor) -> list[Tensor]:
+        """Each process's tensor, in order. All have one shape."""
+        return [tensor]
+
+    def from_first(self, tensor: Tensor) -> Tensor:
+        return tensor
+
+    def gather_integers(self, values: Sequence[int]) -> list[list[int]]:
+        return [list(values)]
+
+
+class ProcessGroup(Peers):
+    def __init__(self, group: Any) -> None:
+        if not (dist.is_available() and dist.is_initialized()):
+            raise ValueError("Sharded needs torch.distributed.init_process_group to have run")
+        self._group = group
+        self.index, self.count = dist.get_rank(group), dist.get_world_size(group)
+        if self.index < 0:
+            raise ValueError("this process is not a member of the group given to Sharded")
+        self._device = torch.device("cpu")
+        if dist.get_backend(group) == "nccl":
+            self._device = torch.device("cuda", torch.cuda.current_device())
+
+    def _outgoing(self, tensor: Tensor) -> Tensor:
+        """Collectives work in place, so they get a copy, on a device that the back end serves."""
+        device = self._device if tensor.is_cpu else tensor.device
+        return tensor.to(device, copy=True, memory_format=torch.contiguous_format)
+
+    def add(self, tensors: list[Tensor]) -> list[Tensor]:
+        flat = self._outgoing(torch.cat([tensor.flatten() for tensor in tensors]))
+        dist.all_reduce(flat, group=self._group)
+        parts = flat.to(tensors[0].device).split([tensor.numel() for tensor in tensors])
+        return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
+
+    def maximum(self, tensor: Tensor) -> Tensor:
+        result = self._outgoing(tensor)
+        dist.all_reduce(result, dist.ReduceOp.MAX, group=self._group)
+        return result.to(tensor.device)
+
+    def gather(self, tensor: Tensor) -> list[Tensor]:
+        own = self._outgoing(tensor)
+        parts = [torch.empty_like(own) for _ in range(self.count)]
+        dist.all_gather(parts, own, group=self._group)
+        return [part.to(tensor.device) for part in parts]
+
+    def from_first(self, tensor: Tensor) -> Tensor:
+        result = self._outgoing(tensor)
+        first = 0 if self._group is None else dist.get_global_rank(self._group, 0)
+        dist.broadcast(result, first, group=self._group)
+        return result.to(tensor.device)
+
+    def gather_integers(self, values: Sequence[int]) -> list[list[int]]:
+        own = torch.tensor(values, dtype=torch.int64, device=self._device)
+        return [part.tolist() for part in self.gather(own)]

@@ -1,0 +1,158 @@
+"""Sums over time. Estimators ask for them here, and never walk the time axis themselves."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchtfm._linalg import Loadings
+from torchtfm._series.block import Block
+from torchtfm._series.progress import Progress
+from torchtfm._series.source import Source
+
+_CPU_SLAB_BYTES = 2 << 20  # Copies of this size stay in cache, and the allocator reuses them.
+_DEVICE_SLAB_BYTES = 128 << 20
+
+
+class Series:
+    """The source's rows less `center`. Every tensor in or out has a leading axis of members."""
+
+    def __init__(self, source: Source, center: Tensor | None, progress: Progress) -> None:
+        self.source, self.progress, self.like = source, progress, source.empty
+        self.members, self.dims = len(self.like), tuple(self.like.shape[2:])
+        self.center = self.like.new_zeros(self.members, *self.dims) if center is None else center
+        self.n_times = sum(source.lengths)
+        self.modes = range(len(self.dims))
+        self.cells = math.prod(self.dims)
+        self.memo: dict[object, Any] = {}  # Work that a rank rule can leave for the estimator.
+        self._earlier_rows: dict[int, Tensor] = {}
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all of time is in this process's memory."""
+        return self.source.block_length is None and self.source.peers.count == 1
+
+    def whole(self) -> Block:
+        return Block(self.source.read(0, self.source.length), self.center)
+
+    def slab_length(self, growth: float = 1.0) -> int:
+        """Time points to take at once for work that makes `growth` times their size in copies."""
+        budget = _CPU_SLAB_BYTES if self.like.is_cpu else _DEVICE_SLAB_BYTES
+        row_bytes = self.members * self.cells * self.like.element_size()
+        return max(16, int(budget / (growth * row_bytes)))
+
+    def blocks(self, history: int = 0, longest: int | None = None) -> Iterator[Block]:
+        """One pass over this process's rows. Each block starts with up to `history` earlier ones."""
+        length, earlier = self.source.length, self._earlier(history).shape[1]
+        step = self.source.block_length or max(length, 1)
+        # Rows whose history lies with other processes get a block apart, which alone is a copy.
+        seam = min(history, length) if earlier else 0
+        edges = sorted({0, *range(seam, length, step), length})
+        for begin, end in zip(edges, edges[1:], strict=False):
+            first = max(begin - history, -earlier)
+            rows = self._read(first, end, history)
+            stride = max(longest or end - begin, 2 * history)
+            for start in range(begin, end, stride):
+                lead, stop = max(start - history, first), min(start + stride, end)
+                part = rows if stride >= end - begin else rows[:, lead - first : stop - first]
+                yield Block(part, self.center, start - lead, start)
+            self.progress.advance((end - begin) / length)
+
+    def total(
+        self, terms: Callable[[Block], list[Tensor]], history: int = 0, longest: int | None = None
+    ) -> list[Tensor]:
+        """The sums of `terms` over all blocks and processes, in one pass. Terms are new tensors."""
+        sums: list[Tensor] | None = None
+        for block in self.blocks(history, longest):
+            if sums is None:
+                sums = terms(block)
+            elif torch.is_grad_enabled():
+                sums = [old + new for old, new in zip(sums, terms(block), strict=True)]
+            else:
+                sums = [old.add_(new) for old, new in zip(sums, terms(block), strict=True)]
+        if sums is None:
+            sums = [torch.zeros_like(term) for term in terms(self._stand_in(history))]
+        return self.source.peers.add(sums)
+
+    def collect(self, rows: Callable[[Block], Tensor], longest: int | None = None) -> Tensor:
+        """A value for each of this process's time points: (members, length, ...)."""
+        result = None
+        for block in self.blocks(0, longest):
+            part = rows(block)
+            if part.shape[1] == self.source.length:
+                return part
+            if result is None:
+                result = part.new_empty(self.members, self.source.length, *part.shape[2:])
+            result[:, block.start : block.start + part.shape[1]] = part
+        return rows(self._stand_in(0))[:, :0] if result is None else result
+
+    def joined(self, local: Tensor) -> Tensor:
+        """The values that every process has collected, in time order."""
+        if self.source.peers.count == 1:
+            return local
+        everyone = local.new_zeros(self.members, self.n_times, *local.shape[2:])
+        everyone[:, self.source.offset : self.source.offset + local.shape[1]] = local
+        return self.source.peers.add([everyone])[0]
+
+    def map(self, rows: Callable[[Block], Tensor]) -> Series:
+        """A new centred series, made time point by time point. It is stored only if this one is."""
+        if self.source.block_length is None:
+            source = self.source.holding(self.collect(rows, self.slab_length()).contiguous())
+        else:
+
+            def read(begin: int, end: int) -> Tensor:
+                block = Block(self.source.read(begin, end), self.center)
+                piece = Series(self._alone(block.x), self.center, Progress(False))
+                return piece.collect(rows, self.slab_length()).contiguous()
+
+            source = dataclasses.replace(self.source, read=read)
+        return Series(source, None, self.progress)
+
+    def covariances(self, loadings: Loadings, modes: list[int] | None = None) -> list[Tensor]:
+        """Each mode's covariance after projection on the other modes' loadings, in one pass."""
+        chosen = self.modes if modes is None else modes
+        scatters = self.total(lambda block: [block.projected_scatter(loadings, k) for k in chosen])
+        return [scatter / self.n_times for scatter in scatters]
+
+    def decide(self, evidence: Tensor) -> NDArray[Any]:
+        """Bring numbers to the host to branch on. All processes see the first one's."""
+        return self.source.peers.from_first(evidence.detach()).cpu().numpy()
+
+    def tensor(self, array: NDArray[Any]) -> Tensor:
+        """An array on this series' device, and in its dtype unless it holds indices or flags."""
+        dtype = self.like.dtype if np.issubdtype(array.dtype, np.floating) else None
+        return torch.from_numpy(array).to(self.like.device, dtype, non_blocking=True)
+
+    def _alone(self, x: Tensor) -> Source:
+        return Source(self.source.read, self.like, (x.shape[1],)).holding(x)
+
+    def _stand_in(self, history: int) -> Block:
+        """For a process with no rows, which must still learn the shape of each sum."""
+        rows = self.center[:, None].expand(-1, history + 1, *self.dims)
+        return Block(rows.contiguous(), self.center)
+
+    def _read(self, begin: int, end: int, history: int) -> Tensor:
+        if begin >= 0:
+            return self.source.read(begin, end)
+        return torch.cat([self._earlier(history)[:, begin:], self.source.read(0, end)], 1)
+
+    def _earlier(self, history: int) -> Tensor:
+        """The last rows before this process's own, however many shards they span."""
+        source = self.source
+        if not history or source.peers.count == 1:
+            return self.like
+        if history not in self._earlier_rows:
+            tail = self.like.new_zeros(self.members, history, *self.dims)
+            if held := min(history, source.length):
+                tail[:, :held] = source.read(source.length - held, source.length)
+            tails = source.peers.gather(tail)[: source.peers.index]
+            rows = [tail[:, :length] for tail, length in zip(tails, source.lengths, strict=False)]
+            self._earlier_rows[history] = torch.cat([self.like, *rows], 1)[:, -history:]
+        return self._earlier_rows[history]

@@ -1,0 +1,187 @@
+"""Where the rows of a series come from."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import zlib
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtfm._checks import ArrayLike, as_tensor, check_int, check_series_shape, working_dtype
+from torchtfm._series.peers import Peers, ProcessGroup
+
+_MOST_MODES = 12  # Of a sharded series: the processes compare shapes in a message of fixed size.
+
+
+class Chunked:
+    """A series that is read block by block, for data larger than memory.
+
+    `array` is (T, d_1, ..., d_K): a NumPy memmap, an HDF5 or zarr array, or anything else with
+    `shape`, `dtype` and slices along time. `memory` is the budget in bytes for blocks, their
+    working copies and the sums in flight. Each block is moved to `device`, if one is given.
+    """
+
+    def __init__(
+        self, array: Any, *, memory: int = 256 << 20, device: torch.device | str | None = None
+    ) -> None:
+        if not all(hasattr(array, name) for name in ("shape", "dtype", "__getitem__")):
+            raise TypeError(
+                "array must have a shape and a dtype, and slice along time, as "
+                f"np.load(path, mmap_mode='r') does, but is a {type(array).__name__}"
+            )
+        self._array = array
+        self._memory = check_int(memory, "memory", 1)
+        self._device = None if device is None else torch.device(device)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self._array.shape)
+
+    def __repr__(self) -> str:
+        return f"Chunked(shape={self.shape}, memory={self._memory})"
+
+
+class Sharded:
+    """A series that the processes of a `torch.distributed` group hold together.
+
+    `local_x` is this process's stretch of time, of any length, in memory or `Chunked`. Stretches
+    follow one another in the order of the processes' ranks. Every process makes the same call,
+    and gets the same model.
+    """
+
+    def __init__(self, local_x: ArrayLike | Chunked, group: Any = None) -> None:
+        # Checked on use, where one process's error can be raised on them all.
+        self._local, self._group = local_x, group
+
+
+SeriesLike: TypeAlias = ArrayLike | Chunked | Sharded
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """This process's rows. Batch axes are flattened into one leading axis of members."""
+
+    read: Callable[[int, int], Tensor]  # (members, end - begin, d_1, ..., d_K)
+    empty: Tensor  # No rows, but the right members, modes, dtype and device.
+    lengths: tuple[int, ...]  # Of each process's stretch.
+    batch_shape: tuple[int, ...] = ()
+    block_length: int | None = None  # None if the rows are in memory.
+    memory: int = 256 << 20
+    peers: Peers = dataclasses.field(default_factory=Peers)
+
+    @property
+    def length(self) -> int:
+        return self.lengths[self.peers.index]
+
+    @property
+    def offset(self) -> int:
+        return sum(self.lengths[: self.peers.index])
+
+    def holding(self, x: Tensor) -> Source:
+        """This source with other rows, which are in memory."""
+        return dataclasses.replace(self, read=_slicer(x), empty=x[:, :0], block_length=None)
+
+
+def _slicer(x: Tensor) -> Callable[[int, int], Tensor]:
+    return lambda begin, end: x if end - begin == x.shape[1] else x[:, begin:end]
+
+
+def open_source(x: object, batch_dims: int = 0, request: object = "") -> Source:
+    """Check x's shape and dtype, reading none of it. Shards also check that `request` is alike."""
+    batch_dims = check_int(batch_dims, "batch_dims", 0)
+    if isinstance(x, Chunked | Sharded) and batch_dims:
+        raise ValueError(f"a batch needs x in memory, but x is {type(x).__name__}")
+    if isinstance(x, Sharded):
+        return _open_shards(x, request)
+    source = _open_local(x, batch_dims)
+    check_series_shape((*source.batch_shape, source.length, *source.empty.shape[2:]))
+    return source
+
+
+def _open_local(x: object, batch_dims: int = 0) -> Source:
+    if isinstance(x, Chunked):
+        return _open_chunks(x)
+    tensor = as_tensor(x, "x")
+    shape = tuple(tensor.shape)
+    _check_all_but_length(shape, batch_dims)
+    rows = tensor.contiguous().view(math.prod(shape[:batch_dims]), *shape[batch_dims:])
+    return Source(_slicer(rows), rows[:, :0], (shape[batch_dims],), shape[:batch_dims])
+
+
+def _check_all_but_length(shape: tuple[int, ...], batch_dims: int = 0) -> None:
+    """A shard may be empty, so long as the series is not."""
+    if len(shape) < batch_dims + 2 or 0 in shape[:batch_dims] + shape[batch_dims + 1 :]:
+        check_series_shape(shape, batch_dims)
+
+
+def _open_chunks(chunked: Chunked) -> Source:
+    array, shape = chunked._array, chunked.shape
+    _check_all_but_length(shape)
+    is_tensor = isinstance(array, Tensor)
+    dtype = working_dtype(array.dtype if is_tensor else np.dtype(array.dtype), "x")
+    device = chunked._device or (array.device if is_tensor else "cpu")
+    empty = torch.empty(1, 0, *shape[1:], dtype=dtype, device=device)
+
+    # A quarter of the budget: the rest is for a converted copy, the last block, and the sums.
+    needed = 4 * math.prod(shape[1:]) * dtype.itemsize
+    if chunked._memory < needed:
+        raise ValueError(
+            f"memory must be at least {needed} bytes, four time points, but is {chunked._memory}"
+        )
+
+    def read(begin: int, end: int) -> Tensor:
+        rows = array[begin:end]
+        block = as_tensor(rows if is_tensor else np.asanyarray(rows), "x")
+        if block.shape != (end - begin, *shape[1:]):
+            raise ValueError(f"x has shape {shape}, but x[{begin}:{end}] has {tuple(block.shape)}")
+        return block.to(empty).contiguous()[None]
+
+    return Source(read, empty, shape[:1], (), chunked._memory // needed, chunked._memory)
+
+
+def _open_shards(sharded: Sharded, request: object) -> Source:
+    peers = ProcessGroup(sharded._group)
+    try:
+        local = _open_local(sharded._local)
+        dims = tuple(local.empty.shape[2:])
+        check_int(len(dims), "the number of modes of a Sharded series", 1, _MOST_MODES)
+    except (TypeError, ValueError):
+        peers.gather_integers([-1] * (4 + _MOST_MODES))
+        raise
+    digest, bits = zlib.crc32(repr(request).encode()), 8 * local.empty.element_size()
+    padding = [0] * (_MOST_MODES - len(dims))
+    headers = peers.gather_integers([local.length, local.memory, digest, bits, *dims, *padding])
+    _check_alike(headers)
+    lengths = tuple(header[0] for header in headers)
+    check_series_shape((sum(lengths), *dims))
+    # The budget decides how sums are grouped into messages, so all must use the same.
+    memory = min(header[1] for header in headers)
+    return dataclasses.replace(local, lengths=lengths, memory=memory, peers=peers)
+
+
+def _check_alike(headers: list[list[int]]) -> None:
+    def describe(header: list[int]) -> str:
+        return f"shape {(header[0], *filter(None, header[4:]))} in float{header[3]}"
+
+    for process, header in enumerate(headers):
+        if header[0] < 0:
+            raise ValueError(
+                f"the shard of process {process} is not a real array of shape (T, d_1, ..., d_K); "
+                "that process's error has the details"
+            )
+    for process, header in enumerate(headers):
+        if header[3:] != headers[0][3:]:
+            raise ValueError(
+                f"shards may differ in length only, but process {process} has {describe(header)} "
+                f"and process 0 has {describe(headers[0])}"
+            )
+        if header[2] != headers[0][2]:
+            raise ValueError(
+                f"every process must make the same call, but the arguments of process {process} "
+                "differ from those of process 0"
+            )

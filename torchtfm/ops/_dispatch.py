@@ -1,0 +1,127 @@
+"""Chooses between a kernel and its twin, by the tensor's device and the user's wish."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import functools
+import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+
+from torchtfm.ops import _reference
+from torchtfm.ops._audition import AuditionedKernels
+from torchtfm.ops._library import library_path, open_library
+from torchtfm.ops._native import Kernels, OutOfReach
+
+_BACKENDS = ("auto", "native", "reference")
+_CPU_TARGETS = (2, 1, 0)  # Fastest first.
+
+_backend: ContextVar[str] = ContextVar("torchtfm_backend", default="auto")
+_gpus: dict[torch.device, AuditionedKernels | str] = {}
+
+
+@functools.cache
+def _load(device_type: str) -> ctypes.CDLL | str:
+    """The library, or why there is none."""
+    path = library_path(device_type)
+    if not path.exists():
+        return f"the {device_type} kernels were not built when torchtfm was installed"
+    try:
+        return open_library(path)
+    except OSError as error:
+        reason = f"the {device_type} kernels failed to load ({error})"
+        warnings.warn(f"torchtfm uses plain PyTorch: {reason}. Reinstall it.", stacklevel=2)
+        return reason
+
+
+@functools.cache
+def _cpu_kernels() -> Kernels | str:
+    library = _load("cpu")
+    if isinstance(library, str):
+        return library
+    return Kernels(library, next(t for t in _CPU_TARGETS if library.tfm_target_name(t)))
+
+
+def _gpu_kernels(device: torch.device) -> AuditionedKernels | str:
+    library = _load("cuda")
+    if isinstance(library, str):
+        return library
+    try:
+        kernels = Kernels(
+            library, device.index, lambda: torch.cuda.current_stream(device).cuda_stream
+        )
+    except OutOfReach:
+        return f"the CUDA runtime that the kernels were built with finds no driver for {device}"
+    return AuditionedKernels(kernels, lambda: torch.cuda.synchronize(device))
+
+
+def _kernels_for(device: torch.device) -> Kernels | AuditionedKernels | str:
+    if device not in _gpus and device.type == "cuda":
+        _gpus[device] = _gpu_kernels(device)
+    if device in _gpus:
+        return _gpus[device]
+    return _cpu_kernels() if device.type == "cpu" else f"there are no kernels for {device.type}"
+
+
+def run(op: str, *arguments: Any) -> Any:
+    backend = _backend.get()
+    if backend != "reference":
+        kernels = _kernels_for(arguments[0].device)
+        try:
+            if isinstance(kernels, Kernels):
+                return kernels.run(op, *arguments)
+            if isinstance(kernels, AuditionedKernels):
+                return kernels.run(op, *arguments, even_if_slower=backend == "native")
+        except OutOfReach:
+            pass
+        else:
+            if backend == "native":
+                raise RuntimeError(f"the native back end is not available: {kernels}")
+    return getattr(_reference, op)(*arguments)
+
+
+@contextlib.contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Choose, for a `with` block in this thread, what runs the hot loop.
+
+    `"reference"` is plain PyTorch. `"native"` is the compiled kernels, and an error where they are
+    absent. `"auto"`, the default, is the kernels where they are present.
+    """
+    if name not in _BACKENDS:
+        raise ValueError(f"name must be one of {_BACKENDS}, but is {name!r}")
+    if name == "native" and isinstance(reason := _cpu_kernels(), str):
+        raise RuntimeError(f"the native back end is not available: {reason}")
+    token = _backend.set(name)
+    try:
+        yield
+    finally:
+        _backend.reset(token)
+
+
+def backend_info() -> dict[str, Any]:
+    """What runs the hot loop, and why. Never initialises CUDA.
+
+    `"backend"` is `"native"` or `"reference"`, for CPU tensors. `"cpu"` and `"cuda"` describe each
+    library, and `"gpus"` gives the choices made on each GPU used so far.
+    """
+    cpu, cuda = _cpu_kernels(), _load("cuda")
+    is_native = not isinstance(cpu, str) and _backend.get() != "reference"
+    return {
+        "backend": "native" if is_native else "reference",
+        "requested": _backend.get(),
+        "cpu": cpu if isinstance(cpu, str) else cpu.name,
+        "threads": torch.get_num_threads(),
+        "cuda": cuda if isinstance(cuda, str) else "built; each kernel is checked at first use",
+        "gpus": {str(device): _describe(kernels) for device, kernels in _gpus.items()},
+        "torch": str(torch.__version__),
+    }
+
+
+def _describe(kernels: AuditionedKernels | str) -> dict[str, str]:
+    if isinstance(kernels, str):
+        return {"all": f"reference: {kernels}"}
+    return {"all": f"reference: {kernels.failure}"} if kernels.failure else kernels.choices()

@@ -1,0 +1,54 @@
+"""Loads a native library and declares csrc/torchtfm.h to ctypes."""
+
+from __future__ import annotations
+
+import ctypes
+from ctypes import POINTER, c_char_p, c_int, c_int32, c_int64, c_void_p
+from pathlib import Path
+
+ABI_VERSION = 1
+OK, OUT_OF_MEMORY, OUT_OF_REACH, NEEDS_WORKSPACE = 0, 2, 3, 4
+
+
+class Context(ctypes.Structure):
+    _fields_ = (
+        ("dtype", c_int32),
+        ("target", c_int32),
+        ("threads", c_int32),
+        ("stream", c_void_p),
+        ("workspace", c_void_p),
+        ("workspace_bytes", c_int64),
+    )
+
+
+Shape = c_int64 * 6
+
+_HOT_LOOP = [POINTER(Context), POINTER(Shape), *[c_void_p] * 4]
+_SIGNATURES: dict[str, tuple[type, list[type]]] = {
+    "tfm_target_name": (c_char_p, [c_int]),
+    "tfm_status_text": (c_char_p, [c_int]),
+    "tfm_moments": (c_int, [POINTER(Context), c_void_p, *[c_int64] * 3, c_void_p, c_void_p]),
+    "tfm_fibre_sum": (c_int, _HOT_LOOP),
+    "tfm_projected_scatter": (c_int, _HOT_LOOP),
+    "tfm_eigenvalues": (c_int, [POINTER(Context), c_void_p, *[c_int64] * 4, c_void_p]),
+    "tfm_eigenvectors": (c_int, [POINTER(Context), c_void_p, *[c_int64] * 3, c_void_p]),
+}
+
+
+def library_path(device_type: str) -> Path:
+    return Path(__file__).with_name(f"libtorchtfm_{device_type}.so")
+
+
+def open_library(path: Path) -> ctypes.CDLL:
+    """Raises OSError, with the cause, if the file is not a library of this interface."""
+    library = ctypes.CDLL(str(path))
+    try:
+        version = library.tfm_abi_version()
+        if version != ABI_VERSION:
+            raise OSError(f"{path} has interface version {version}, not {ABI_VERSION}")
+        for name, (result, arguments) in _SIGNATURES.items():
+            function = getattr(library, name)
+            function.restype, function.argtypes = result, arguments
+    except AttributeError as error:
+        raise OSError(str(error)) from error
+    return library

@@ -1,0 +1,108 @@
+"""Calls into a native library. Nothing else passes a pointer."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtfm.ops import _library
+
+_DTYPE_CODES = {torch.float32: 0, torch.float64: 1}
+
+
+class OutOfReach(Exception):
+    """No kernel serves these arguments, so the twin must."""
+
+
+class KernelError(RuntimeError):
+    """A kernel could not be launched."""
+
+
+class Kernels:
+    """The kernels of one library on one target: an instruction set, or a GPU's index."""
+
+    def __init__(
+        self, library: ctypes.CDLL, target: int, stream: Callable[[], int] | None = None
+    ) -> None:
+        self._library, self._target, self._stream = library, target, stream
+        name = library.tfm_target_name(target)
+        if name is None:
+            raise OutOfReach
+        self.name: str = name.decode()
+
+    def run(self, op: str, *arguments: Any) -> Any:
+        first = arguments[0]
+        if first.dtype not in _DTYPE_CODES or not first.numel():
+            raise OutOfReach
+        return getattr(self, f"_{op}")(first.contiguous(), *arguments[1:])
+
+    def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        members, times, cells = x.shape
+        mean, spread = x.new_empty(members, cells), x.new_empty(members, cells)
+        sizes = members, times, cells
+        self._call("tfm_moments", x, x.data_ptr(), *sizes, mean.data_ptr(), spread.data_ptr())
+        return mean, spread
+
+    def _fibre_sum(self, x: Tensor, center: Tensor, weights: Tensor) -> Tensor:
+        return self._hot_loop("tfm_fibre_sum", x, center, weights, x.shape[1])
+
+    def _projected_scatter(self, x: Tensor, center: Tensor, weights: Tensor) -> Tensor:
+        return self._hot_loop("tfm_projected_scatter", x, center, weights, x.shape[3])
+
+    def _eigenvalues(self, matrices: Tensor, count: int, step: int) -> Tensor:
+        out = matrices.new_empty(len(matrices), count)
+        return self._eigen("tfm_eigenvalues", matrices, (count, step), out)
+
+    def _eigenvectors(self, matrices: Tensor, count: int) -> Tensor:
+        out = matrices.new_empty(*matrices.shape[:2], count)
+        return self._eigen("tfm_eigenvectors", matrices, (count,), out)
+
+    def _hot_loop(self, name: str, x: Tensor, center: Tensor, weights: Tensor, rows: int) -> Tensor:
+        members, times, outer, size, inner = x.shape
+        samples = weights.shape[1]
+        center = _dense(center, "center", x, (members, outer, size, inner))
+        weights = _dense(weights, "weights", x, (members, samples, outer * inner))
+        if not samples:
+            raise OutOfReach
+        out = x.new_empty(members, samples, rows, size)
+        shape = _library.Shape(members, times, outer, size, inner, samples)
+        pointers = x.data_ptr(), center.data_ptr(), weights.data_ptr(), out.data_ptr()
+        self._call(name, x, shape, *pointers)
+        return out
+
+    def _eigen(self, name: str, matrices: Tensor, which: tuple[int, ...], out: Tensor) -> Tensor:
+        batch, size, columns = matrices.shape
+        if size != columns:
+            raise ValueError(f"matrices must be square, but have shape {tuple(matrices.shape)}")
+        self._call(name, matrices, matrices.data_ptr(), batch, size, *which, out.data_ptr())
+        return out
+
+    def _call(self, name: str, like: Tensor, *arguments: object) -> None:
+        function = getattr(self._library, name)
+        stream = self._stream() if self._stream else None
+        dtype = _DTYPE_CODES[like.dtype]
+        context = _library.Context(dtype, self._target, torch.get_num_threads(), stream)
+        status = function(context, *arguments)
+        if status == _library.NEEDS_WORKSPACE:
+            # torch's allocator knows the stream, so the memory outlives the launch.
+            workspace = like.new_empty(context.workspace_bytes, dtype=torch.uint8)
+            context.workspace = workspace.data_ptr()
+            status = function(context, *arguments)
+        if status == _library.OUT_OF_REACH:
+            raise OutOfReach
+        if status != _library.OK:
+            error = MemoryError if status == _library.OUT_OF_MEMORY else KernelError
+            raise error(f"{name}: {self._library.tfm_status_text(status).decode()}")
+
+
+def _dense(tensor: Tensor, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if tensor.shape != shape or tensor.dtype != like.dtype or tensor.device != like.device:
+        raise ValueError(
+            f"{name} must be {shape}, {like.dtype} on {like.device}, "
+            f"but is {tuple(tensor.shape)}, {tensor.dtype} on {tensor.device}"
+        )
+    return tensor.contiguous()

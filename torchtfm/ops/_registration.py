@@ -1,0 +1,106 @@
+"""Declares each kernel to PyTorch, with its shapes and its gradient."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtfm.ops import _dispatch
+
+
+def _fibre_sum_gradients(x: Tensor, center: Tensor, weights: Tensor, grad: Tensor) -> Any:
+    grid = weights.unflatten(2, (x.shape[2], x.shape[4]))
+    to_x = torch.einsum("mbti,mbpq->mtpiq", grad, grid)
+    to_weights = torch.einsum("mbti,mtpiq->mbpq", grad, x - center[:, None]).flatten(2)
+    return to_x, -to_x.sum(1), to_weights
+
+
+def _scatter_gradients(x: Tensor, center: Tensor, weights: Tensor, grad: Tensor) -> Any:
+    sums = torch.ops.torchtfm.fibre_sum(x, center, weights)
+    return _fibre_sum_gradients(x, center, weights, sums @ (grad + grad.mT))
+
+
+def _moments_gradients(x: Tensor, grad: Tensor, _: Tensor) -> Any:
+    return (grad / x.shape[1])[:, None].expand(x.shape)
+
+
+def _eigenvalue_gradients(matrices: Tensor, count: int, step: int, grad: Tensor) -> Any:
+    positions = step * torch.arange(count, device=matrices.device)
+    vectors = torch.linalg.eigh(matrices)[1].flip(-1)[..., positions]
+    return (vectors * grad[:, None]) @ vectors.mT, None, None
+
+
+def _eigenvector_gradients(matrices: Tensor, count: int, grad: Tensor) -> Any:
+    leading = torch.ops.torchtfm.eigenvectors(matrices, count)
+    values, basis = torch.linalg.eigh(matrices)
+    gaps = values.flip(-1)[:, None, :count] - values[:, :, None]
+    # Between tied eigenvalues the rotation is arbitrary, and carries no gradient.
+    resolution = torch.finfo(values.dtype).eps ** 0.75 * values.abs().amax(1)[:, None, None]
+    distinct = gaps.abs() > resolution
+    turns = (basis.mT @ grad / gaps.where(distinct, 1)).where(distinct, 0)
+    product = basis @ turns @ leading.mT
+    return (product + product.mT) / 2, None
+
+
+def _register(
+    op: str, schema: str, fake: Callable[..., Any], gradients: Callable[..., Any]
+) -> None:
+    def remember(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.save_for_backward(*(value for value in inputs if isinstance(value, Tensor)))
+        ctx.integers = [value for value in inputs if not isinstance(value, Tensor)]
+        if op == "moments":
+            ctx.mark_non_differentiable(output[1])
+
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        return gradients(*ctx.saved_tensors, *ctx.integers, *grads)
+
+    name = f"torchtfm::{op}"
+    torch.library.define(name, schema)
+    torch.library.impl(name, "default", functools.partial(_dispatch.run, op))
+    torch.library.register_fake(name, fake)
+    torch.library.register_autograd(name, backward, setup_context=remember)
+
+
+_HOT_LOOP = "(Tensor x, Tensor center, Tensor weights) -> Tensor"
+
+_register(
+    "moments",
+    "(Tensor x) -> (Tensor, Tensor)",
+    lambda x: (x.new_empty(x.shape[0], x.shape[2]), x.new_empty(x.shape[0], x.shape[2])),
+    _moments_gradients,
+)
+_register(
+    "fibre_sum",
+    _HOT_LOOP,
+    lambda x, _, weights: x.new_empty(*weights.shape[:2], x.shape[1], x.shape[3]),
+    _fibre_sum_gradients,
+)
+_register(
+    "projected_scatter",
+    _HOT_LOOP,
+    lambda x, _, weights: x.new_empty(*weights.shape[:2], x.shape[3], x.shape[3]),
+    _scatter_gradients,
+)
+_register(
+    "eigenvalues",
+    "(Tensor matrices, int count, int step) -> Tensor",
+    lambda matrices, count, _: matrices.new_empty(matrices.shape[0], count),
+    _eigenvalue_gradients,
+)
+_register(
+    "eigenvectors",
+    "(Tensor matrices, int count) -> Tensor",
+    lambda matrices, count: matrices.new_empty(*matrices.shape[:2], count),
+    _eigenvector_gradients,
+)
+
+
+def call(op: str, *arguments: Any) -> Any:
+    """Run an op, past PyTorch's dispatcher unless autograd or a tracer may need to see it."""
+    if torch.is_grad_enabled() or torch.compiler.is_compiling() or type(arguments[0]) is not Tensor:
+        return getattr(torch.ops.torchtfm, op)(*arguments)
+    return _dispatch.run(op, *arguments)
