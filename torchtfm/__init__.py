@@ -1,9 +1,14 @@
 """Factor models for tensor time series: `X_t = mean + F_t x_1 A_1 ... x_K A_K + E_t`."""
 
-from torchtfm import ops
+from torchtfm import ops, plot
 from torchtfm._apply import explained_variance, impute, reconstruct, transform
+from torchtfm._data.frames import from_frame
+from torchtfm._data.french import read_french
+from torchtfm._data.panel import Panel
 from torchtfm._data.regression import regress_out
 from torchtfm._data.simulation import Simulation, simulate, simulate_setting
+from torchtfm._features.forecasting import forecast
+from torchtfm._features.rolling import rolling_factors
 from torchtfm._fit import fit
 from torchtfm._linalg import subspace_distance
 from torchtfm._loadings.alternating import hooi, hosvd, itipup, itopup, tipup, topup
@@ -11,11 +16,62 @@ from torchtfm._loadings.averaging import full_sum, max_ratio, pre_averaging
 from torchtfm._loadings.pairwise import pairwise
 from torchtfm._loadings.projection import iterative_projection
 from torchtfm._loadings.robust import huber, truncated
+from torchtfm._loadings.whitened import whitened
 from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._rank.bootstrap import bootstrap_rank
+from torchtfm._rank.contrast import contrast_rank
 from torchtfm._rank.spectral import ic_rank, ratio_rank
 from torchtfm._rotation import align, varimax
 from torchtfm._series.source import Chunked, Sharded
+from torchtfm._storage import load, save
 from torchtfm.ops._dispatch import backend_info, use_backend
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Chunked",
+    "FactorModel",
+    "Panel",
+    "RankEstimate",
+    "Sharded",
+    "Simulation",
+    "align",
+    "backend_info",
+    "bootstrap_rank",
+    "contrast_rank",
+    "explained_variance",
+    "fit",
+    "forecast",
+    "from_frame",
+    "full_sum",
+    "hooi",
+    "hosvd",
+    "huber",
+    "ic_rank",
+    "impute",
+    "iterative_projection",
+    "itipup",
+    "itopup",
+    "load",
+    "max_ratio",
+    "ops",
+    "pairwise",
+    "plot",
+    "pre_averaging",
+    "ratio_rank",
+    "read_french",
+    "reconstruct",
+    "regress_out",
+    "rolling_factors",
+    "save",
+    "simulate",
+    "simulate_setting",
+    "subspace_distance",
+    "tipup",
+    "topup",
+    "transform",
+    "truncated",
+    "use_backend",
+    "varimax",
+    "whitened",
+]

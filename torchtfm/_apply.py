@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -118,7 +116,7 @@ def _transform_in_blocks(x: SeriesLike, model: FactorModel, allow_missing: bool)
     if any(bad for (bad,) in raw.source.peers.gather_integers([not factors.isfinite().all()])):
         reject_non_finite(raw, allow_missing)
     if allow_missing:
-        _missing.warn_of_sparse_times(raw, math.prod(model.rank))
+        _missing.warn_of_sparse_times(raw, model.rank)
     return factors.reshape(*raw.source.batch_shape, *factors.shape[1:])
 
 

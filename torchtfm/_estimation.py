@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import TypedDict
+from typing import TypedDict, cast
 
 import numpy as np
 import torch
@@ -49,7 +49,7 @@ def fit_model(
     start: Start = None,
     generator: torch.Generator | None = None,
 ) -> FactorModel:
-    _check_keywords(method.name, options, Options)
+    check_keywords(method.name, options, Options)
     _check_combination(method, x, rank, options)
     request = method.name, rank.name if isinstance(rank, Rule) else rank
     with opened(x, method.name, options, request) as raw:
@@ -60,11 +60,13 @@ def fit_model(
             ranks = per_mode(rank, "rank", raw.dims)
         first = None if start is None else _starting_loadings(start, raw)
         draws = Draws(generator, raw.source.peers)
-        data = prepare(raw, options, method)
+        data = _prepare(raw, options, method)
         evidence = None
         if isinstance(rank, Rule):
             evidence = _choose(rank, data, draws)
             ranks = _at_least_one(evidence)
+        if data.has_gaps:
+            _missing.warn_of_sparse_times(raw, ranks)
         estimate = solve(method, data, Problem(data.series, ranks, draws, first))
         return _package(method, data, estimate, evidence)
 
@@ -73,12 +75,15 @@ def choose_rank(
     rule: Rule, x: SeriesLike, options: RuleOptions, generator: torch.Generator | None = None
 ) -> RankEstimate:
     name = f"{rule.name}_rank"
-    _check_keywords(name, options, RuleOptions)
-    shared = Options(**options)
+    check_keywords(name, options, RuleOptions)
+    shared = cast(Options, options)
     with opened(x, name, shared, name) as raw:
         rule.check(raw)
         draws = Draws(generator, raw.source.peers)
-        return _choose(rule, prepare(raw, shared), draws)
+        data = _prepare(raw, shared)
+        if data.has_gaps:
+            _missing.warn_of_sparse_times(raw, ())
+        return _choose(rule, data, draws)
 
 
 @contextlib.contextmanager
@@ -89,24 +94,36 @@ def opened(x: SeriesLike, label: str, options: Options, request: object) -> Iter
         source = open_source(x, options.get("batch_dims", 0), (request, shared))
         show = options.get("progress") if source.peers.index == 0 else False
         with full_precision(source.empty.device), Progress(show, label) as progress:
-            yield Series(source, None, progress)
+            series = Series(source, None, progress)
+            if series.n_times < 2:
+                raise ValueError(
+                    f"x must have at least 2 time points, but T is {series.n_times}; "
+                    "time is its first axis"
+                )
+            yield series
 
 
-def prepare(raw: Series, options: Options, method: Method | None = None) -> Normalized:
-    if raw.n_times < 2:
-        raise ValueError(
-            f"x must have at least 2 time points, but has {raw.n_times}; time is its first axis"
-        )
-    allow_missing, standardize = options.get("allow_missing", False), options.get("standardize")
+def surveyed(raw: Series, options: Options, method: Method | None) -> tuple[Series, Survey]:
+    """The series once the method has cleaned it, and its survey."""
+    allow_missing = options.get("allow_missing", False)
     found = survey(raw, allow_missing)
-    if method and method.clean:
-        raw = Series(raw.source.holding(method.clean(raw.whole().x)), None, raw.progress)
-        found = survey(raw, allow_missing)
-    _check_variation(raw, found, bool(standardize))
+    if method is None or method.clean is None:
+        return raw, found
+    cleaned = Series(raw.source.holding(method.clean(raw.whole().x)), None, raw.progress)
+    return cleaned, survey(cleaned, allow_missing)
+
+
+def normalized(raw: Series, found: Survey, options: Options) -> Normalized:
+    center, standardize = options.get("center", True), options.get("standardize", False)
+    return normalize(raw, found, *location_and_scale(raw, found, center, standardize))
+
+
+def _prepare(raw: Series, options: Options, method: Method | None = None) -> Normalized:
+    raw, found = surveyed(raw, options, method)
+    _check_variation(raw, found, options.get("standardize", False))
     if found.counts is not None:
         _missing.warn_of_unobserved(raw, found.counts)
-    mean, scale = location_and_scale(raw, found, options.get("center", True), bool(standardize))
-    return normalize(raw, found, mean, scale)
+    return normalized(raw, found, options)
 
 
 def solve(method: Method, data: Normalized, problem: Problem) -> Estimate:
@@ -121,7 +138,7 @@ def _choose(rule: Rule, data: Normalized, draws: Draws) -> RankEstimate:
     return rule.choose(data.series, draws)
 
 
-def _check_keywords(name: str, options: RuleOptions, allowed: type) -> None:
+def check_keywords(name: str, options: RuleOptions, allowed: type) -> None:
     for key, value in options.items():
         if key not in allowed.__annotations__:
             raise TypeError(f"{name}() got an unexpected keyword argument {key!r}")

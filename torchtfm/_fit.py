@@ -6,10 +6,10 @@ import torch
 
 from torchtfm._checks import RankLike, check_choice
 from torchtfm._estimation import Options, fit_model
-from torchtfm._loadings import alternating, averaging, pairwise, projection, robust
+from torchtfm._loadings import alternating, averaging, pairwise, projection, robust, whitened
 from torchtfm._model import FactorModel
 from torchtfm._problem import Method
-from torchtfm._rank import bootstrap, spectral
+from torchtfm._rank import bootstrap, contrast, spectral
 from torchtfm._series.source import SeriesLike
 
 _METHODS = {
@@ -25,12 +25,16 @@ _METHODS = {
         alternating.TOPUP,
         alternating.ITIPUP,
         alternating.ITOPUP,
+        whitened.WHITENED,
         robust.HUBER,
         robust.TRUNCATED,
         pairwise.PAIRWISE,
     )
 }
-_RULES = {rule.name: rule for rule in (bootstrap.BOOTSTRAP, spectral.RATIO, spectral.IC)}
+_RULES = {
+    rule.name: rule
+    for rule in (bootstrap.BOOTSTRAP, spectral.RATIO, spectral.IC, contrast.CONTRAST)
+}
 
 
 def method_named(name: str) -> Method:

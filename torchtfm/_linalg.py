@@ -76,7 +76,7 @@ def rowwise_kron(parts: Sequence[Tensor]) -> Tensor:
 
 
 def multiply_modes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """(..., T, m_1, ..., m_K) times one (..., m_k, n_k) for each mode, to (..., T, n_1, ..., n_K)."""
+    """(..., T, m_1, ..., m_K) by a (..., m_k, n_k) for each mode: (..., T, n_1, ..., n_K)."""
     n_batch = x.ndim - len(matrices) - 1
     batch, n_times = x.shape[:n_batch], x.shape[n_batch]
     done, left = n_times, 1

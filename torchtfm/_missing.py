@@ -32,7 +32,7 @@ def least_squares(centred: Tensor, loadings: Loadings) -> Tensor:
     rank = [loading.shape[-1] for loading in loadings]
     step = max(1, _GRAM_ELEMENTS // (len(centred) * math.prod(rank) ** 2))
     parts = [_solve_normal_equations(part, loadings) for part in centred.split(step, 1)]
-    return torch.cat(parts, 1).unflatten(2, rank)
+    return torch.unflatten(torch.cat(parts, 1), 2, rank)
 
 
 def _solve_normal_equations(centred: Tensor, loadings: Loadings) -> Tensor:
@@ -104,7 +104,8 @@ def estimate_through_gaps(method: Method, problem: Problem) -> Estimate:
 def choose_through_gaps(rule: Rule, series: Series, draws: Draws) -> RankEstimate:
     """Fill the gaps at the current rank, ask the rule, and go on until a rank comes round again."""
     covariances = pairwise_covariances(series)
-    rank, tried = (1,) * len(series.dims), []
+    rank = (1,) * len(series.dims)
+    tried: list[tuple[int, ...]] = []
     while rank not in tried and len(tried) < _MOST_RANK_ROUNDS:
         tried.append(rank)
         evidence = rule.choose(_filled(series, Estimate.of(covariances, rank).loadings), draws)
@@ -132,11 +133,11 @@ def warn_of_unobserved(raw: Series, counts: Tensor) -> None:
                 f"rows {listing(rows)} of mode {mode} are never observed, so their loadings "
                 "cannot be identified and are left at zero"
             )
-    warn_of_sparse_times(raw, 1)
 
 
-def warn_of_sparse_times(raw: Series, needed: int) -> None:
-    """Name the time points at which fewer than `needed` cells are seen."""
+def warn_of_sparse_times(raw: Series, rank: tuple[int, ...]) -> None:
+    """Name the time points at which fewer cells are seen than there are factors."""
+    needed = math.prod(rank)
 
     def is_sparse(block: Block) -> Tensor:
         return ((~block.x.isnan()).flatten(2).sum(2) < needed).to(block.x.dtype)

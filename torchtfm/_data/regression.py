@@ -43,8 +43,10 @@ def regress_out(x: ArrayLike, covariates: ArrayLike, *, allow_missing: bool = Fa
         design = torch.cat([torch.ones_like(design[:, :1]), design], 1)
         centred = (x - found.mean[0]).flatten(1)
         if found.counts is None:
-            return (centred - design @ (torch.linalg.pinv(design) @ centred)).view(x.shape)
-        seen = ~centred.isnan().T[..., None]
-        slopes = torch.linalg.pinv(design.where(seen, 0)) @ centred.T[..., None].where(seen, 0)
-        residuals: Tensor = centred - design @ slopes[..., 0].T
-    return residuals.view(x.shape)
+            slopes = torch.linalg.pinv(design) @ centred
+        else:
+            seen = ~centred.isnan().T[..., None]
+            targets = centred.T[..., None].where(seen, 0)
+            slopes = (torch.linalg.pinv(design.where(seen, 0)) @ targets)[..., 0].T
+        residuals: Tensor = centred - design @ slopes
+    return residuals.reshape(x.shape)

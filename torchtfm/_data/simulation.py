@@ -184,7 +184,7 @@ def _autoregression(
     random: np.random.Generator,
 ) -> NDArray[Any]:
     innovations = _innovations((_BURN_IN + shape[0], *shape[1:]), df, random)
-    return _recurse(coefficients, innovations)[_BURN_IN:] / _standard_deviation(coefficients)
+    return _recurse(coefficients, innovations / _standard_deviation(coefficients))[_BURN_IN:]
 
 
 def _correlated_noise(

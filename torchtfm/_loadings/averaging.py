@@ -15,6 +15,7 @@ from torchtfm._linalg import floored, spectrum
 from torchtfm._model import FactorModel
 from torchtfm._problem import Estimate, Method, Problem
 from torchtfm._series.block import end_mode
+from torchtfm._series.condense import condensed
 from torchtfm._series.samples import Samples, Scatters, sample_scatters
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
@@ -104,6 +105,7 @@ def average_best_samples(
     if len(dims) == 1:
         return _sum_all_fibres(problem)
 
+    series = condensed(series)
     random = problem.draws.stream("subsets")
     requests = [_draw_samples(series, mode, n_samples, sizes, random) for mode in series.modes]
     best: dict[int, tuple[Tensor, Scatters]] = {}

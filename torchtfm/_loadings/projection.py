@@ -17,6 +17,7 @@ from torchtfm._linalg import Loadings, leading_vectors, select_members
 from torchtfm._loadings.averaging import average_best_samples
 from torchtfm._model import FactorModel
 from torchtfm._problem import Estimate, Method, Problem, Start, Stopping
+from torchtfm._series.condense import condensed
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
@@ -56,9 +57,11 @@ def project_iteratively(problem: Problem, stopping: Stopping = _STOPPING) -> Est
     series = problem.series
     if problem.start is not None:
         state = _iterate(series, [loading[..., :1] for loading in problem.start], stopping)
-    elif (state := series.memo.get(stopping)) is None:
+    elif stopping in series.memo:
+        state = series.memo[stopping]
+    else:
         first = average_best_samples(problem._replace(rank=(1,) * len(series.dims)))
-        state = series.memo[stopping] = _iterate(series, first.loadings, stopping)
+        state = series.memo[stopping] = _iterate(condensed(series), first.loadings, stopping)
     return state._replace(loadings=Estimate.of(state.matrices, problem.rank).loadings)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchtfm._checks import RankLike, check_real
 from torchtfm._estimation import Options, fit_model
-from torchtfm._linalg import Loadings, multiply_modes
+from torchtfm._linalg import Loadings
 from torchtfm._loadings.alternating import HOOI, STOPPING, alternate
 from torchtfm._loadings.statistics import Covariance, outer_products
 from torchtfm._model import FactorModel
@@ -76,13 +76,10 @@ class _HuberCovariance(Covariance):
 
 def _huber_weights(series: Series, loadings: Loadings) -> Tensor:
     """For all time points, this process's first."""
-
-    def residual_norms(block: Block) -> Tensor:
-        common = multiply_modes(block.factors(loadings), [a.mT for a in loadings])
-        norms: Tensor = (block.centred() - common).flatten(2).norm(dim=2)
-        return norms
-
-    norms = series.joined(series.collect(residual_norms, series.slab_length()))
+    local = series.collect(
+        lambda block: block.residuals(loadings).flatten(2).norm(dim=2), series.slab_length()
+    )
+    norms = series.joined(local)
     median = _median(norms)
     return torch.where(norms > median, median / norms, 1).roll(-series.source.offset, 1)
 

@@ -67,7 +67,8 @@ class Covariance(Statistic):
         return outer_products(fibres, fibres)
 
     def projected(self, series: Series, loadings: Loadings, mode: int) -> Tensor:
-        return series.covariances(loadings, [mode])[0]
+        (total,) = series.total(lambda block: [block.projected_scatter(loadings, mode)])
+        return self.finish(total, series)
 
 
 class _Lagged(Statistic):
@@ -78,14 +79,9 @@ class _Lagged(Statistic):
     def __init__(self, lags: int) -> None:
         self.history = check_int(lags, "lags", 1)
 
-    def pairs(self, fibres: Tensor, overlap: int) -> list[tuple[Tensor, Tensor]]:
-        """For each lag, the earlier and the later rows of the pairs that end in this block."""
-        fibres, times = fibres.contiguous(), fibres.shape[1]
-        firsts = [(lag, min(max(lag, overlap), times)) for lag in range(1, self.history + 1)]
-        return [
-            (fibres[:, max(first - lag, 0) : max(times - lag, 0)], fibres[:, first:])
-            for lag, first in firsts
-        ]
+    def pairs(self, fibres: Tensor, block: Block) -> list[tuple[Tensor, Tensor]]:
+        fibres = fibres.contiguous()
+        return [block.lagged(fibres, lag) for lag in range(1, self.history + 1)]
 
     def finish(self, total: Tensor, series: Series) -> Tensor:
         """From sums of (members, lags, d_k, anything)."""
@@ -98,7 +94,7 @@ class InnerAutocovariance(_Lagged):
     """TIPUP's matrix: O_h = mean_t mat_k(X_{t-h}) mat_k(X_t)'."""
 
     def terms(self, fibres: Tensor, block: Block) -> Tensor:
-        return torch.stack([outer_products(*p) for p in self.pairs(fibres, block.overlap)], 1)
+        return torch.stack([outer_products(*p) for p in self.pairs(fibres, block)], 1)
 
 
 class OuterAutocovariance(_Lagged):
@@ -121,15 +117,17 @@ class OuterAutocovariance(_Lagged):
     def unprojected(self, series: Series) -> list[Tensor]:
         if not self._goes_by_time(series, series.cells):
             return super().unprojected(series)
-        return [self._by_time(series.whole().fibres(mode)) for mode in series.modes]
+        block = series.whole()
+        return [self._by_time(block.fibres(mode), block) for mode in series.modes]
 
     def projected(self, series: Series, loadings: Loadings, mode: int) -> Tensor:
         if not self._goes_by_time(series, _projected_cells(loadings, mode)):
             return super().projected(series, loadings, mode)
-        return self._by_time(series.whole().project(loadings, mode).transpose(1, 2))
+        block = series.whole()
+        return self._by_time(block.project(loadings, mode).transpose(1, 2), block)
 
     def terms(self, fibres: Tensor, block: Block) -> Tensor:
-        pairs = self.pairs(fibres.mT, block.overlap)
+        pairs = self.pairs(fibres.mT, block)
         products = [earlier.flatten(2).mT @ later.flatten(2) for earlier, later in pairs]
         return torch.stack(products, 1).view(len(fibres), self.history, fibres.shape[-1], -1)
 
@@ -141,11 +139,11 @@ class OuterAutocovariance(_Lagged):
         is_large = cells > series.n_times or self._bytes(series, cells) > series.source.memory
         return series.is_whole and is_large
 
-    def _by_time(self, fibres: Tensor) -> Tensor:
+    def _by_time(self, fibres: Tensor, block: Block) -> Tensor:
         members, times, _, size = fibres.shape
         step = max(1, _GRAM_ELEMENTS // (members * times))
         total = fibres.new_zeros(members, size, size)
-        for earlier, later in self.pairs(fibres, 0):
+        for earlier, later in self.pairs(fibres, block):
             for first, second in zip(earlier.split(step, 1), later.split(step, 1), strict=True):
                 similarity = second.flatten(2) @ later.flatten(2).mT / later.shape[1] ** 2
                 total += outer_products(first, (similarity @ earlier.flatten(2)).view(first.shape))

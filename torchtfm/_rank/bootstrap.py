@@ -17,6 +17,7 @@ from torchtfm._linalg import Loadings, rowwise_kron, spectrum
 from torchtfm._loadings.projection import project_iteratively
 from torchtfm._model import RankEstimate
 from torchtfm._problem import Problem, Rule
+from torchtfm._series.condense import condensed
 from torchtfm._series.draws import Draws
 from torchtfm._series.samples import Samples, sample_scatters
 from torchtfm._series.series import Series
@@ -86,7 +87,7 @@ def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> Ra
         requests = [_resample(series, directions, k, settings, random) for k in series.modes]
 
     batches: list[list[NDArray[Any]]] = [[] for _ in series.modes]
-    for mode, scatters in sample_scatters(series, requests):
+    for mode, scatters in sample_scatters(condensed(series), requests):
         correlations = scatters.correlations().compact()[0]
         batches[mode].append(_eigenvalues_above(series, correlations, thresholds[0]))
     spectra = [np.concatenate(parts) for parts in batches]
@@ -145,10 +146,19 @@ def _eigenvalues_above(series: Series, matrices: Tensor, floor: float) -> NDArra
 
 
 def _vote(spectra: NDArray[Any], thresholds: NDArray[Any], settings: _Settings) -> _Verdict:
-    ranks = _count_above(spectra, thresholds)
-    plain, resampled = ranks[0], ranks[1:] if len(ranks) > 1 else ranks
-    # In integers, so that equal variances tie exactly.
-    variances = len(resampled) * np.square(resampled).sum(0) - np.square(resampled.sum(0))
+    passed = np.searchsorted(thresholds, spectra)  # How many thresholds each eigenvalue passes.
+    resampled = passed[1:] if len(passed) > 1 else passed
+
+    def above(positions: NDArray[Any], weights: NDArray[Any] | None = None) -> NDArray[Any]:
+        """For each threshold, the weight of the eigenvalues that pass it."""
+        return np.bincount(positions.ravel(), weights, len(thresholds) + 1)[:0:-1].cumsum()[::-1]
+
+    # A rank squared is the sum of as many odd numbers. All are whole, so ties are exact.
+    odd = np.tile(np.arange(1.0, 2 * spectra.shape[1], 2), len(resampled))
+    plain, variances = (
+        above(passed[0]),
+        len(resampled) * above(resampled, odd) - above(resampled) ** 2,
+    )
 
     def steadiest(allowed: NDArray[Any]) -> int:
         """With nothing allowed, the threshold that comes nearest to the allowed ranks."""
@@ -162,19 +172,10 @@ def _vote(spectra: NDArray[Any], thresholds: NDArray[Any], settings: _Settings) 
 
     is_enough = plain >= settings.min_rank
     chosen = steadiest(is_enough & (plain <= settings.max_rank))
-    votes = np.bincount(resampled[:, chosen], minlength=settings.max_rank + 1)
+    votes = np.bincount((resampled > chosen).sum(1), minlength=settings.max_rank + 1)
     rank = int(votes.argmax())
     is_capped = max(rank, plain[steadiest(is_enough)]) > settings.max_rank
     return _Verdict(min(rank, settings.max_rank), float(thresholds[chosen]), votes, bool(is_capped))
-
-
-def _count_above(spectra: NDArray[Any], thresholds: NDArray[Any]) -> NDArray[Any]:
-    """(samples, thresholds): how many of each sample's eigenvalues pass each threshold."""
-    samples, slots = len(spectra), len(thresholds) + 1
-    passed = np.searchsorted(thresholds, spectra) + slots * np.arange(samples)[:, None]
-    tally = np.bincount(passed.ravel(), minlength=samples * slots).reshape(samples, slots)
-    counts: NDArray[Any] = spectra.shape[1] - tally.cumsum(1)[:, :-1]
-    return counts
 
 
 BOOTSTRAP = Rule("bootstrap", _choose)

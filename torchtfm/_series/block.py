@@ -25,11 +25,19 @@ class Block(NamedTuple):
 
     @classmethod
     def already_centred(cls, x: Tensor) -> Block:
-        return cls(x, x.new_zeros(len(x), *x.shape[2:]))
+        return cls(x, x.new_zeros(x.shape[0], *x.shape[2:]))
+
+    @property
+    def members(self) -> int:
+        return self.x.shape[0]
 
     @property
     def dims(self) -> tuple[int, ...]:
         return tuple(self.x.shape[2:])
+
+    def flattened(self) -> Block:
+        """With all modes merged into one."""
+        return self._replace(x=self.x.flatten(2), center=self.center.flatten(1))
 
     def centred(self) -> Tensor:
         return self.x - self.center[:, None]
@@ -58,21 +66,39 @@ class Block(NamedTuple):
         """One mode's fibres on the other modes' loadings: (members, r / r_k, times, d_k)."""
         block, weights, mode = self._narrowed(loadings, mode)
         sums = block.fibre_sum(weights, mode)
-        return sums.view(len(self.x), -1, *sums.shape[2:])
+        return sums.view(self.members, -1, *sums.shape[2:])
 
     def projected_scatter(self, loadings: Loadings, mode: int) -> Tensor:
         """The outer products of `project`, added over time and fibres: (members, d_k, d_k)."""
         block, weights, mode = self._narrowed(loadings, mode)
         scatter = block.scatter(weights, mode)
-        scatter = scatter.view(len(self.x), -1, *scatter.shape[2:])
+        scatter = scatter.view(self.members, -1, *scatter.shape[2:])
         return scatter[:, 0] if scatter.shape[1] == 1 else scatter.sum(1)
+
+    def projected_scatters(self, loadings: Loadings) -> list[Tensor]:
+        """`projected_scatter` for every mode. All but the first share the sum over the first."""
+        if len(loadings) < 3 or loadings[0].shape[-1] > 1:
+            return [self.projected_scatter(loadings, mode) for mode in range(len(loadings))]
+        rest = self.contract(loadings[0].mT, 0).projected_scatters(loadings[1:])
+        return [self.projected_scatter(loadings, 0), *rest]
 
     def factors(self, loadings: Loadings) -> Tensor:
         """The data on every mode's loadings: (members, times, r_1, ..., r_K)."""
-        sums = self.contract(loadings[0].mT, 0).x.unflatten(0, (len(self.x), -1))
+        sums = torch.unflatten(self.contract(loadings[0].mT, 0).x, 0, (self.members, -1))
         if len(loadings) > 1:
             sums = multiply_modes(sums.flatten(1, 2), loadings[1:]).unflatten(1, sums.shape[1:3])
         return sums.transpose(1, 2)
+
+    def residuals(self, loadings: Loadings) -> Tensor:
+        """What the loadings leave unexplained: (members, times, d_1, ..., d_K)."""
+        common = multiply_modes(self.factors(loadings), [loading.mT for loading in loadings])
+        return self.centred().sub_(common)
+
+    def lagged(self, rows: Tensor, lag: int) -> tuple[Tensor, Tensor]:
+        """The earlier and later rows of the pairs, `lag` apart, that end among this block's own."""
+        first = max(lag, self.overlap)
+        later = rows[:, first:]
+        return rows[:, first - lag : first - lag + later.shape[1]], later
 
     def _narrowed(self, loadings: Loadings, mode: int) -> tuple[Block, Tensor, int]:
         """Projects end modes one at a time while that beats their Kronecker product."""

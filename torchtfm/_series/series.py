@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -49,13 +50,13 @@ class Series:
         return max(16, int(budget / (growth * row_bytes)))
 
     def blocks(self, history: int = 0, longest: int | None = None) -> Iterator[Block]:
-        """One pass over this process's rows. Each block starts with up to `history` earlier ones."""
+        """One pass over this process's rows. Blocks start with up to `history` earlier ones."""
         length, earlier = self.source.length, self._earlier(history).shape[1]
         step = self.source.block_length or max(length, 1)
         # Rows whose history lies with other processes get a block apart, which alone is a copy.
         seam = min(history, length) if earlier else 0
         edges = sorted({0, *range(seam, length, step), length})
-        for begin, end in zip(edges, edges[1:], strict=False):
+        for begin, end in itertools.pairwise(edges):
             first = max(begin - history, -earlier)
             rows = self._read(first, end, history)
             stride = max(longest or end - begin, 2 * history)
@@ -108,17 +109,16 @@ class Series:
         else:
 
             def read(begin: int, end: int) -> Tensor:
-                block = Block(self.source.read(begin, end), self.center)
-                piece = Series(self._alone(block.x), self.center, Progress(False))
+                part = Source.in_memory(self.source.read(begin, end))
+                piece = Series(part, self.center, Progress(False))
                 return piece.collect(rows, self.slab_length()).contiguous()
 
             source = dataclasses.replace(self.source, read=read)
         return Series(source, None, self.progress)
 
-    def covariances(self, loadings: Loadings, modes: list[int] | None = None) -> list[Tensor]:
+    def covariances(self, loadings: Loadings) -> list[Tensor]:
         """Each mode's covariance after projection on the other modes' loadings, in one pass."""
-        chosen = self.modes if modes is None else modes
-        scatters = self.total(lambda block: [block.projected_scatter(loadings, k) for k in chosen])
+        scatters = self.total(lambda block: block.projected_scatters(loadings))
         return [scatter / self.n_times for scatter in scatters]
 
     def decide(self, evidence: Tensor) -> NDArray[Any]:
@@ -129,9 +129,6 @@ class Series:
         """An array on this series' device, and in its dtype unless it holds indices or flags."""
         dtype = self.like.dtype if np.issubdtype(array.dtype, np.floating) else None
         return torch.from_numpy(array).to(self.like.device, dtype, non_blocking=True)
-
-    def _alone(self, x: Tensor) -> Source:
-        return Source(self.source.read, self.like, (x.shape[1],)).holding(x)
 
     def _stand_in(self, history: int) -> Block:
         """For a process with no rows, which must still learn the shape of each sum."""

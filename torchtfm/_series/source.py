@@ -74,6 +74,10 @@ class Source:
     memory: int = 256 << 20
     peers: Peers = dataclasses.field(default_factory=Peers)
 
+    @classmethod
+    def in_memory(cls, x: Tensor, batch_shape: tuple[int, ...] = ()) -> Source:
+        return cls(_slicer(x), x[:, :0], (x.shape[1],), batch_shape)
+
     @property
     def length(self) -> int:
         return self.lengths[self.peers.index]
@@ -81,6 +85,12 @@ class Source:
     @property
     def offset(self) -> int:
         return sum(self.lengths[: self.peers.index])
+
+    def during(self, begin: int, end: int) -> Source:
+        """A stretch of a source that one process holds."""
+        return dataclasses.replace(
+            self, read=lambda b, e: self.read(begin + b, begin + e), lengths=(end - begin,)
+        )
 
     def holding(self, x: Tensor) -> Source:
         """This source with other rows, which are in memory."""
@@ -110,7 +120,7 @@ def _open_local(x: object, batch_dims: int = 0) -> Source:
     shape = tuple(tensor.shape)
     _check_all_but_length(shape, batch_dims)
     rows = tensor.contiguous().view(math.prod(shape[:batch_dims]), *shape[batch_dims:])
-    return Source(_slicer(rows), rows[:, :0], (shape[batch_dims],), shape[:batch_dims])
+    return Source.in_memory(rows, shape[:batch_dims])
 
 
 def _check_all_but_length(shape: tuple[int, ...], batch_dims: int = 0) -> None:

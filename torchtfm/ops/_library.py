@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 from ctypes import POINTER, c_char_p, c_int, c_int32, c_int64, c_void_p
 from pathlib import Path
+from typing import Any
 
 ABI_VERSION = 1
 OK, OUT_OF_MEMORY, OUT_OF_REACH, NEEDS_WORKSPACE = 0, 2, 3, 4
@@ -24,7 +25,7 @@ class Context(ctypes.Structure):
 Shape = c_int64 * 6
 
 _HOT_LOOP = [POINTER(Context), POINTER(Shape), *[c_void_p] * 4]
-_SIGNATURES: dict[str, tuple[type, list[type]]] = {
+_SIGNATURES: dict[str, tuple[type, list[Any]]] = {
     "tfm_target_name": (c_char_p, [c_int]),
     "tfm_status_text": (c_char_p, [c_int]),
     "tfm_moments": (c_int, [POINTER(Context), c_void_p, *[c_int64] * 3, c_void_p, c_void_p]),

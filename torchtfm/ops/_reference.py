@@ -14,10 +14,10 @@ from torch import Tensor
 _SLAB_ELEMENTS = 1 << 22
 
 
-def _slabs(x: Tensor, samples: int = 0) -> Iterator[Tensor]:
+def _slabs(x: Tensor, samples: int = 0) -> tuple[Tensor, ...]:
     """Stretches of time short enough that their copies and fibre sums stay small."""
     per_time = x[:, :1].numel() + (x.shape[0] * samples * x.shape[3] if samples else 0)
-    return iter(x.split(max(64, _SLAB_ELEMENTS // max(per_time, 1)), dim=1))
+    return torch.split(x, max(64, _SLAB_ELEMENTS // max(per_time, 1)), dim=1)
 
 
 def moments(x: Tensor) -> tuple[Tensor, Tensor]:

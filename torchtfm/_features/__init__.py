@@ -1,0 +1,1 @@
+"""Factors as features and as forecasts."""

@@ -1,0 +1,146 @@
+"""Factor features that never look ahead."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchtfm import _missing
+from torchtfm._checks import ArrayLike, RankLike, check_int, listing, per_mode, warn
+from torchtfm._estimation import Options, check_keywords, normalized, opened, solve, surveyed
+from torchtfm._fit import method_named
+from torchtfm._linalg import Loadings, multiply_modes, nearest_rotation
+from torchtfm._problem import Problem
+from torchtfm._series.draws import Draws
+from torchtfm._series.normalize import Normalized
+from torchtfm._series.progress import Progress
+from torchtfm._series.series import Series
+from torchtfm._series.source import Chunked, Sharded, open_source
+from torchtfm._series.survey import survey
+
+_BATCH_BYTES = 8 << 20
+_WINDOW_PER_BATCH_SPAN = 6  # So that a batch's last window still mostly overlaps its start's.
+
+
+def rolling_factors(
+    x: ArrayLike | Chunked,
+    rank: RankLike,
+    *,
+    window: int,
+    step: int = 1,
+    expanding: bool = False,
+    method: str = "iterative_projection",
+    center: bool = True,
+    standardize: bool = False,
+    allow_missing: bool = False,
+    generator: torch.Generator | None = None,
+    progress: bool | None = None,
+) -> Tensor:
+    """Row i holds the factors of `x[window + i]` under a model fitted only on earlier data.
+
+    The result is (T - window, r_1, ..., r_K), and carries no gradient. Each fit is warm-started,
+    and aligned to the one before it, so a feature keeps its meaning and its sign.
+
+    Args:
+        window: The time points in each fit, or in the first if `expanding`.
+        step: Refit after this many time points.
+        expanding: Fit on all earlier data, and not on the last `window` time points.
+        method, center, standardize, allow_missing, generator, progress: As in `fit`.
+    """
+    estimator = method_named(method)
+    options = Options(
+        center=center, standardize=standardize, allow_missing=allow_missing, progress=progress
+    )
+    check_keywords("rolling_factors", options, Options)
+    if isinstance(x, Sharded):
+        raise TypeError("rolling_factors fits one window after another, so x cannot be Sharded")
+    if isinstance(rank, str):
+        raise TypeError(
+            f"rank must be integers, as features keep one shape, but is {rank!r}; "
+            "choose it on x[:window] with a rank rule"
+        )
+    with opened(x, "rolling_factors", Options(progress=False), "") as raw:
+        ranks, step = per_mode(rank, "rank", raw.dims), check_int(step, "step", 1)
+        window = check_int(window, "window", 2, max(raw.n_times - 1, 2))
+        if window >= raw.n_times:
+            raise ValueError(f"x must be longer than window={window}, but T is {raw.n_times}")
+        estimator.check(_windows(raw, [window], window))
+        counts = survey(raw, allow_missing).counts
+        draws, ends = Draws(generator), range(window, raw.n_times, step)
+        features, flat_ends = [], []
+        last: Loadings | None = None
+        aligned: Loadings | None = None
+
+        with Progress(progress, "rolling_factors", "fits", len(ends)) as bar:
+            for batch in _batches(raw, ends, window, expanding):
+                past, found = surveyed(
+                    _windows(raw, batch, batch[0] if expanding else window), options, estimator
+                )
+                is_flat = past.decide(found.spread.flatten(1).amax(1) == 0)
+                flat_ends += [end for end, flat in zip(batch, is_flat, strict=True) if flat]
+                data = normalized(past, found, options)
+                start = last and [loading.expand(len(batch), -1, -1) for loading in last]
+                loadings = solve(
+                    estimator, data, Problem(data.series, ranks, draws, start)
+                ).loadings
+                last = [loading[-1:] for loading in loadings]
+                aligned = [
+                    _chain(loading, aligned[mode][-1] if aligned else loading[0])
+                    for mode, loading in enumerate(loadings)
+                ]
+                features.append(_factors_ahead(raw, batch, step, data, aligned, allow_missing))
+                bar.advance(len(batch))
+        if len(flat_ends) == len(ends):
+            raise ValueError("x is constant in every window, so it has no factors to estimate")
+        if flat_ends:
+            warn(
+                f"x is constant in the windows that end before times {listing(flat_ends)}, "
+                "so their loadings are arbitrary"
+            )
+        if counts is not None:
+            _missing.warn_of_unobserved(raw, counts)
+            _missing.warn_of_sparse_times(raw, ranks)
+        return torch.cat(features)
+
+
+def _batches(raw: Series, ends: range, window: int, expanding: bool) -> Iterator[range]:
+    """Nearby windows of one length are fitted together. Only the first has no warm start."""
+    fitting = _BATCH_BYTES // (window * raw.cells * raw.like.element_size())
+    size = 1 if expanding else max(1, min(fitting, window // (_WINDOW_PER_BATCH_SPAN * ends.step)))
+    yield ends[:1]
+    for first in range(1, len(ends), size):
+        yield ends[first : first + size]
+
+
+def _windows(raw: Series, ends: range | list[int], length: int) -> Series:
+    if len(ends) == 1:
+        return Series(raw.source.during(ends[0] - length, ends[0]), None, raw.progress)
+    rows = raw.source.read(ends[0] - length, ends[-1])[0]
+    windows = rows.unfold(0, length, ends[1] - ends[0]).movedim(-1, 1)
+    return Series(open_source(windows, batch_dims=1), None, raw.progress)
+
+
+def _chain(loadings: Tensor, reference: Tensor) -> Tensor:
+    """Align each member to the one before it, and the first to `reference`."""
+    previous = torch.cat([reference[None], loadings[:-1]])
+    rotations = list(nearest_rotation(loadings.mT @ previous))
+    for index in range(1, len(rotations)):
+        rotations[index] = rotations[index] @ rotations[index - 1]
+    return loadings @ torch.stack(rotations)
+
+
+def _factors_ahead(
+    raw: Series, ends: range, step: int, data: Normalized, loadings: Loadings, allow_missing: bool
+) -> Tensor:
+    """The factors of the `step` time points that follow each window, in time order."""
+    rows = raw.source.read(ends[0], min(ends[-1] + step, raw.n_times))[0]
+    length = len(rows)
+    if len(ends) > 1 and length % step:  # The last window has fewer time points ahead of it.
+        rows = torch.cat([rows, rows.new_zeros(step - length % step, *raw.dims)])
+    centred = rows.unflatten(0, (len(ends), -1)) - data.mean[:, None]
+    if data.scale is not None:
+        centred /= data.scale[:, None]
+    factors = (_missing.least_squares if allow_missing else multiply_modes)(centred, loadings)
+    return factors.flatten(0, 1)[:length]

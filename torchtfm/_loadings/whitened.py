@@ -1,0 +1,57 @@
+"""The whitened estimator, which is this project's own."""
+
+from __future__ import annotations
+
+from typing import Unpack
+
+import torch
+
+from torchtfm._checks import RankLike, check_int
+from torchtfm._estimation import Options, fit_model
+from torchtfm._loadings.alternating import alternate
+from torchtfm._loadings.projection import project_iteratively
+from torchtfm._loadings.whitening import AR_ORDER, WhitenedCovariance, fit_whitening
+from torchtfm._model import FactorModel
+from torchtfm._problem import Estimate, Method, Problem, Start, Stopping
+from torchtfm._series.source import SeriesLike
+
+_STOPPING = Stopping(max_iter=30, tol=1e-4)
+
+
+def whitened(
+    x: SeriesLike,
+    rank: RankLike,
+    *,
+    ar_order: int = AR_ORDER,
+    start: Start = None,
+    max_iter: int = _STOPPING.max_iter,
+    tol: float = _STOPPING.tol,
+    generator: torch.Generator | None = None,
+    **options: Unpack[Options],
+) -> FactorModel:
+    """`hooi` on data filtered and scaled to even out the noise. Best on weak factors.
+
+    The filter and the row scales are fitted to the residuals of `start`, by default those of
+    `iterative_projection`. The method is backed by simulation and not by proof, and its loadings
+    are not those that explain the most variance: see docs/methods.md.
+
+    Args:
+        ar_order: The order of the filter along time, capped at T / 5. With 0, rows are only scaled.
+        options: As in `fit`.
+    """
+    order = check_int(ar_order, "ar_order", 0)
+    method = WHITENED.using(ar_order=order, stopping=Stopping(max_iter, tol))
+    return fit_model(method, x, rank, options, start=start, generator=generator)
+
+
+def _estimate(
+    problem: Problem, ar_order: int = AR_ORDER, stopping: Stopping = _STOPPING
+) -> Estimate:
+    start = problem.start or project_iteratively(problem).loadings
+    whitening = fit_whitening(problem.series, start, ar_order)
+    scaled = problem._replace(start=whitening.scaled(start))
+    estimate = alternate(scaled, WhitenedCovariance(whitening), stopping)
+    return estimate._replace(loadings=whitening.unscaled(estimate.loadings))
+
+
+WHITENED = Method("whitened", _estimate)

@@ -1,0 +1,138 @@
+"""The contrast rule, which is this project's own: a factor must outdo the same fit on noise."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from torchtfm._checks import check_int, warn
+from torchtfm._estimation import RuleOptions, choose_rank
+from torchtfm._linalg import Loadings, spectrum
+from torchtfm._loadings.alternating import alternate
+from torchtfm._loadings.statistics import Covariance
+from torchtfm._loadings.whitening import WhitenedCovariance, fit_whitening
+from torchtfm._model import RankEstimate
+from torchtfm._problem import Estimate, Problem, Rule, Stopping
+from torchtfm._series.draws import Draws
+from torchtfm._series.series import Series
+from torchtfm._series.source import SeriesLike
+
+_THRESHOLD = 1.5
+_BEYOND_DOUBT = 5.0
+_FIRST_SIZE = 4
+_MAX_RANK = 10
+# The noise directions of a generous fit never settle. What matters is that both fits get as long.
+_SWEEPS = Stopping(max_iter=3, tol=0)
+
+
+class _Contrast(NamedTuple):
+    loadings: Loadings
+    ratios: list[NDArray[Any]]  # Each mode's eigenvalues, over the largest that noise gave.
+
+    def count_above(self, level: float) -> tuple[int, ...]:
+        counts = [
+            int((ratios[: loading.shape[-1]] > level).sum())
+            for ratios, loading in zip(self.ratios, self.loadings, strict=True)
+        ]
+        # A factor that shows in one mode has a loading in them all.
+        return tuple(max(count, any(counts) * 1) for count in counts)
+
+
+def contrast_rank(
+    x: SeriesLike,
+    *,
+    max_rank: int = _MAX_RANK,
+    generator: torch.Generator | None = None,
+    **options: Unpack[RuleOptions],
+) -> RankEstimate:
+    """Count the eigenvalues of a `whitened` fit that pass 1.5 times those of the same fit on noise.
+
+    The noise is the residuals with each series' sign flipped at random. That keeps their
+    variances, tails and dependence over time, but no factor. The answer is 0 in every mode where
+    there is no factor. The rule is backed by simulation and not by proof: see docs/methods.md.
+
+    `options` are `center`, `standardize`, `allow_missing` and `progress`, as in `fit`.
+    """
+    choose = functools.partial(_choose, max_rank=check_int(max_rank, "max_rank", 1))
+    return choose_rank(Rule("contrast", choose), x, options, generator)
+
+
+def _choose(series: Series, draws: Draws, max_rank: int = _MAX_RANK) -> RankEstimate:
+    covariances = Covariance().unprojected(series)
+    signs = series.tensor(draws.stream("signs").choice([-1.0, 1.0], series.dims))
+    limits = _limits(series, max_rank)
+    size, path = tuple(min(limit, _FIRST_SIZE) for limit in limits), []
+    while True:
+        problem = Problem(series, size, draws, Estimate.of(covariances, size).loadings)
+        contrast = _contrast(problem, size, signs)
+        rank, certain = contrast.count_above(_THRESHOLD), contrast.count_above(_BEYOND_DOUBT)
+        if rank != certain:
+            # The fit took the noise's strongest directions too, which flatters a close call. So
+            # the doubtful directions go back into the noise, and must pass again.
+            path.append(rank)
+            contrast = _contrast(problem._replace(start=contrast.loadings), certain, signs)
+            rank = contrast.count_above(_THRESHOLD)
+        path.append(rank)
+        larger = tuple(
+            min(2 * n, limit) if r == n else n
+            for r, n, limit in zip(rank, size, limits, strict=True)
+        )
+        if larger == size:
+            break
+        size = larger
+
+    for mode in series.modes:
+        if rank[mode] == max_rank < series.dims[mode]:
+            warn(
+                f"max_rank={max_rank} may limit the rank of mode {mode}; "
+                "call contrast_rank with a larger one"
+            )
+    return RankEstimate(
+        rank=rank,
+        rule="contrast",
+        spectra=tuple(series.tensor(ratios) for ratios in contrast.ratios),
+        thresholds=(_THRESHOLD,) * len(rank),
+        path=tuple(path),
+    )
+
+
+def _limits(series: Series, max_rank: int) -> list[int]:
+    """The largest fit that leaves half of the data to stand for the noise."""
+    times = series.n_times - 1
+    limits = [min(d, max_rank, max(times * series.cells // d // 2, 1)) for d in series.dims]
+    while max(limits) > 1 and 2 * math.prod(limits) > series.cells:
+        limits[int(np.argmax(limits))] -= 1
+    return limits
+
+
+def _contrast(problem: Problem, removed: tuple[int, ...], signs: torch.Tensor) -> _Contrast:
+    """Fit the data, and fit the noise that remains once `removed` directions are taken out."""
+
+    def signal(loadings: Loadings) -> Loadings:
+        return [a[..., :r] if r else 0 * a[..., :1] for a, r in zip(loadings, removed, strict=True)]
+
+    series, start = problem.series, problem.start or ()
+    whitening = fit_whitening(series, signal(start))
+    statistic = WhitenedCovariance(whitening)
+    problem = problem._replace(start=whitening.scaled(start))
+    fit = alternate(problem, statistic, _SWEEPS)
+    loadings = whitening.unscaled(fit.loadings)
+
+    noise = series.map(lambda block: block.residuals(signal(loadings)).mul_(signs))
+    null = alternate(problem._replace(series=noise), statistic, _SWEEPS)
+    ratios = []
+    limits = torch.finfo(series.like.dtype)
+    for matrix, noise_matrix, size in zip(fit.matrices, null.matrices, problem.rank, strict=True):
+        values = spectrum(matrix, min(2 * size, matrix.shape[-1]))[0]
+        # Without noise, the level is what rounding leaves.
+        level = spectrum(noise_matrix, 1)[0].maximum(100 * limits.eps * values[:1])
+        ratios.append(series.decide(values / level.clamp_min(limits.tiny)))
+    return _Contrast(loadings, ratios)
+
+
+CONTRAST = Rule("contrast", _choose)

@@ -1,0 +1,43 @@
+"""A long, thin series has a short stand-in with the same covariances."""
+
+from __future__ import annotations
+
+import torch
+
+from torchtfm._series.progress import Progress
+from torchtfm._series.series import Series
+from torchtfm._series.source import Source
+
+# Past these, the d x d matrix costs more than the hundreds of fibre sums that it shortens.
+_MOST_CELLS = 640
+_LEAST_TIMES_PER_CELL = 2.5
+_MOST_ELEMENTS = 1 << 23
+
+
+def condensed(series: Series) -> Series:
+    """The d rows R with R'R = X'X where that saves work, else the series itself.
+
+    It serves any sum of products at one time point, and nothing that has a lag.
+    """
+    cells = series.cells
+    is_thin = cells <= _MOST_CELLS and series.n_times >= _LEAST_TIMES_PER_CELL * cells
+    if not is_thin or series.members * cells**2 > _MOST_ELEMENTS or torch.is_grad_enabled():
+        return series
+    if "condensed" not in series.memo:
+        series.memo["condensed"] = _cholesky_rows(series)
+    return series.memo["condensed"] or series
+
+
+def _cholesky_rows(series: Series) -> Series | None:
+    one = series.like.new_ones(1, 1, 1)
+    (scatter,) = series.total(lambda block: [block.flattened().scatter(one, 0)[:, 0]])
+    is_constant = scatter.diagonal(0, 1, 2) == 0
+    scatter.diagonal(0, 1, 2).masked_fill_(is_constant, 1)
+    root, failures = torch.linalg.cholesky_ex(scatter, upper=True)
+    if series.decide(failures).any():  # Some cells are exact combinations of others.
+        return None
+    root.diagonal(0, 1, 2).masked_fill_(is_constant, 0)
+    rows = root.contiguous().view(series.members, series.cells, *series.dims)
+    short = Series(Source.in_memory(rows), None, Progress(False))
+    short.n_times = series.n_times
+    return short
