@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 from typing import TypedDict, cast
 
@@ -68,7 +69,10 @@ def fit_model(
         if data.has_gaps:
             _missing.warn_of_sparse_times(raw, ranks)
         estimate = solve(method, data, Problem(data.series, ranks, draws, first))
-        return _package(method, data, estimate, evidence)
+        eigenvalues = [
+            _in_data_units(spectrum(m), data, estimate.degree) for m in estimate.matrices
+        ]
+    return _package(method, data, estimate, eigenvalues, evidence)
 
 
 def choose_rank(
@@ -83,14 +87,20 @@ def choose_rank(
         data = _prepare(raw, shared)
         if data.has_gaps:
             _missing.warn_of_sparse_times(raw, ())
-        return _choose(rule, data, draws)
+        evidence = _choose(rule, data, draws)
+    return _copied(evidence)
 
 
 @contextlib.contextmanager
 def opened(x: SeriesLike, label: str, options: Options, request: object) -> Iterator[Series]:
-    """The raw series, with precision, autograd and the progress bar set for the work on it."""
+    """The raw series, with precision, autograd and the progress bar set for the work on it.
+
+    Inference mode spares every small op its bookkeeping. Copy results once the block has ended,
+    or autograd will refuse them.
+    """
     shared = sorted((key, value) for key, value in options.items() if key != "progress")
-    with torch.set_grad_enabled(options.get("differentiable", False) and torch.is_grad_enabled()):
+    needs_graph = options.get("differentiable", False) and torch.is_grad_enabled()
+    with contextlib.nullcontext() if needs_graph else torch.inference_mode():
         source = open_source(x, options.get("batch_dims", 0), (request, shared))
         show = options.get("progress") if source.peers.index == 0 else False
         with full_precision(source.empty.device), Progress(show, label) as progress:
@@ -164,7 +174,7 @@ def _check_combination(method: Method, x: object, rank: object, options: Options
 
 
 def _check_variation(raw: Series, found: Survey, standardize: bool) -> None:
-    flat = raw.decide(found.spread.flatten(1).amax(1) == 0)
+    flat = found.peaks == 0
     batch_shape = raw.source.batch_shape
     if flat.all():
         what = "constant over time" if found.counts is None else "constant or missing"
@@ -213,30 +223,42 @@ def _starting_loadings(start: Start, raw: Series) -> Loadings:
     return loadings
 
 
+def _in_data_units(values: Tensor, data: Normalized, degree: int) -> Tensor:
+    if not data.exponent.any():
+        return values
+    unit = torch.from_numpy(np.ldexp(1.0, data.exponent))[:, None].to(values.device)
+    for _ in range(degree):  # Stepwise, so that a zero never meets an overflow.
+        values = values * unit
+    return narrowed(values, data.series.like)
+
+
+def _copied(evidence: RankEstimate) -> RankEstimate:
+    return dataclasses.replace(
+        evidence,
+        spectra=tuple(values.clone() for values in evidence.spectra),
+        votes=evidence.votes and tuple(votes.clone() for votes in evidence.votes),
+    )
+
+
 def _package(
-    method: Method, data: Normalized, estimate: Estimate, evidence: RankEstimate | None
+    method: Method,
+    data: Normalized,
+    estimate: Estimate,
+    eigenvalues: list[Tensor],
+    evidence: RankEstimate | None,
 ) -> FactorModel:
-    series = data.series
-
     def unflattened(tensor: Tensor) -> Tensor:
-        return tensor.reshape(*series.source.batch_shape, *tensor.shape[1:]).contiguous()
-
-    def in_data_units(values: Tensor) -> Tensor:
-        if not data.exponent.any():
-            return values
-        unit = torch.from_numpy(np.ldexp(1.0, data.exponent))[:, None].to(values.device)
-        for _ in range(estimate.degree):  # Stepwise, so that a zero never meets an overflow.
-            values = values * unit
-        return narrowed(values, series.like)
+        batched = tensor.view((*data.series.source.batch_shape, *tensor.shape[1:]))
+        return batched.clone(memory_format=torch.contiguous_format)
 
     return FactorModel(
-        loadings=tuple(unflattened(loading) for loading in estimate.loadings),
+        loadings=tuple(map(unflattened, estimate.loadings)),
         mean=unflattened(data.mean),
         scale=None if data.scale is None else unflattened(data.scale),
-        eigenvalues=tuple(unflattened(in_data_units(spectrum(m))) for m in estimate.matrices),
+        eigenvalues=tuple(map(unflattened, eigenvalues)),
         method=method.name,
         converged=estimate.converged,
         n_iter=estimate.n_iter,
         cycle=estimate.cycle,
-        rank_estimate=evidence,
+        rank_estimate=evidence and _copied(evidence),
     )

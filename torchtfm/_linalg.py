@@ -22,10 +22,9 @@ def leading_vectors(matrices: Tensor, count: int) -> Tensor:
 
 
 def spectrum(matrices: Tensor, count: int | None = None, step: int = 1) -> Tensor:
-    """Eigenvalues number 0, step, ... of positive semi-definite (..., n, n), largest first."""
-    size = matrices.shape[-1]
-    values: Tensor = call("eigenvalues", matrices.reshape(-1, size, size), count or size, step)
-    return values.view(*matrices.shape[:-2], -1).clamp_min(0)
+    """Eigenvalues number 0, step, ... of positive semi-definite (batch, n, n), largest first."""
+    values: Tensor = call("eigenvalues", matrices, count or matrices.shape[-1], step)
+    return values.clamp_min(0)
 
 
 def floored(values: Tensor) -> Tensor:

@@ -78,8 +78,7 @@ def rolling_factors(
                 past, found = surveyed(
                     _windows(raw, batch, batch[0] if expanding else window), options, estimator
                 )
-                is_flat = past.decide(found.spread.flatten(1).amax(1) == 0)
-                flat_ends += [end for end, flat in zip(batch, is_flat, strict=True) if flat]
+                flat_ends += [end for end, peak in zip(batch, found.peaks, strict=True) if not peak]
                 data = normalized(past, found, options)
                 start = last and [loading.expand(len(batch), -1, -1) for loading in last]
                 loadings = solve(
@@ -102,7 +101,7 @@ def rolling_factors(
         if counts is not None:
             _missing.warn_of_unobserved(raw, counts)
             _missing.warn_of_sparse_times(raw, ranks)
-        return torch.cat(features)
+    return torch.cat(features)
 
 
 def _batches(raw: Series, ends: range, window: int, expanding: bool) -> Iterator[range]:

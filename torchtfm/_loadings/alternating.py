@@ -18,7 +18,7 @@ from torchtfm._model import FactorModel
 from torchtfm._problem import Estimate, Method, Problem, Start, Stopping
 from torchtfm._series.source import SeriesLike
 
-STOPPING = Stopping(max_iter=100, tol=1e-5)
+STOPPING = Stopping(max_iter=100, tol=1e-6)
 
 
 def hosvd(x: SeriesLike, rank: RankLike, **options: Unpack[Options]) -> FactorModel:

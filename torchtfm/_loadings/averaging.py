@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchtfm._checks import RankLike, check_int, per_mode
 from torchtfm._estimation import Options, fit_model
-from torchtfm._linalg import floored, spectrum
+from torchtfm._linalg import rowwise_kron, spectrum
 from torchtfm._model import FactorModel
 from torchtfm._problem import Estimate, Method, Problem
 from torchtfm._series.block import end_mode
@@ -22,6 +22,7 @@ from torchtfm._series.source import SeriesLike
 
 _N_SAMPLES = 200
 _N_KEEP = 5
+_LEAST_SHARED = 5  # With fewer subsets of a mode, the samples would hardly explore it.
 
 
 def full_sum(x: SeriesLike, rank: RankLike, **options: Unpack[Options]) -> FactorModel:
@@ -87,7 +88,7 @@ def max_ratio(
 def _sum_all_fibres(problem: Problem) -> Estimate:
     series = problem.series
     ones = [series.like.new_ones(series.members, size, 1) for size in series.dims]
-    return Estimate.of(series.covariances(ones), problem.rank)
+    return Estimate.of([total / series.n_times for total in series.scatters(ones)], problem.rank)
 
 
 def average_best_samples(
@@ -106,8 +107,7 @@ def average_best_samples(
         return _sum_all_fibres(problem)
 
     series = condensed(series)
-    random = problem.draws.stream("subsets")
-    requests = [_draw_samples(series, mode, n_samples, sizes, random) for mode in series.modes]
+    requests = _draw_samples(series, n_samples, sizes, problem.draws.stream("subsets"))
     best: dict[int, tuple[Tensor, Scatters]] = {}
     for mode, scatters in sample_scatters(series, requests):
         kept = _keep_best(_score(scatters, indices[mode]), scatters, n_keep)
@@ -116,38 +116,44 @@ def average_best_samples(
             values = torch.cat([best[mode][1].values, kept[1].values], 1)
             kept = _keep_best(scores, scatters._replace(values=values), n_keep)
         best[mode] = kept
-    averages = [best[mode][1].full().mean(1) / series.n_times for mode in series.modes]
+    averages = [best[mode][1].full().sum(1) / (n_keep * series.n_times) for mode in series.modes]
     return Estimate.of(averages, problem.rank)
 
 
 def _draw_samples(
-    series: Series, mode: int, n_samples: int, sizes: tuple[int, ...], random: np.random.Generator
-) -> Samples:
+    series: Series, n_samples: int, sizes: tuple[int, ...], random: np.random.Generator
+) -> list[Samples]:
     """As in the paper, with two or more other modes the samples are a product of their subsets."""
-    others = [k for k in series.modes if k != mode]
-    divisors = [n for n in range(1, math.isqrt(n_samples // 2) + 1) if n_samples % n == 0]
-    n_runs = max(divisors, default=1)
-    run = n_samples // n_runs if len(others) > 1 and n_runs > 4 else 1
-    parts = []
-    for k in others:
-        repeats = run if k == end_mode(series.dims, mode) else 1
-        keys = random.random((n_samples // repeats, series.dims[k]))
-        chosen = keys <= np.sort(keys)[:, sizes[k] - 1, None]
-        parts.append(series.tensor(chosen.repeat(repeats, 0).astype(float)))
-    return Samples(mode, parts, run)
+
+    def subsets(mode: int, count: int) -> Tensor:
+        keys = random.random((count, series.dims[mode]))
+        chosen = keys <= np.sort(keys)[:, sizes[mode] - 1, None]
+        return series.tensor(chosen.astype(series.numpy_dtype))
+
+    divisors = range(_LEAST_SHARED, math.isqrt(n_samples // 2) + 1) if len(sizes) > 2 else ()
+    n_shared = max((n for n in divisors if n_samples % n == 0), default=0)
+    ends = [end_mode(series.dims, mode) if n_shared else mode for mode in series.modes]
+    shared = {end: subsets(end, n_shared) for end in sorted(set(ends)) if n_shared}
+    requests = []
+    for mode, end in enumerate(ends):
+        parts = [subsets(other, n_samples) for other in series.modes if other not in (mode, end)]
+        requests.append(Samples(mode, rowwise_kron(parts), shared.get(end)))
+    return requests
 
 
 def _score(scatters: Scatters, eigen_index: int) -> Tensor:
-    matrices = scatters.compact().detach()
+    matrices = scatters.compact()
     step = min(eigen_index, matrices.shape[-1]) - 1
-    values = spectrum(matrices, 2, step)
-    return values[..., 0] / floored(values)[..., 1]
+    values = spectrum(matrices.flatten(0, 1), 2, step)
+    largest, other = values.view(*matrices.shape[:2], 2).unbind(-1)
+    limits = torch.finfo(largest.dtype)
+    return largest / other.maximum(largest * (16 * limits.eps)).clamp_min(limits.tiny)
 
 
 def _keep_best(scores: Tensor, scatters: Scatters, count: int) -> tuple[Tensor, Scatters]:
-    order = scores.argsort(dim=1, descending=True, stable=True)[:, :count]
-    members = torch.arange(len(scores), device=scores.device)[:, None]
-    return scores[members, order], scatters._replace(values=scatters.values[members, order])
+    scores, order = scores.topk(min(count, scores.shape[1]))
+    positions = order.view(*order.shape, 1, 1).expand(-1, -1, *scatters.values.shape[2:])
+    return scores, Scatters(scatters.values.gather(1, positions), scatters.is_root)
 
 
 FULL_SUM = Method("full_sum", _sum_all_fibres)

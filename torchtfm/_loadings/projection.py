@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import deque
 from collections.abc import Sequence
 from typing import Any, Unpack
@@ -62,47 +63,58 @@ def project_iteratively(problem: Problem, stopping: Stopping = _STOPPING) -> Est
     else:
         first = average_best_samples(problem._replace(rank=(1,) * len(series.dims)))
         state = series.memo[stopping] = _iterate(condensed(series), first.loadings, stopping)
+    if state.loadings and max(problem.rank) == 1:
+        return state
     return state._replace(loadings=Estimate.of(state.matrices, problem.rank).loadings)
 
 
 def _iterate(series: Series, directions: Loadings, stopping: Stopping) -> Estimate:
-    """The covariances on which each member stops. The loadings are left to the caller."""
+    """The covariances on which each member stops. Loadings, at rank 1, only if at hand."""
     if len(series.dims) == 1:
-        return Estimate((), series.covariances(directions), n_iter=1)
+        return Estimate((), [series.scatters(directions)[0] / series.n_times], n_iter=1)
     tolerance = stopping.tolerance(series.like.dtype)
     recent: deque[list[Tensor]] = deque(maxlen=_LONGEST_CYCLE)
-    trail = [direction.detach() for direction in directions]
+    trail = series.decide(torch.cat(list(directions), 1))
     periods = np.full(series.members, -1)  # 1 if converged, 0 if unfinished, -1 while running.
     final: Sequence[Tensor] = ()
 
     for step in range(1, stopping.max_iter + 1):
-        recent.appendleft(series.covariances(directions))
-        directions = [leading_vectors(covariance, 1) for covariance in recent[0]]
-        newest = [direction.detach() for direction in directions]
-        period = _period(series.decide(_distances(trail, newest)), tolerance)
-        trail = [
-            torch.cat([new, old[..., : _LONGEST_CYCLE - 1]], -1)
-            for new, old in zip(newest, trail, strict=True)
-        ]
+        recent.appendleft(series.scatters(directions))
+        directions = [leading_vectors(scatter, 1) for scatter in recent[0]]
+        newest = series.decide(torch.cat(directions, 1))
+        distances = _distances(trail, newest, series.dims)
+        trail = np.concatenate([newest, trail[..., : _LONGEST_CYCLE - 1]], 2)
+        if step < stopping.max_iter and distances.min() >= tolerance:
+            continue
+        period = _period(distances, tolerance)
         ending = (periods < 0) & ((period > 0) | (step == stopping.max_iter))
         if ending.any():
             periods[ending] = period[ending]
             choices = np.where(ending, np.where(period > 0, period, len(recent)), 1)
             best = _best_state(series, recent, choices)
             final = select_members(series.tensor(ending), best, final) if final else best
-            if (periods >= 0).all():
+            if periods.min() >= 0:
                 break
-    cycle = int(periods.max()) if periods.max() > 1 else 0
-    return Estimate((), final, converged=bool((periods == 1).all()), n_iter=step, cycle=cycle)
+    kinds = set(periods.tolist())
+    return Estimate(
+        directions if final is recent[0] else (),
+        [scatter / series.n_times for scatter in final],
+        converged=kinds == {1},
+        n_iter=step,
+        cycle=max(kinds - {1}, default=0),
+    )
 
 
-def _distances(trail: Loadings, directions: Loadings) -> Tensor:
-    """(members, steps back): how far the directions are from earlier ones, in the worst mode."""
-    sines = [
-        torch.baddbmm(old, new, new.mT @ old, alpha=-1).norm(dim=1)
-        for old, new in zip(trail, directions, strict=True)
-    ]
-    return torch.stack(sines).amax(0)
+def _distances(trail: NDArray[Any], newest: NDArray[Any], dims: tuple[int, ...]) -> NDArray[Any]:
+    """(members, steps back): the sine of the angle to earlier directions, in the worst mode.
+
+    Both arrays hold all modes' directions end to end, along axis 1.
+    """
+    starts = [0, *itertools.accumulate(dims[:-1])]
+    cosines = np.add.reduceat(trail * newest, starts, 1)
+    outside = trail - cosines.repeat(dims, 1) * newest
+    sines: NDArray[Any] = np.sqrt(np.add.reduceat(outside * outside, starts, 1).max(1))
+    return sines
 
 
 def _period(distances: NDArray[Any], tolerance: float) -> NDArray[Any]:

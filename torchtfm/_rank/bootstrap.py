@@ -79,7 +79,7 @@ def bootstrap_rank(
 def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> RankEstimate:
     if len(series.dims) == 1:
         thresholds = np.array([1 + math.sqrt(series.cells / (series.n_times - 1))])
-        requests = [Samples(0, [series.like.new_ones(1, 1)])]
+        requests = [Samples(0, series.like.new_ones(1, 1))]
     else:
         thresholds = 1 + _CONSTANTS / math.sqrt(series.n_times)
         directions = project_iteratively(Problem(series, (1,) * len(series.dims), draws)).loadings
@@ -123,14 +123,15 @@ def _resample(
 ) -> Samples:
     """Sample 0 is the data as they are. The rest weight each fibre by how often it was drawn."""
     n_fibres = series.cells // series.dims[mode]
-    counts = np.ones((1 + settings.n_resamples, n_fibres))
+    counts = np.ones((1 + settings.n_resamples, n_fibres), series.numpy_dtype)
     shape = counts[1:].shape
-    drawn = random.integers(n_fibres, size=shape) + n_fibres * np.arange(shape[0])[:, None]
+    drawn = (random.random(shape) * n_fibres).astype(np.intp)
+    drawn += np.arange(0, drawn.size, n_fibres)[:, None]
     if settings.keep_probability < 1:
         drawn = drawn[random.random(shape) < settings.keep_probability]
     counts[1:] = np.bincount(drawn.ravel(), minlength=math.prod(shape)).reshape(shape)
-    projection = rowwise_kron([q[..., 0] for k, q in enumerate(directions) if k != mode])
-    return Samples(mode, [series.tensor(counts) * projection])
+    projection = rowwise_kron([q.view(1, -1) for k, q in enumerate(directions) if k != mode])
+    return Samples(mode, series.tensor(counts).mul_(projection))
 
 
 def _eigenvalues_above(series: Series, matrices: Tensor, floor: float) -> NDArray[Any]:
@@ -154,7 +155,7 @@ def _vote(spectra: NDArray[Any], thresholds: NDArray[Any], settings: _Settings) 
         return np.bincount(positions.ravel(), weights, len(thresholds) + 1)[:0:-1].cumsum()[::-1]
 
     # A rank squared is the sum of as many odd numbers. All are whole, so ties are exact.
-    odd = np.tile(np.arange(1.0, 2 * spectra.shape[1], 2), len(resampled))
+    odd = np.arange(resampled.size) % spectra.shape[1] * 2.0 + 1
     plain, variances = (
         above(passed[0]),
         len(resampled) * above(resampled, odd) - above(resampled) ** 2,
@@ -163,7 +164,7 @@ def _vote(spectra: NDArray[Any], thresholds: NDArray[Any], settings: _Settings) 
     def steadiest(allowed: NDArray[Any]) -> int:
         """With nothing allowed, the threshold that comes nearest to the allowed ranks."""
         if allowed.any():
-            return int(np.flatnonzero(allowed)[variances[allowed].argmin()])
+            return int(np.where(allowed, variances, np.inf).argmin())
         return (
             0
             if plain[0] < settings.min_rank

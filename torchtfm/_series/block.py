@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchtfm._linalg import Loadings, multiply_modes
-from torchtfm.ops._hot_loop import around
 from torchtfm.ops._registration import call
 
 _MOST_DIRECT_WEIGHTS = 3
@@ -25,7 +24,7 @@ class Block(NamedTuple):
 
     @classmethod
     def already_centred(cls, x: Tensor) -> Block:
-        return cls(x, x.new_zeros(x.shape[0], *x.shape[2:]))
+        return cls(x, x.new_zeros((x.shape[0], *x.shape[2:])))
 
     @property
     def members(self) -> int:
@@ -48,19 +47,18 @@ class Block(NamedTuple):
 
     def fibre_sum(self, weights: Tensor, mode: int) -> Tensor:
         """(members, samples, times, d_k), for weights of ([members,] samples, d / d_k)."""
-        return self._run("fibre_sum", around(self.dims, mode), weights)
+        return self._run("fibre_sum", weights, mode)
 
     def scatter(self, weights: Tensor, mode: int) -> Tensor:
         """The fibre sums' outer products, added over time: (members, samples, d_k, d_k)."""
-        return self._run("projected_scatter", around(self.dims, mode), weights)
+        return self._run("projected_scatter", weights, mode)
 
     def contract(self, weights: Tensor, end: int) -> Block:
         """Sum out the first or the last mode. Each row of weights makes a member of the result."""
-        size = self.dims[end]
-        rest = self.dims[1:] if end == 0 else self.dims[:-1]
-        view = (size, math.prod(rest), 1) if end == 0 else (1, math.prod(rest), size)
-        sums = self._run("fibre_sum", view, weights)
-        return Block.already_centred(sums.view(-1, self.x.shape[1], *rest))
+        _, times, *rest = self.x.shape
+        size = rest.pop(end)
+        sums = self._call("fibre_sum", weights, math.prod(rest), 1 if end == 0 else size)
+        return Block.already_centred(sums.view(-1, times, *rest))
 
     def project(self, loadings: Loadings, mode: int) -> Tensor:
         """One mode's fibres on the other modes' loadings: (members, r / r_k, times, d_k)."""
@@ -72,8 +70,10 @@ class Block(NamedTuple):
         """The outer products of `project`, added over time and fibres: (members, d_k, d_k)."""
         block, weights, mode = self._narrowed(loadings, mode)
         scatter = block.scatter(weights, mode)
-        scatter = scatter.view(self.members, -1, *scatter.shape[2:])
-        return scatter[:, 0] if scatter.shape[1] == 1 else scatter.sum(1)
+        size, members = scatter.shape[2], self.members
+        if scatter.numel() == members * size * size:
+            return scatter.squeeze(1)
+        return scatter.view(members, -1, size, size).sum(1)
 
     def projected_scatters(self, loadings: Loadings) -> list[Tensor]:
         """`projected_scatter` for every mode. All but the first share the sum over the first."""
@@ -110,10 +110,14 @@ class Block(NamedTuple):
         rest = [a.repeat_interleave(copies, 0) for k, a in enumerate(loadings) if k != end]
         return self.contract(loadings[end].mT, end)._narrowed(rest, mode - (end == 0))
 
-    def _run(self, op: str, view: tuple[int, int, int], weights: Tensor) -> Tensor:
-        members, times = self.x.shape[:2]
-        x, center = self.x.reshape(members, times, *view), self.center.reshape(members, *view)
-        result: Tensor = call(op, x, center, weights.expand(members, -1, -1))
+    def _run(self, op: str, weights: Tensor, mode: int) -> Tensor:
+        shape = self.x.shape
+        return self._call(op, weights, shape[mode + 2], math.prod(shape[mode + 3 :]))
+
+    def _call(self, op: str, weights: Tensor, size: int, inner: int) -> Tensor:
+        if weights.shape[:-2] != self.x.shape[:1]:
+            weights = weights.expand(self.members, -1, -1)
+        result: Tensor = call(op, self.x, self.center, weights, size, inner)
         return result
 
 

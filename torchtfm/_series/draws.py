@@ -2,12 +2,26 @@
 
 from __future__ import annotations
 
-import zlib
+import hashlib
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.random.bit_generator import ISeedSequence
+from numpy.typing import DTypeLike, NDArray
 
 from torchtfm._series.peers import Peers
+
+
+class _HashedSeed(ISeedSequence):
+    """NumPy's own seed mixing takes longer than a small fit's draws."""
+
+    def __init__(self, key: str) -> None:
+        self._key = key.encode()
+
+    def generate_state(self, n_words: int, dtype: DTypeLike = np.uint32) -> NDArray[Any]:
+        digest = hashlib.shake_128(self._key).digest(n_words * np.dtype(dtype).itemsize)
+        return np.frombuffer(digest, dtype)
 
 
 class Draws:
@@ -27,4 +41,4 @@ class Draws:
             device = "cpu" if self._generator is None else self._generator.device
             seed = int(torch.randint(1 << 62, (), generator=self._generator, device=device))
             self._seed = self._peers.gather_integers([seed])[0][0]
-        return np.random.default_rng([self._seed, zlib.crc32(purpose.encode())])
+        return np.random.Generator(np.random.PCG64(_HashedSeed(f"{self._seed} {purpose}")))  # type: ignore[arg-type]

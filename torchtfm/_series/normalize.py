@@ -60,11 +60,12 @@ def _guess_unobserved(values: Tensor, counts: Tensor | None) -> Tensor:
 
 
 def normalize(raw: Series, found: Survey, mean: Tensor, scale: Tensor | None) -> Normalized:
-    size = found.spread if mean is found.mean else found.spread + (found.mean - mean).abs()
-    if found.counts is not None:
-        size = size.where(found.counts > 0, 0)
-    size = size if scale is None else size / scale
-    exponent = np.frexp(raw.decide(size.flatten(1).amax(1)))[1] - 1
+    peaks = found.peaks
+    if mean is not found.mean or scale is not None:
+        size = found.spread + (found.mean - mean).abs()
+        size = size if found.counts is None else size.where(found.counts > 0, 0)
+        peaks = raw.decide((size if scale is None else size / scale).flatten(1).amax(1))
+    exponent = np.frexp(peaks)[1] - 1
     exponent[abs(exponent) <= _SAFE_EXPONENT[raw.like.dtype]] = 0
 
     series = Series(raw.source, mean, raw.progress)

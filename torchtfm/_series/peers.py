@@ -68,7 +68,7 @@ class ProcessGroup(Peers):
         return [part.to(tensor.device) for part in parts]
 
     def from_first(self, tensor: Tensor) -> Tensor:
-        result = self._outgoing(tensor)
+        result = self._outgoing(tensor.detach())
         first = 0 if self._group is None else dist.get_global_rank(self._group, 0)
         dist.broadcast(result, first, group=self._group)
         return result.to(tensor.device)

@@ -2,29 +2,33 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
-from torchtfm._linalg import rowwise_kron
 from torchtfm._series.block import Block, end_mode
 from torchtfm._series.series import Series
 
 # In memory a pass costs little, and smaller batches spare the allocator its page faults.
-_CPU_BATCH_BYTES = 16 << 20
+_CPU_BATCH_BYTES = 24 << 20
 
 
 class Samples(NamedTuple):
-    """Sample b weights the fibres of `mode` by the Kronecker product of each part's row b.
+    """Sample b weights the fibres of `mode` by row b of `weights`.
 
-    If `run` is above 1, there is a part for each other mode, and each `run` samples in a row share
-    their weights on `end_mode`. That mode is then summed out once for them all.
+    If there are `shared` weights, which are on `end_mode`, then `weights` covers only the remaining
+    modes, and each shared row serves an equal run of samples. That mode is summed out once a row.
     """
 
     mode: int
-    parts: Sequence[Tensor]
-    run: int = 1
+    weights: Tensor
+    shared: Tensor | None = None
+
+    @property
+    def run(self) -> int:
+        return 1 if self.shared is None else self.weights.shape[0] // self.shared.shape[0]
 
 
 class Scatters(NamedTuple):
@@ -44,7 +48,7 @@ class Scatters(NamedTuple):
         """Rescaled, in place, to a unit diagonal. A constant row stays zero."""
         values = self.values
         variances = values.square().sum(-2) if self.is_root else values.diagonal(0, -2, -1)
-        inverse = variances.rsqrt().where(variances > 0, 0)
+        inverse = variances.rsqrt().nan_to_num_(posinf=0)
         values.mul_(inverse[..., None, :])
         return Scatters(values if self.is_root else values.mul_(inverse[..., None]), self.is_root)
 
@@ -58,7 +62,7 @@ def sample_scatters(series: Series, requests: Sequence[Samples]) -> Iterator[tup
     for request in requests:
         if series.is_whole and series.n_times < series.dims[request.mode]:
             for batch in _batches(series, request, budget):
-                yield batch.mode, Scatters(_apply(series.whole(), batch, as_root=True), True)
+                yield batch.mode, Scatters(_apply(series.whole(), batch, {}, as_root=True), True)
             continue
         for batch in _batches(series, request, budget):
             if pending and sum(_bytes(series, one) for one in [*pending, batch]) > budget:
@@ -70,40 +74,51 @@ def sample_scatters(series: Series, requests: Sequence[Samples]) -> Iterator[tup
 
 
 def _bytes(series: Series, samples: Samples) -> int:
-    size = series.dims[samples.mode]
+    (count, fibres), size = samples.weights.shape, series.dims[samples.mode]
     rows = min(size, series.n_times) if series.is_whole else size
-    each = size * rows + series.cells // size // samples.run
-    return series.members * len(samples.parts[0]) * each * series.like.element_size()
+    return series.members * count * (size * rows + fibres) * series.like.element_size()
 
 
 def _batches(series: Series, samples: Samples, budget: int) -> Iterator[Samples]:
-    count = len(samples.parts[0])
-    # Multiples of 16 fill the eigenvalue kernel's lanes and the fibre sums' tiles.
-    unit = samples.run if samples.run > 1 else 16
-    n_batches = -(-_bytes(series, samples) // budget)
-    step = -(-count // (n_batches * unit)) * unit
-    for first in range(0, count, step):
-        yield samples._replace(parts=[part[first : first + step] for part in samples.parts])
+    (mode, weights, shared), run = samples, samples.run
+    n_batches = math.ceil(_bytes(series, samples) / budget)
+    if n_batches == 1:
+        yield samples
+        return
+    # Multiples of 8 fill the eigenvalue kernel's lanes and the fibre sums' tiles.
+    unit = 8 if shared is None else run
+    step = math.ceil(len(weights) / (n_batches * unit)) * unit
+    for first in range(0, len(weights), step):
+        rows = None if shared is None else shared[first // run : (first + step) // run]
+        yield Samples(mode, weights[first : first + step], rows)
 
 
 def _one_pass(series: Series, batches: list[Samples]) -> Iterator[tuple[int, Scatters]]:
-    shared = [batch for batch in batches if batch.run > 1]
-    growths = [len(b.parts[0]) / b.run / series.dims[end_mode(series.dims, b.mode)] for b in shared]
-    longest = series.slab_length(max(growths) / 4) if shared else None
-    sums = series.total(lambda block: [_apply(block, batch) for batch in batches], longest=longest)
+    def terms(block: Block) -> list[Tensor]:
+        contracted: dict[int, Block] = {}
+        return [_apply(block, batch, contracted) for batch in batches]
+
+    growths = [
+        batch.shared.shape[0] / batch.shared.shape[1]
+        for batch in batches
+        if batch.shared is not None
+    ]
+    sums = series.total(terms, longest=series.slab_length(max(growths) / 4) if growths else None)
     for batch, values in zip(batches, sums, strict=True):
         yield batch.mode, Scatters(values, False)
 
 
-def _apply(block: Block, samples: Samples, as_root: bool = False) -> Tensor:
-    mode, parts, run = samples.mode, list(samples.parts), samples.run
-    members = len(block.x)
-    if run == 1:
-        weights = rowwise_kron(parts)
-    else:
+def _apply(
+    block: Block, samples: Samples, contracted: dict[int, Block], as_root: bool = False
+) -> Tensor:
+    """`contracted` lets the samples of several modes reuse one sum over an end mode."""
+    (mode, weights, shared), members = samples, block.members
+    if shared is not None:
         end = end_mode(block.dims, mode)
-        block = block.contract(parts.pop(0 if end == 0 else -1)[::run], end)
-        weights = rowwise_kron(parts).unflatten(0, (-1, run)).repeat(members, 1, 1)
-        mode -= end == 0
+        if id(shared) not in contracted:
+            contracted[id(shared)] = block.contract(shared, end)
+        block, mode = contracted[id(shared)], mode - (end == 0)
+        weights = weights.view(shared.shape[0], samples.run, -1)
+        weights = weights if members == 1 else weights.repeat(members, 1, 1)
     values = (block.fibre_sum if as_root else block.scatter)(weights, mode)
-    return values.view(members, -1, *values.shape[2:])
+    return values if shared is None else values.view(members, -1, *values.shape[2:])

@@ -27,18 +27,15 @@ class Series:
 
     def __init__(self, source: Source, center: Tensor | None, progress: Progress) -> None:
         self.source, self.progress, self.like = source, progress, source.empty
-        self.members, self.dims = len(self.like), tuple(self.like.shape[2:])
-        self.center = self.like.new_zeros(self.members, *self.dims) if center is None else center
+        self.members, self.dims = self.like.shape[0], tuple(self.like.shape[2:])
+        self.center = self.like.new_zeros((self.members, *self.dims)) if center is None else center
         self.n_times = sum(source.lengths)
         self.modes = range(len(self.dims))
         self.cells = math.prod(self.dims)
+        self.is_whole = source.block_length is None and source.peers.count == 1  # In this memory.
+        self.numpy_dtype = np.float64 if self.like.dtype == torch.float64 else np.float32
         self.memo: dict[object, Any] = {}  # Work that a rank rule can leave for the estimator.
         self._earlier_rows: dict[int, Tensor] = {}
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether all of time is in this process's memory."""
-        return self.source.block_length is None and self.source.peers.count == 1
 
     def whole(self) -> Block:
         return Block(self.source.read(0, self.source.length), self.center)
@@ -70,6 +67,9 @@ class Series:
         self, terms: Callable[[Block], list[Tensor]], history: int = 0, longest: int | None = None
     ) -> list[Tensor]:
         """The sums of `terms` over all blocks and processes, in one pass. Terms are new tensors."""
+        if self.is_whole and (longest is None or longest >= self.n_times):
+            self.progress.advance(1)
+            return terms(self.whole())
         sums: list[Tensor] | None = None
         for block in self.blocks(history, longest):
             if sums is None:
@@ -116,19 +116,20 @@ class Series:
             source = dataclasses.replace(self.source, read=read)
         return Series(source, None, self.progress)
 
-    def covariances(self, loadings: Loadings) -> list[Tensor]:
-        """Each mode's covariance after projection on the other modes' loadings, in one pass."""
-        scatters = self.total(lambda block: block.projected_scatters(loadings))
-        return [scatter / self.n_times for scatter in scatters]
+    def scatters(self, loadings: Loadings) -> list[Tensor]:
+        """T times each mode's covariance, projected on the other modes' loadings, in one pass."""
+        return self.total(lambda block: block.projected_scatters(loadings))
 
     def decide(self, evidence: Tensor) -> NDArray[Any]:
         """Bring numbers to the host to branch on. All processes see the first one's."""
-        return self.source.peers.from_first(evidence.detach()).cpu().numpy()
+        return self.source.peers.from_first(evidence).numpy(force=True)
 
     def tensor(self, array: NDArray[Any]) -> Tensor:
         """An array on this series' device, and in its dtype unless it holds indices or flags."""
-        dtype = self.like.dtype if np.issubdtype(array.dtype, np.floating) else None
-        return torch.from_numpy(array).to(self.like.device, dtype, non_blocking=True)
+        if array.dtype.kind == "f":
+            array = array.astype(self.numpy_dtype, copy=False)
+        tensor = torch.from_numpy(array)
+        return tensor if self.like.is_cpu else tensor.to(self.like.device, non_blocking=True)
 
     def _stand_in(self, history: int) -> Block:
         """For a process with no rows, which must still learn the shape of each sum."""

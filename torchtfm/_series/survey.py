@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtfm._checks import first_position
@@ -15,20 +17,26 @@ from torchtfm.ops._registration import call
 
 
 class Survey(NamedTuple):
-    """Each is (members, d_1, ..., d_K)."""
+    """Each tensor is (members, d_1, ..., d_K)."""
 
     mean: Tensor  # Exact for a constant cell, and zero for one never observed.
     spread: Tensor  # About the size of the cell's range, and zero only if it is constant.
     counts: Tensor | None  # How often each cell is observed. None if all always are.
+    peaks: NDArray[Any]  # Each member's largest spread. NaN or inf if anything is not finite.
+
+
+def _summarized(raw: Series, mean: Tensor, spread: Tensor, counts: Tensor | None) -> Survey:
+    peaks = raw.decide((spread + (mean - mean)).flatten(1).amax(1))
+    return Survey(mean, spread, counts, peaks)
 
 
 def survey(raw: Series, allow_missing: bool) -> Survey:
     complete = _survey_complete(raw)
-    if raw.decide((complete.mean + complete.spread).isfinite().all()):
+    if np.isfinite(complete.peaks).all():
         return complete
     reject_non_finite(raw, allow_missing)
     with_gaps = _survey_with_gaps(raw)
-    if not raw.decide((with_gaps.mean + with_gaps.spread).isfinite().all()):
+    if not np.isfinite(with_gaps.peaks).all():
         raise ValueError(f"x spans more than {raw.like.dtype} can hold; divide it by a constant")
     return with_gaps
 
@@ -37,8 +45,7 @@ def _survey_complete(raw: Series) -> Survey:
     """Blocks, then processes, are averaged as differences from the first, which loses no digits."""
     mean = spread = origin = raw.center
     for block in raw.blocks():
-        parts = call("moments", block.x.flatten(2))
-        block_mean, block_range = (part.view_as(raw.center) for part in parts)
+        block_mean, block_range = call("moments", block.x)
         if block.start == 0:
             mean, spread, origin, shift = block_mean, block_range, block_mean, 0
             continue
@@ -53,7 +60,7 @@ def _survey_complete(raw: Series) -> Survey:
         share = source.length / raw.n_times
         total_shift, spread = source.peers.add([gap * share, spread + gap.abs()])
         mean = origin + total_shift
-    return Survey(mean, spread, None)
+    return _summarized(raw, mean, spread, None)
 
 
 def _survey_with_gaps(raw: Series) -> Survey:
@@ -69,7 +76,7 @@ def _survey_with_gaps(raw: Series) -> Survey:
 
     shift, counts = raw.total(terms, longest=raw.slab_length())
     mean = highest + shift * (raw.n_times / counts.clamp_min(1))
-    return Survey(mean, highest + negated_lowest, counts)
+    return _summarized(raw, mean, highest + negated_lowest, counts)
 
 
 def reject_non_finite(raw: Series, allow_missing: bool) -> None:

@@ -68,8 +68,8 @@ class AuditionedKernels:
 
 def _size_class(op: str, arguments: tuple[Any, ...]) -> tuple[str, str, int, int]:
     """Calls alike in size share a verdict: the winner on a small one says little of a large one."""
-    first, last = arguments[0], arguments[-1]
-    samples = last.shape[1] if first.ndim == 5 else len(first)
+    first = arguments[0]
+    samples = arguments[2].shape[1] if op in ("fibre_sum", "projected_scatter") else len(first)
     return (
         op,
         str(first.dtype),

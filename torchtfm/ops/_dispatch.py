@@ -21,7 +21,7 @@ _BACKENDS = ("auto", "native", "reference")
 _CPU_TARGETS = (2, 1, 0)  # Fastest first.
 
 _backend: ContextVar[str] = ContextVar("torchtfm_backend", default="auto")
-_gpus: dict[torch.device, AuditionedKernels | str] = {}
+_devices: dict[torch.device, Kernels | AuditionedKernels | str] = {}
 
 
 @functools.cache
@@ -60,17 +60,16 @@ def _gpu_kernels(device: torch.device) -> AuditionedKernels | str:
 
 
 def _kernels_for(device: torch.device) -> Kernels | AuditionedKernels | str:
-    if device not in _gpus and device.type == "cuda":
-        _gpus[device] = _gpu_kernels(device)
-    if device in _gpus:
-        return _gpus[device]
+    if device.type == "cuda":
+        return _gpu_kernels(device)
     return _cpu_kernels() if device.type == "cpu" else f"there are no kernels for {device.type}"
 
 
 def run(op: str, *arguments: Any) -> Any:
     backend = _backend.get()
     if backend != "reference":
-        kernels = _kernels_for(arguments[0].device)
+        device = arguments[0].device
+        kernels = _devices.get(device) or _devices.setdefault(device, _kernels_for(device))
         try:
             if isinstance(kernels, Kernels):
                 return kernels.run(op, *arguments)
@@ -116,12 +115,12 @@ def backend_info() -> dict[str, Any]:
         "cpu": cpu if isinstance(cpu, str) else cpu.name,
         "threads": torch.get_num_threads(),
         "cuda": cuda if isinstance(cuda, str) else "built; each kernel is checked at first use",
-        "gpus": {str(device): _describe(kernels) for device, kernels in _gpus.items()},
+        "gpus": {str(d): _describe(kernels) for d, kernels in _devices.items() if d.type == "cuda"},
         "torch": str(torch.__version__),
     }
 
 
-def _describe(kernels: AuditionedKernels | str) -> dict[str, str]:
-    if isinstance(kernels, str):
+def _describe(kernels: Kernels | AuditionedKernels | str) -> dict[str, str]:
+    if not isinstance(kernels, AuditionedKernels):
         return {"all": f"reference: {kernels}"}
     return {"all": f"reference: {kernels.failure}"} if kernels.failure else kernels.choices()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -41,35 +42,39 @@ class Kernels:
         return getattr(self, f"_{op}")(first.contiguous(), *arguments[1:])
 
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        members, times, cells = x.shape
-        mean, spread = x.new_empty(members, cells), x.new_empty(members, cells)
-        sizes = members, times, cells
+        members, times, *dims = x.shape
+        mean, spread = x.new_empty((members, *dims)), x.new_empty((members, *dims))
+        sizes = members, times, math.prod(dims)
         self._call("tfm_moments", x, x.data_ptr(), *sizes, mean.data_ptr(), spread.data_ptr())
         return mean, spread
 
-    def _fibre_sum(self, x: Tensor, center: Tensor, weights: Tensor) -> Tensor:
-        return self._hot_loop("tfm_fibre_sum", x, center, weights, x.shape[1])
+    def _fibre_sum(self, x: Tensor, center: Tensor, weights: Tensor, *view: int) -> Tensor:
+        return self._hot_loop("tfm_fibre_sum", x, center, weights, view, x.shape[1])
 
-    def _projected_scatter(self, x: Tensor, center: Tensor, weights: Tensor) -> Tensor:
-        return self._hot_loop("tfm_projected_scatter", x, center, weights, x.shape[3])
+    def _projected_scatter(self, x: Tensor, center: Tensor, weights: Tensor, *view: int) -> Tensor:
+        return self._hot_loop("tfm_projected_scatter", x, center, weights, view, view[0])
 
     def _eigenvalues(self, matrices: Tensor, count: int, step: int) -> Tensor:
-        out = matrices.new_empty(len(matrices), count)
+        out = matrices.new_empty((matrices.shape[0], count))
         return self._eigen("tfm_eigenvalues", matrices, (count, step), out)
 
     def _eigenvectors(self, matrices: Tensor, count: int) -> Tensor:
-        out = matrices.new_empty(*matrices.shape[:2], count)
+        out = matrices.new_empty((*matrices.shape[:2], count))
         return self._eigen("tfm_eigenvectors", matrices, (count,), out)
 
-    def _hot_loop(self, name: str, x: Tensor, center: Tensor, weights: Tensor, rows: int) -> Tensor:
-        members, times, outer, size, inner = x.shape
-        samples = weights.shape[1]
-        center = _dense(center, "center", x, (members, outer, size, inner))
-        weights = _dense(weights, "weights", x, (members, samples, outer * inner))
+    def _hot_loop(
+        self, name: str, x: Tensor, center: Tensor, weights: Tensor, view: Sequence[int], rows: int
+    ) -> Tensor:
+        members, times, *dims = x.shape
+        (size, inner), samples, cells = view, weights.shape[1], math.prod(dims)
+        if min(view) < 1 or cells % (size * inner):
+            raise ValueError(f"modes {dims} cannot be seen as (outer, {size}, {inner})")
+        center = _dense(center, "center", x, (members, *dims))
+        weights = _dense(weights, "weights", x, (members, samples, cells // size))
         if not samples:
             raise OutOfReach
-        out = x.new_empty(members, samples, rows, size)
-        shape = _library.Shape(members, times, outer, size, inner, samples)
+        out = x.new_empty((members, samples, rows, size))
+        shape = _library.Shape(members, times, cells // (size * inner), size, inner, samples)
         pointers = x.data_ptr(), center.data_ptr(), weights.data_ptr(), out.data_ptr()
         self._call(name, x, shape, *pointers)
         return out

@@ -1,7 +1,7 @@
 """The plain PyTorch twin of each kernel: the tests' oracle, and the code for other devices.
 
-In the hot loop `x` is (members, times, outer, size, inner), `center` is `x` without its time axis,
-and `weights` is (members, samples, outer * inner).
+`x` is (members, times, ...), and `center` is `x` without its time axis. The hot loop sees a time
+point as (outer, size, inner), and `weights` is (members, samples, outer * inner).
 """
 
 from __future__ import annotations
@@ -14,35 +14,36 @@ from torch import Tensor
 _SLAB_ELEMENTS = 1 << 22
 
 
-def _slabs(x: Tensor, samples: int = 0) -> tuple[Tensor, ...]:
+def _slabs(x: Tensor, sums_per_time: int = 0) -> tuple[Tensor, ...]:
     """Stretches of time short enough that their copies and fibre sums stay small."""
-    per_time = x[:, :1].numel() + (x.shape[0] * samples * x.shape[3] if samples else 0)
-    return torch.split(x, max(64, _SLAB_ELEMENTS // max(per_time, 1)), dim=1)
+    per_time = max(x[:, :1].numel() + sums_per_time, 1)
+    return torch.split(x, max(64, _SLAB_ELEMENTS // per_time), dim=1)
 
 
 def moments(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Mean and range over time of (members, times, cells). A constant cell's mean is exact."""
+    """Each cell's mean and range over time. A constant cell's mean is exact."""
     origin = x[:, :1]
     shift = sum((slab - origin).div_(x.shape[1]).sum(1) for slab in _slabs(x))
-    return origin[:, 0] + shift, x.amax(1) - x.amin(1)
+    return (origin[:, 0] + shift).contiguous(), (x.amax(1) - x.amin(1)).contiguous()
 
 
-def _slab_sums(x: Tensor, center: Tensor, weights: Tensor) -> Iterator[Tensor]:
-    members, _, outer, size, inner = x.shape
-    samples = weights.shape[1]
-    for slab in _slabs(x, samples):
+def _slab_sums(
+    x: Tensor, center: Tensor, weights: Tensor, size: int, inner: int
+) -> Iterator[Tensor]:
+    members, samples, fibres = weights.shape
+    for slab in _slabs(x, members * samples * size):
         times = slab.shape[1]
-        rows = (slab - center[:, None]).transpose(2, 3)
-        sums = weights @ rows.reshape(members, times * size, outer * inner).mT
+        rows = (slab - center[:, None]).reshape(members, times, fibres // inner, size, inner)
+        sums = weights @ rows.transpose(2, 3).reshape(members, times * size, fibres).mT
         yield sums.view(members, samples, times, size)
 
 
-def fibre_sum(x: Tensor, center: Tensor, weights: Tensor) -> Tensor:
-    return torch.cat(list(_slab_sums(x, center, weights)), dim=2)
+def fibre_sum(x: Tensor, center: Tensor, weights: Tensor, size: int, inner: int) -> Tensor:
+    return torch.cat(list(_slab_sums(x, center, weights, size, inner)), dim=2)
 
 
-def projected_scatter(x: Tensor, center: Tensor, weights: Tensor) -> Tensor:
-    products = (sums.mT @ sums for sums in _slab_sums(x, center, weights))
+def projected_scatter(x: Tensor, center: Tensor, weights: Tensor, size: int, inner: int) -> Tensor:
+    products = (sums.mT @ sums for sums in _slab_sums(x, center, weights, size, inner))
     total = next(products)
     for product in products:
         total += product

@@ -12,16 +12,21 @@ from torch import Tensor
 from torchtfm.ops import _dispatch
 
 
-def _fibre_sum_gradients(x: Tensor, center: Tensor, weights: Tensor, grad: Tensor) -> Any:
-    grid = weights.unflatten(2, (x.shape[2], x.shape[4]))
-    to_x = torch.einsum("mbti,mbpq->mtpiq", grad, grid)
-    to_weights = torch.einsum("mbti,mtpiq->mbpq", grad, x - center[:, None]).flatten(2)
-    return to_x, -to_x.sum(1), to_weights
+def _fibre_sum_gradients(
+    x: Tensor, center: Tensor, weights: Tensor, size: int, inner: int, grad: Tensor
+) -> Any:
+    grid = weights.unflatten(2, (-1, inner))
+    centred = (x - center[:, None]).reshape(*x.shape[:2], -1, size, inner)
+    to_x = torch.einsum("mbti,mbpq->mtpiq", grad, grid).reshape(x.shape)
+    to_weights = torch.einsum("mbti,mtpiq->mbpq", grad, centred).flatten(2)
+    return to_x, -to_x.sum(1), to_weights, None, None
 
 
-def _scatter_gradients(x: Tensor, center: Tensor, weights: Tensor, grad: Tensor) -> Any:
-    sums = torch.ops.torchtfm.fibre_sum(x, center, weights)
-    return _fibre_sum_gradients(x, center, weights, sums @ (grad + grad.mT))
+def _scatter_gradients(
+    x: Tensor, center: Tensor, weights: Tensor, size: int, inner: int, grad: Tensor
+) -> Any:
+    sums = torch.ops.torchtfm.fibre_sum(x, center, weights, size, inner)
+    return _fibre_sum_gradients(x, center, weights, size, inner, sums @ (grad + grad.mT))
 
 
 def _moments_gradients(x: Tensor, grad: Tensor, _: Tensor) -> Any:
@@ -65,24 +70,24 @@ def _register(
     torch.library.register_autograd(name, backward, setup_context=remember)
 
 
-_HOT_LOOP = "(Tensor x, Tensor center, Tensor weights) -> Tensor"
+_HOT_LOOP = "(Tensor x, Tensor center, Tensor weights, SymInt size, SymInt inner) -> Tensor"
 
 _register(
     "moments",
     "(Tensor x) -> (Tensor, Tensor)",
-    lambda x: (x.new_empty(x.shape[0], x.shape[2]), x.new_empty(x.shape[0], x.shape[2])),
+    lambda x: (x.new_empty(x[:, 0].shape), x.new_empty(x[:, 0].shape)),
     _moments_gradients,
 )
 _register(
     "fibre_sum",
     _HOT_LOOP,
-    lambda x, _, weights: x.new_empty(*weights.shape[:2], x.shape[1], x.shape[3]),
+    lambda x, center, weights, size, inner: x.new_empty(*weights.shape[:2], x.shape[1], size),
     _fibre_sum_gradients,
 )
 _register(
     "projected_scatter",
     _HOT_LOOP,
-    lambda x, _, weights: x.new_empty(*weights.shape[:2], x.shape[3], x.shape[3]),
+    lambda x, center, weights, size, inner: x.new_empty(*weights.shape[:2], size, size),
     _scatter_gradients,
 )
 _register(
