@@ -61,6 +61,11 @@ TFM_API int tfm_fibre_sum(tfm_context* context, const tfm_shape* shape, const vo
 TFM_API int tfm_projected_scatter(tfm_context* context, const tfm_shape* shape, const void* x,
                                   const void* center, const void* weights, void* out);
 
+/* The outer products of the centred fibres themselves, summed over fibres and time. Time is cut
+ * into `samples` stretches, which the caller adds up: out is (members, samples, size, size). */
+TFM_API int tfm_mode_scatter(tfm_context* context, const tfm_shape* shape, const void* x,
+                             const void* center, void* out);
+
 /* Eigenvalues number 0, step, ..., (count - 1) step, largest first, of symmetric matrices
  * (batch, size, size) of which the lower triangle is read. out is (batch, count). */
 TFM_API int tfm_eigenvalues(tfm_context* context, const void* matrices, int64_t batch, int64_t size,

@@ -56,9 +56,13 @@ def departure(basis: Tensor, columns: Tensor) -> Tensor:
 
 
 def largest_change(old: Loadings, new: Loadings) -> Tensor:
-    """For each member, a bound on the subspace distance that the most changed mode has moved."""
-    gaps = [departure(a, b).norm(dim=(-2, -1)) for a, b in zip(old, new, strict=True)]
-    return torch.stack(gaps).amax(0)
+    """For each member, a bound on the subspace distance that any mode has moved."""
+    gaps = [
+        torch.baddbmm(b, a, torch.bmm(a.mT, b), alpha=-1).flatten(1)
+        for a, b in zip(old, new, strict=True)
+    ]
+    change: Tensor = torch.linalg.vector_norm(torch.cat(gaps, 1), dim=1)
+    return change
 
 
 def select_members(mask: Tensor, these: Sequence[Tensor], those: Sequence[Tensor]) -> list[Tensor]:

@@ -67,6 +67,13 @@ int tfm_projected_scatter(tfm_context* context, const tfm_shape* shape, const vo
   });
 }
 
+int tfm_mode_scatter(tfm_context* context, const tfm_shape* shape, const void* x,
+                     const void* center, void* out) {
+  return dispatch(context, tfm::is_valid(shape), [&](auto& kernels, int threads) {
+    return kernels.mode_scatter(threads, *shape, Array{x}, Array{center}, Array{out});
+  });
+}
+
 int tfm_eigenvalues(tfm_context* context, const void* matrices, int64_t batch, int64_t size,
                     int64_t count, int64_t step, void* out) {
   const bool valid = tfm::is_valid_selection(batch, size, count, step);

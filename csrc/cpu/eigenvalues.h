@@ -3,10 +3,12 @@
 #pragma once
 
 #include "runtime.h"
-#include "sturm.h"
+#include "tridiagonal.h"
 
 namespace tfm {
 namespace {
+
+constexpr int kLargestInterleaved = 256;  // Beyond it, a group no longer fits in cache.
 
 TFM_INLINE int64_t triangle(int64_t rows) { return rows * (rows + 1) / 2; }
 
@@ -119,28 +121,54 @@ void tridiagonalize_lanes(int64_t n, Vec<T>* packed, Reflections<T> r, Vec<T>* d
   off[0] = Vec<T>{};
 }
 
-// values[c] becomes eigenvalue number first + c * step, counted from the largest.
-template <class T, int Chains>
-void bisect(int64_t n, const Vec<T>* diagonal, const Vec<T>* coupling, int64_t first, int64_t step,
+// Each lane of values[c] becomes the eigenvalue that is number `ranks[c]` from the smallest,
+// counted from 1.
+template <class T, int Chains, class Entry>
+void bisect(int64_t n, const Entry* diagonal, const Entry* coupling, const Bits<T>* ranks,
             Vec<T>* values) {
-  using Word = typename Simd<T>::Word;
   Vec<T> middle[Chains] = {};
   Bits<T> below[Chains];
   for (T move = 0.5; move > kEpsilon<T> / 8; move /= 2) {
     count_below<T>(n, diagonal, coupling, middle, below);
     TFM_UNROLL
     for (int c = 0; c < Chains; ++c) {
-      const Word passed = Word(greater<int64_t>(n - first - c * step, 0));
-      middle[c] += below[c] < passed ? broadcast(move) : broadcast(-move);
+      middle[c] += below[c] < ranks[c] ? broadcast(move) : broadcast(-move);
     }
   }
   for (int c = 0; c < Chains; ++c) values[c] = middle[c];
 }
 
+constexpr int kChains = kRegisters / 8;  // Independent bisections hide each other's latency.
+
+// Too few matrices to fill the lanes: those hold one matrix's different eigenvalues instead.
+template <class T>
+int eigenvalues_of_one(const T* matrix, int n, int64_t count, int64_t step, T* out) {
+  const int stride = int(round_up(n, kDoubles));
+  const Scratch scratch(size_t(n + 5) * stride * sizeof(double));
+  if (!scratch.data) return TFM_OUT_OF_MEMORY;
+  double *const a = static_cast<double*>(scratch.data), *const diagonal = a + n * stride;
+  double *const off = diagonal + stride, *const work = off + stride;
+
+  const double scale = load_symmetric(matrix, n, stride, a);
+  tridiagonalize(n, stride, a, diagonal, off, work, work + stride, work + 2 * stride);
+  const double bound = prepare_counts<double>(n, diagonal, off, work);
+  for (int64_t first = 0; first < count; first += kChains * kDoubles) {
+    Bits<double> ranks[kChains];
+    Vec<double> values[kChains];
+    for (int e = 0; e < kChains * kDoubles; ++e) {
+      ranks[e / kDoubles][e % kDoubles] = greater<int64_t>(n - (first + e) * step, 0);
+    }
+    bisect<double, kChains>(n, diagonal, work, ranks, values);
+    for (int e = 0; e < kChains * kDoubles && first + e < count; ++e) {
+      out[first + e] = T(values[e / kDoubles][e % kDoubles] * bound * scale);
+    }
+  }
+  return TFM_OK;
+}
+
 template <class T>
 int eigenvalues_of_group(const T* matrices, int64_t batch, int64_t n, int64_t count, int64_t step,
                          T* out) {
-  constexpr int kChains = kRegisters / 8;  // Independent bisections hide each other's latency.
   const Scratch scratch((triangle(n) + kLanes<T> + 6 * n) * sizeof(Vec<T>));
   if (!scratch.data) return TFM_OUT_OF_MEMORY;
   Vec<T>* const diagonal = static_cast<Vec<T>*>(scratch.data);
@@ -152,8 +180,15 @@ int eigenvalues_of_group(const T* matrices, int64_t batch, int64_t n, int64_t co
   const Vec<T> bound = prepare_counts<T>(n, diagonal, off, coupling);
   for (int64_t first = 0; first < count; first += kChains) {
     Vec<T> values[kChains];
-    (count - first > 2 ? bisect<T, kChains> : bisect<T, 2>)(n, diagonal, coupling, first * step,
-                                                            step, values);
+    Bits<T> ranks[kChains] = {};
+    for (int c = 0; c < kChains; ++c) {
+      ranks[c] += typename Simd<T>::Word(greater<int64_t>(n - (first + c) * step, 0));
+    }
+    if (count - first > 2) {
+      bisect<T, kChains>(n, diagonal, coupling, ranks, values);
+    } else {
+      bisect<T, 2>(n, diagonal, coupling, ranks, values);
+    }
     for (int64_t c = 0; c < kChains && first + c < count; ++c) {
       const Vec<T> value = values[c] * bound * scale;
       for (int64_t lane = 0; lane < batch; ++lane) out[lane * count + first + c] = value[lane];
@@ -166,10 +201,15 @@ template <class T>
 int eigenvalues(int threads, const T* matrices, int64_t batch, int64_t n, int64_t count,
                 int64_t step, T* out) {
   constexpr int64_t kWidth = kLanes<T>;
-  // Beyond these, idle lanes or cache misses make LAPACK's blocked method the faster.
-  if (n > 400 || (n > 64 && 4 * batch < kWidth)) return TFM_OUT_OF_REACH;
+  if (n > kLargestSingleMatrix) return TFM_OUT_OF_REACH;
   SharedStatus status;
   const double work = double(batch) * n * (n * n + 300 * count);
+  if (2 * batch <= kWidth || n > kLargestInterleaved) {
+    parallel_for(threads_for(threads, work), batch, [&](int64_t b) {
+      status.report(eigenvalues_of_one(matrices + b * n * n, int(n), count, step, out + b * count));
+    });
+    return status.get();
+  }
   parallel_for(threads_for(threads, work), ceil_div(batch, kWidth), [&](int64_t group) {
     const int64_t first = group * kWidth;
     status.report(eigenvalues_of_group(matrices + first * n * n, lesser(kWidth, batch - first), n,

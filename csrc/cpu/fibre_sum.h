@@ -5,146 +5,90 @@
 // more than the sums, so the data are read directly.
 #pragma once
 
+#include "fibres.h"
 #include "runtime.h"
 #include "tile.h"
 
 namespace tfm {
 namespace {
 
-constexpr int kMostDirectSamples = 3;
-constexpr int kDirectTimes = 4;   // Time points that share each load of the centre and weights.
-constexpr int kPanelDepth = 104;  // So that a panel stays in the first-level cache.
-
-// One member's data, or a stretch of time from it.
-template <class T>
-struct Fibres {
-  const T *x, *center;
-  int64_t times, outer, size, inner;
-
-  int64_t count() const { return outer * inner; }
-  int64_t cells() const { return outer * size * inner; }
-  Fibres during(int64_t begin, int64_t length) const {
-    return {x + begin * cells(), center, length, outer, size, inner};
-  }
-};
-
-template <class T>
-Fibres<T> member_fibres(const tfm_shape& s, const T* x, const T* center, int64_t member) {
-  const int64_t cells = s.outer * s.size * s.inner;
-  return {x + member * s.times * cells, center + member * cells, s.times, s.outer, s.size, s.inner};
-}
+constexpr int kMostDirectSamples = 4;
+constexpr int kPrefetchBytes = 2048;  // Far enough ahead to cover the start of each new page.
+constexpr int kDirectTimes = 4;       // Time points that share each load of the centre and weights.
+constexpr int kPanelDepth = 104;      // So that a panel stays in the first-level cache.
 
 // The last mode: its fibres are contiguous, so lanes run along them.
-template <class T, int Times>
-void sum_contiguous(const Fibres<T>& f, const T* weights, T* y) {
-  constexpr int kRun = 4;
-  const int64_t cells = f.cells(), size = f.size;
-  for (int64_t first = 0; first < f.outer; first += kRun) {
-    const int64_t last = lesser<int64_t>(first + kRun, f.outer);
+template <class T, int Times, int Samples>
+void sum_contiguous(const Fibres<T>& f, const T* weights, T* y, int64_t y_stride) {
+  const int64_t cells = f.cells(), size = f.size, fibres = f.outer;
+  // Long rows are taken a few at a time, so that few streams are open at once.
+  const int64_t run = greater<int64_t>(4, 2048 / sizeof(T) / size);
+  for (int64_t first = 0; first < fibres; first += run) {
+    const int64_t last = lesser(first + run, fibres);
     for (int64_t i = 0; i < size; i += kLanes<T>) {
       const int64_t count = size - i;
-      Vec<T> sums[Times] = {};
+      Vec<T> sums[Samples][Times] = {};
       for (int64_t p = first; p < last; ++p) {
         const Vec<T> center = load(f.center + p * size + i, count);
         TFM_UNROLL
         for (int t = 0; t < Times; ++t) {
-          sums[t] += weights[p] * (load(f.x + t * cells + p * size + i, count) - center);
+          const T* const source = f.x + t * cells + p * size + i;
+          __builtin_prefetch(source + run * size, 0, 2);
+          const Vec<T> centred = load(source, count) - center;
+          TFM_UNROLL
+          for (int b = 0; b < Samples; ++b) sums[b][t] += weights[b * fibres + p] * centred;
         }
       }
       TFM_UNROLL
-      for (int t = 0; t < Times; ++t) {
-        T* target = y + t * size + i;
-        store(target, first ? sums[t] + load(target, count) : sums[t], count);
+      for (int e = 0; e < Samples * Times; ++e) {
+        T* const target = y + e / Times * y_stride + e % Times * size + i;
+        const Vec<T> sum = sums[e / Times][e % Times];
+        store(target, first ? sum + load(target, count) : sum, count);
       }
     }
   }
 }
 
 // Any other mode: lanes run across fibres.
-template <class T, int Times>
-void sum_strided(const Fibres<T>& f, const T* weights, T* y) {
-  const int64_t cells = f.cells(), size = f.size, inner = f.inner;
+template <class T, int Times, int Samples>
+void sum_strided(const Fibres<T>& f, const T* weights, T* y, int64_t y_stride) {
+  const int64_t cells = f.cells(), size = f.size, inner = f.inner, fibres = f.count();
   for (int64_t i = 0; i < size; ++i) {
-    Vec<T> sums[Times] = {};
+    Vec<T> sums[Samples][Times] = {};
     for (int64_t p = 0; p < f.outer; ++p) {
       const int64_t row = (p * size + i) * inner;
       for (int64_t q = 0; q < inner; q += kLanes<T>) {
         const Vec<T> center = load(f.center + row + q, inner - q);
-        const Vec<T> weight = load(weights + p * inner + q, inner - q);
+        Vec<T> weight[Samples];
+        TFM_UNROLL
+        for (int b = 0; b < Samples; ++b) {
+          weight[b] = load(weights + b * fibres + p * inner + q, inner - q);
+        }
         TFM_UNROLL
         for (int t = 0; t < Times; ++t) {
-          sums[t] += weight * (load(f.x + t * cells + row + q, inner - q) - center);
+          const T* const source = f.x + t * cells + row + q;
+          __builtin_prefetch(source + kPrefetchBytes / sizeof(T), 0, 2);
+          const Vec<T> centred = load(source, inner - q) - center;
+          TFM_UNROLL
+          for (int b = 0; b < Samples; ++b) sums[b][t] += weight[b] * centred;
         }
       }
     }
     TFM_UNROLL
-    for (int t = 0; t < Times; ++t) y[t * size + i] = sum_lanes<T>(sums[t]);
+    for (int e = 0; e < Samples * Times; ++e) {
+      y[e / Times * y_stride + e % Times * size + i] = sum_lanes<T>(sums[e / Times][e % Times]);
+    }
   }
 }
 
-template <class T, int Times>
+template <class T, int Times, int Samples = kMostDirectSamples>
 void sum_directly(const Fibres<T>& f, const T* weights, int64_t samples, T* y, int64_t y_stride) {
-  for (int64_t b = 0; b < samples; ++b) {
-    (f.inner == 1 ? sum_contiguous<T, Times> : sum_strided<T, Times>)(f, weights + b * f.count(),
-                                                                      y + b * y_stride);
+  if constexpr (Samples > 1) {
+    if (samples < Samples)
+      return sum_directly<T, Times, Samples - 1>(f, weights, samples, y, y_stride);
   }
-}
-
-// A panel holds fibres [first_fibre, first_fibre + depth) at `columns` consecutive (time, row)s.
-struct PanelRange {
-  int64_t first_column, columns, first_fibre, depth;
-};
-
-template <class T>
-void pack_contiguous(const Fibres<T>& f, const PanelRange& range, T* panel) {
-  const int64_t size = f.size, depth = range.depth;
-  int64_t t = range.first_column / size, i = range.first_column % size;
-  for (int64_t c = 0; c < range.columns; ++t, i = 0) {
-    const int64_t run = lesser(size - i, range.columns - c);
-    const T* center = f.center + range.first_fibre * size + i;
-    const T* x = f.x + t * f.cells() + range.first_fibre * size + i;
-    for (int64_t j = 0; j < depth; ++j, x += size, center += size) {
-      for (int64_t v = 0; v < run; v += kLanes<T>) {
-        store(panel + j * kTileColumns<T> + c + v, load(x + v, run - v) - load(center + v, run - v),
-              run - v);
-      }
-    }
-    c += run;
-  }
-}
-
-template <class T>
-void pack_strided(const Fibres<T>& f, const PanelRange& range, T* panel) {
-  constexpr int kWidth = kLanes<T>;
-  const int64_t inner = f.inner, depth = range.depth;
-  int64_t t = range.first_column / f.size, i = range.first_column % f.size;
-  for (int64_t c = 0; c < range.columns; c += kWidth) {
-    const T *x[kWidth], *center[kWidth];
-    for (int lane = 0; lane < kWidth; ++lane) {
-      x[lane] = f.x + t * f.cells() + i * inner;
-      center[lane] = f.center + i * inner;
-      // Lanes past the end repeat the last column.
-      if (c + lane + 1 < range.columns && ++i == f.size) ++t, i = 0;
-    }
-    int64_t p = range.first_fibre / inner, q = range.first_fibre % inner;
-    for (int64_t j = 0; j < depth;) {
-      const int64_t count = lesser<int64_t>(lesser(inner - q, depth - j), kWidth);
-      const int64_t offset = p * f.size * inner + q;
-      Vec<T> block[kWidth];
-      TFM_UNROLL
-      for (int lane = 0; lane < kWidth; ++lane) {
-        block[lane] = load(x[lane] + offset, count) - load(center[lane] + offset, count);
-      }
-      transpose<T>(block);
-      // Rows past `count` land on those packed next, or in the panel's margin.
-      TFM_UNROLL
-      for (int row = 0; row < kWidth; ++row) {
-        store(panel + (j + row) * kTileColumns<T> + c, block[row]);
-      }
-      j += count;
-      if ((q += count) == inner) ++p, q = 0;
-    }
-  }
+  if (f.inner == 1) return sum_contiguous<T, Times, Samples>(f, weights, y, y_stride);
+  sum_strided<T, Times, Samples>(f, weights, y, y_stride);
 }
 
 // Sums fibres under one set of weights, for any stretch of time.
@@ -204,7 +148,7 @@ class FibreSummer {
       Lookahead next_data = lookahead(f, c);
       for (int64_t j = 0; j < fibres; j += depth) {
         const PanelRange range{c, lesser<int64_t>(kColumns, end - c), j, lesser(depth, fibres - j)};
-        (f.inner == 1 ? pack_contiguous<T> : pack_strided<T>)(f, range, panel);
+        pack(f, range, panel, kColumns);
         for (int64_t b = 0; b < samples_; b += kTileRows) {
           multiply<T>({range.depth, lesser<int64_t>(kTileRows, samples_ - b), range.columns,
                        weights_ + b * fibres + j * kTileRows, kTileRows, panel, kColumns,

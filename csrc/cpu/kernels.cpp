@@ -4,6 +4,7 @@
 
 #include "eigenvalues.h"
 #include "eigenvectors.h"
+#include "mode_scatter.h"
 #include "moments.h"
 #include "scatter.h"
 
@@ -13,8 +14,8 @@
 namespace tfm {
 
 template <class T>
-static constexpr Kernels<T> kKernels{moments<T>, fibre_sum<T>, projected_scatter<T>, eigenvalues<T>,
-                                     eigenvectors<T>};
+static constexpr Kernels<T> kKernels{moments<T>,      fibre_sum<T>,   projected_scatter<T>,
+                                     mode_scatter<T>, eigenvalues<T>, eigenvectors<T>};
 
 const Target TFM_TARGET{TFM_NAME(TFM_TARGET), kKernels<float>, kKernels<double>};
 

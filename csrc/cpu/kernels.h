@@ -13,6 +13,7 @@ struct Kernels {
                    T* out);
   int (*projected_scatter)(int threads, const tfm_shape&, const T* x, const T* center,
                            const T* weights, T* out);
+  int (*mode_scatter)(int threads, const tfm_shape&, const T* x, const T* center, T* out);
   int (*eigenvalues)(int threads, const T* matrices, int64_t batch, int64_t size, int64_t count,
                      int64_t step, T* out);
   int (*eigenvectors)(int threads, const T* matrices, int64_t batch, int64_t size, int64_t count,

@@ -41,18 +41,18 @@ void mirror(T* matrix, int64_t size, int64_t begin, int64_t end) {
 
 // Adds y' y, for y of (times, size), to the columns of the lower triangle that start at `column`.
 template <class T>
-void add_scatter_panel(const T* y, int64_t times, int64_t size, int64_t column, bool accumulate,
-                       Lookahead& next_sample, T* out) {
+void add_scatter_panel(const T* y, int64_t stride, int64_t times, int64_t size, int64_t column,
+                       bool accumulate, Lookahead& upcoming, T* out) {
   const int64_t step = ceil_div(times, ceil_div(times, kScatterDepth));
   for (int64_t t = 0; t < times; t += step) {
-    const T* block = y + t * size;
+    const T* block = y + t * stride;
     const int64_t depth = lesser(step, times - t);
     for (int64_t row = column; row < size; row += kTileRows) {
       const int64_t rows = lesser<int64_t>(kTileRows, size - row);
       const int64_t columns = lesser<int64_t>(kTileColumns<T>, row + rows - column);
-      multiply<T>({depth, rows, columns, block + row, size, block + column, size,
+      multiply<T>({depth, rows, columns, block + row, stride, block + column, stride,
                    out + row * size + column, size, accumulate || t > 0,
-                   next_sample.take(depth, block)});
+                   upcoming.take(depth, block)});
     }
   }
 }
@@ -87,7 +87,7 @@ int scatter_samples(int threads, const Fibres<T>& f, const T* weights, int64_t s
             Lookahead next_sample{y + (b + 1) * y_stride, y + lesser(b + 2, end) * y_stride};
             T* const matrix = out + b * size * size;
             for (int64_t j = task % parts * kColumns; j < size; j += parts * kColumns) {
-              add_scatter_panel(y + b * y_stride, times, size, j, t > 0, next_sample, matrix);
+              add_scatter_panel(y + b * y_stride, size, times, size, j, t > 0, next_sample, matrix);
               if (t + times == f.times) mirror(matrix, size, j, lesser(j + kColumns, size));
             }
           }

@@ -18,7 +18,7 @@ from torchtfm._model import FactorModel
 from torchtfm._problem import Estimate, Method, Problem, Start, Stopping
 from torchtfm._series.source import SeriesLike
 
-STOPPING = Stopping(max_iter=100, tol=1e-6)
+STOPPING = Stopping(max_iter=100, tol=1e-5)
 
 
 def hosvd(x: SeriesLike, rank: RankLike, **options: Unpack[Options]) -> FactorModel:
@@ -105,11 +105,11 @@ def alternate(problem: Problem, statistic: Statistic, stopping: Stopping = STOPP
     final = Estimate((), ())
     running = None
     for sweep in range(1, stopping.max_iter + 1):
-        previous, matrices = [loading.detach() for loading in loadings], []
+        previous, matrices = list(loadings), []
         for mode in series.modes:
             matrices.append(statistic.projected(series, loadings, mode))
             loadings[mode] = leading_vectors(matrices[mode], rank[mode])
-        change = series.decide(largest_change(previous, [a.detach() for a in loadings]))
+        change = series.decide(largest_change(previous, loadings))
         moving = change >= tolerance
         if running is None or running.all():
             final, running = Estimate(list(loadings), matrices), moving

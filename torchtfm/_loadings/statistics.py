@@ -17,8 +17,6 @@ _GRAM_ELEMENTS = 1 << 22
 
 
 class Statistic(abc.ABC):
-    """A function of one mode's fibres, given as (members, times, fibres, d_k)."""
-
     degree = 2  # The power of the data's unit that the matrix carries.
     history = 0  # Earlier time points that each term needs.
 
@@ -30,45 +28,30 @@ class Statistic(abc.ABC):
                 f"and T is {series.n_times}"
             )
 
+    @abc.abstractmethod
     def unprojected(self, series: Series) -> list[Tensor]:
         """Every mode's matrix, from all its fibres, in one pass."""
-        sums = series.total(
-            lambda block: [self.terms(block.fibres(k), block) for k in series.modes],
-            self.history,
-            series.slab_length(),
-        )
-        return [self.finish(total, series) for total in sums]
-
-    def projected(self, series: Series, loadings: Loadings, mode: int) -> Tensor:
-        """One mode's matrix, from its fibres projected on the other modes' loadings."""
-        (total,) = series.total(
-            lambda block: [self.terms(block.project(loadings, mode).transpose(1, 2), block)],
-            self.history,
-        )
-        return self.finish(total, series)
 
     @abc.abstractmethod
-    def terms(self, fibres: Tensor, block: Block) -> Tensor:
-        """This block's share of the sum over time."""
-
-    def finish(self, total: Tensor, series: Series) -> Tensor:
-        return total / series.n_times
+    def projected(self, series: Series, loadings: Loadings, mode: int) -> Tensor:
+        """One mode's matrix, from its fibres projected on the other modes' loadings."""
 
 
 def outer_products(left: Tensor, right: Tensor) -> Tensor:
-    """Added over times and fibres."""
+    """Added over axes 1 and 2, which hold times and fibres."""
     return left.flatten(1, 2).mT @ right.flatten(1, 2)
 
 
 class Covariance(Statistic):
     """mean_t mat_k(X_t) mat_k(X_t)', the matrix of HOSVD and HOOI."""
 
-    def terms(self, fibres: Tensor, block: Block) -> Tensor:
-        return outer_products(fibres, fibres)
+    def unprojected(self, series: Series) -> list[Tensor]:
+        sums = series.total(lambda block: [block.mode_scatter(k) for k in series.modes])
+        return [total / series.n_times for total in sums]
 
     def projected(self, series: Series, loadings: Loadings, mode: int) -> Tensor:
         (total,) = series.total(lambda block: [block.projected_scatter(loadings, mode)])
-        return self.finish(total, series)
+        return total / series.n_times
 
 
 class _Lagged(Statistic):
@@ -79,12 +62,30 @@ class _Lagged(Statistic):
     def __init__(self, lags: int) -> None:
         self.history = check_int(lags, "lags", 1)
 
+    def unprojected(self, series: Series) -> list[Tensor]:
+        sums = series.total(
+            lambda block: [self.terms(block.fibres(k), block) for k in series.modes],
+            self.history,
+            series.slab_length(),
+        )
+        return [self._finish(total, series) for total in sums]
+
+    def projected(self, series: Series, loadings: Loadings, mode: int) -> Tensor:
+        (total,) = series.total(
+            lambda block: [self.terms(block.project(loadings, mode).transpose(1, 2), block)],
+            self.history,
+        )
+        return self._finish(total, series)
+
+    @abc.abstractmethod
+    def terms(self, fibres: Tensor, block: Block) -> Tensor:
+        """O_h's terms, from (members, times, fibres, d_k) to (members, lags, d_k, n)."""
+
     def pairs(self, fibres: Tensor, block: Block) -> list[tuple[Tensor, Tensor]]:
         fibres = fibres.contiguous()
         return [block.lagged(fibres, lag) for lag in range(1, self.history + 1)]
 
-    def finish(self, total: Tensor, series: Series) -> Tensor:
-        """From sums of (members, lags, d_k, anything)."""
+    def _finish(self, total: Tensor, series: Series) -> Tensor:
         lags = torch.arange(1, self.history + 1, device=total.device, dtype=total.dtype)
         means = total / (series.n_times - lags)[:, None, None]
         return (means @ means.mT).sum(1)

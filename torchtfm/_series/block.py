@@ -34,10 +34,6 @@ class Block(NamedTuple):
     def dims(self) -> tuple[int, ...]:
         return tuple(self.x.shape[2:])
 
-    def flattened(self) -> Block:
-        """With all modes merged into one."""
-        return self._replace(x=self.x.flatten(2), center=self.center.flatten(1))
-
     def centred(self) -> Tensor:
         return self.x - self.center[:, None]
 
@@ -52,6 +48,12 @@ class Block(NamedTuple):
     def scatter(self, weights: Tensor, mode: int) -> Tensor:
         """The fibre sums' outer products, added over time: (members, samples, d_k, d_k)."""
         return self._run("projected_scatter", weights, mode)
+
+    def mode_scatter(self, mode: int) -> Tensor:
+        """The outer products of all of a mode's fibres, added up: (members, d_k, d_k)."""
+        size, *later = self.dims[mode:]
+        result: Tensor = call("mode_scatter", self.x, self.center, size, math.prod(later))
+        return result
 
     def contract(self, weights: Tensor, end: int) -> Block:
         """Sum out the first or the last mode. Each row of weights makes a member of the result."""

@@ -7,6 +7,7 @@ import torch
 from torchtfm._series.progress import Progress
 from torchtfm._series.series import Series
 from torchtfm._series.source import Source
+from torchtfm.ops._registration import call
 
 # Past these, the d x d matrix costs more than the hundreds of fibre sums that it shortens.
 _MOST_CELLS = 640
@@ -29,8 +30,9 @@ def condensed(series: Series) -> Series:
 
 
 def _cholesky_rows(series: Series) -> Series | None:
-    one = series.like.new_ones(1, 1, 1)
-    (scatter,) = series.total(lambda block: [block.flattened().scatter(one, 0)[:, 0]])
+    (scatter,) = series.total(
+        lambda block: [call("mode_scatter", block.x, block.center, series.cells, 1)]
+    )
     is_constant = scatter.diagonal(0, 1, 2) == 0
     scatter.diagonal(0, 1, 2).masked_fill_(is_constant, 1)
     root, failures = torch.linalg.cholesky_ex(scatter, upper=True)

@@ -31,6 +31,7 @@ _SIGNATURES: dict[str, tuple[type, list[Any]]] = {
     "tfm_moments": (c_int, [POINTER(Context), c_void_p, *[c_int64] * 3, c_void_p, c_void_p]),
     "tfm_fibre_sum": (c_int, _HOT_LOOP),
     "tfm_projected_scatter": (c_int, _HOT_LOOP),
+    "tfm_mode_scatter": (c_int, _HOT_LOOP[:-1]),
     "tfm_eigenvalues": (c_int, [POINTER(Context), c_void_p, *[c_int64] * 4, c_void_p]),
     "tfm_eigenvectors": (c_int, [POINTER(Context), c_void_p, *[c_int64] * 3, c_void_p]),
 }

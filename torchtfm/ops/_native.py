@@ -13,6 +13,7 @@ from torch import Tensor
 from torchtfm.ops import _library
 
 _DTYPE_CODES = {torch.float32: 0, torch.float64: 1}
+_MOST_STRETCHES = 16
 
 
 class OutOfReach(Exception):
@@ -54,6 +55,16 @@ class Kernels:
     def _projected_scatter(self, x: Tensor, center: Tensor, weights: Tensor, *view: int) -> Tensor:
         return self._hot_loop("tfm_projected_scatter", x, center, weights, view, view[0])
 
+    def _mode_scatter(self, x: Tensor, center: Tensor, *view: int) -> Tensor:
+        members, times = x.shape[:2]
+        # The stretches are the threads' tasks, so their number must not depend on the threads.
+        stretches = max(1, min(_MOST_STRETCHES, x.numel() // members // view[0] ** 2 // 8, times))
+        shape = _library.Shape(*_shape(x, view, stretches))
+        center = _dense(center, "center", x, (members, *x.shape[2:]))
+        out = x.new_empty((members, stretches, view[0], view[0]))
+        self._call("tfm_mode_scatter", x, shape, x.data_ptr(), center.data_ptr(), out.data_ptr())
+        return out.sum(1)
+
     def _eigenvalues(self, matrices: Tensor, count: int, step: int) -> Tensor:
         out = matrices.new_empty((matrices.shape[0], count))
         return self._eigen("tfm_eigenvalues", matrices, (count, step), out)
@@ -65,18 +76,14 @@ class Kernels:
     def _hot_loop(
         self, name: str, x: Tensor, center: Tensor, weights: Tensor, view: Sequence[int], rows: int
     ) -> Tensor:
-        members, times, *dims = x.shape
-        (size, inner), samples, cells = view, weights.shape[1], math.prod(dims)
-        if min(view) < 1 or cells % (size * inner):
-            raise ValueError(f"modes {dims} cannot be seen as (outer, {size}, {inner})")
-        center = _dense(center, "center", x, (members, *dims))
-        weights = _dense(weights, "weights", x, (members, samples, cells // size))
+        members, _, outer, size, inner, samples = shape = _shape(x, view, weights.shape[1])
+        center = _dense(center, "center", x, (members, *x.shape[2:]))
+        weights = _dense(weights, "weights", x, (members, samples, outer * inner))
         if not samples:
             raise OutOfReach
         out = x.new_empty((members, samples, rows, size))
-        shape = _library.Shape(members, times, cells // (size * inner), size, inner, samples)
         pointers = x.data_ptr(), center.data_ptr(), weights.data_ptr(), out.data_ptr()
-        self._call(name, x, shape, *pointers)
+        self._call(name, x, _library.Shape(*shape), *pointers)
         return out
 
     def _eigen(self, name: str, matrices: Tensor, which: tuple[int, ...], out: Tensor) -> Tensor:
@@ -102,6 +109,13 @@ class Kernels:
         if status != _library.OK:
             error = MemoryError if status == _library.OUT_OF_MEMORY else KernelError
             raise error(f"{name}: {self._library.tfm_status_text(status).decode()}")
+
+
+def _shape(x: Tensor, view: Sequence[int], samples: int) -> tuple[int, ...]:
+    (members, times, *dims), (size, inner) = x.shape, view
+    if min(view) < 1 or math.prod(dims) % (size * inner):
+        raise ValueError(f"modes {dims} cannot be seen as (outer, {size}, {inner})")
+    return members, times, math.prod(dims) // (size * inner), size, inner, samples
 
 
 def _dense(tensor: Tensor, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:

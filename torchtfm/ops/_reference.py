@@ -50,6 +50,15 @@ def projected_scatter(x: Tensor, center: Tensor, weights: Tensor, size: int, inn
     return total
 
 
+def mode_scatter(x: Tensor, center: Tensor, size: int, inner: int) -> Tensor:
+    """The outer products of the centred fibres themselves, added over fibres and time."""
+    total = x.new_zeros(len(x), size, size)
+    for slab in _slabs(x):
+        rows = (slab - center[:, None]).reshape(len(x), -1, size, inner).transpose(1, 2).flatten(2)
+        total += rows @ rows.mT
+    return total
+
+
 def eigenvalues(matrices: Tensor, count: int, step: int) -> Tensor:
     """Eigenvalues number 0, step, ..., (count - 1) * step, largest first."""
     positions = matrices.shape[-1] - 1 - step * torch.arange(count, device=matrices.device)

@@ -29,6 +29,12 @@ def _scatter_gradients(
     return _fibre_sum_gradients(x, center, weights, size, inner, sums @ (grad + grad.mT))
 
 
+def _mode_scatter_gradients(x: Tensor, center: Tensor, size: int, inner: int, grad: Tensor) -> Any:
+    centred = (x - center[:, None]).reshape(len(x), -1, size, inner)
+    to_x = torch.einsum("mij,mpjq->mpiq", grad + grad.mT, centred).reshape(x.shape)
+    return to_x, -to_x.sum(1), None, None
+
+
 def _moments_gradients(x: Tensor, grad: Tensor, _: Tensor) -> Any:
     return (grad / x.shape[1])[:, None].expand(x.shape)
 
@@ -89,6 +95,12 @@ _register(
     _HOT_LOOP,
     lambda x, center, weights, size, inner: x.new_empty(*weights.shape[:2], size, size),
     _scatter_gradients,
+)
+_register(
+    "mode_scatter",
+    "(Tensor x, Tensor center, SymInt size, SymInt inner) -> Tensor",
+    lambda x, center, size, inner: x.new_empty(x.shape[0], size, size),
+    _mode_scatter_gradients,
 )
 _register(
     "eigenvalues",

@@ -1,0 +1,92 @@
+// A view of one mode's fibres, and their centred copy into a panel.
+#pragma once
+
+#include "simd.h"
+
+namespace tfm {
+namespace {
+
+// One member's data, or a stretch of time from it.
+template <class T>
+struct Fibres {
+  const T *x, *center;
+  int64_t times, outer, size, inner;
+
+  int64_t count() const { return outer * inner; }
+  int64_t cells() const { return outer * size * inner; }
+  Fibres during(int64_t begin, int64_t length) const {
+    return {x + begin * cells(), center, length, outer, size, inner};
+  }
+};
+
+template <class T>
+Fibres<T> member_fibres(const tfm_shape& s, const T* x, const T* center, int64_t member) {
+  const int64_t cells = s.outer * s.size * s.inner;
+  return {x + member * s.times * cells, center + member * cells, s.times, s.outer, s.size, s.inner};
+}
+
+// A panel holds fibres [first_fibre, first_fibre + depth) at `columns` consecutive (time, row)s.
+struct PanelRange {
+  int64_t first_column, columns, first_fibre, depth;
+};
+
+template <class T>
+void pack_contiguous(const Fibres<T>& f, const PanelRange& range, T* panel, int64_t stride) {
+  const int64_t size = f.size, depth = range.depth;
+  int64_t t = range.first_column / size, i = range.first_column % size;
+  for (int64_t c = 0; c < range.columns; ++t, i = 0) {
+    const int64_t run = lesser(size - i, range.columns - c);
+    const T* center = f.center + range.first_fibre * size + i;
+    const T* x = f.x + t * f.cells() + range.first_fibre * size + i;
+    for (int64_t j = 0; j < depth; ++j, x += size, center += size) {
+      for (int64_t v = 0; v < run; v += kLanes<T>) {
+        store(panel + j * stride + c + v, load(x + v, run - v) - load(center + v, run - v),
+              run - v);
+      }
+    }
+    c += run;
+  }
+}
+
+template <class T>
+void pack_strided(const Fibres<T>& f, const PanelRange& range, T* panel, int64_t stride) {
+  constexpr int kWidth = kLanes<T>;
+  const int64_t inner = f.inner, depth = range.depth;
+  int64_t t = range.first_column / f.size, i = range.first_column % f.size;
+  for (int64_t c = 0; c < range.columns; c += kWidth) {
+    const T *x[kWidth], *center[kWidth];
+    for (int lane = 0; lane < kWidth; ++lane) {
+      x[lane] = f.x + t * f.cells() + i * inner;
+      center[lane] = f.center + i * inner;
+      // Lanes past the end repeat the last column.
+      if (c + lane + 1 < range.columns && ++i == f.size) ++t, i = 0;
+    }
+    int64_t p = range.first_fibre / inner, q = range.first_fibre % inner;
+    for (int64_t j = 0; j < depth;) {
+      const int64_t count = lesser<int64_t>(lesser(inner - q, depth - j), kWidth);
+      const int64_t offset = p * f.size * inner + q;
+      Vec<T> block[kWidth];
+      TFM_UNROLL
+      for (int lane = 0; lane < kWidth; ++lane) {
+        block[lane] = load(x[lane] + offset, count) - load(center[lane] + offset, count);
+      }
+      transpose<T>(block);
+      // Rows past `count` land on those packed next, or in the panel's margin.
+      TFM_UNROLL
+      for (int row = 0; row < kWidth; ++row) {
+        store(panel + (j + row) * stride + c, block[row]);
+      }
+      j += count;
+      if ((q += count) == inner) ++p, q = 0;
+    }
+  }
+}
+
+// The panel needs a margin of a vector's lanes in rows, and its stride is a multiple of them.
+template <class T>
+TFM_INLINE void pack(const Fibres<T>& f, const PanelRange& range, T* panel, int64_t stride) {
+  (f.inner == 1 ? pack_contiguous<T> : pack_strided<T>)(f, range, panel, stride);
+}
+
+}  // namespace
+}  // namespace tfm
