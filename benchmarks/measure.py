@@ -1,0 +1,41 @@
+"""Timing and tables, for every benchmark."""
+
+from __future__ import annotations
+
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+
+import torch
+
+
+def seconds(run: Callable[[], object]) -> float:
+    """Of one call, including any work that it has queued on a GPU."""
+    start = time.perf_counter()
+    run()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start
+
+
+def typical_seconds(run: Callable[[], object], budget: float = 1.0) -> float:
+    """The median of at least three calls, after a warm-up."""
+    seconds(run)
+    times, deadline = [], time.perf_counter() + budget
+    while len(times) < 3 or time.perf_counter() < deadline:
+        times.append(seconds(run))
+    return statistics.median(times)
+
+
+def speedup(ours: Callable[[], object], theirs: Callable[[], object], budget: float = 3.0) -> float:
+    """The median of their time over ours. They run in turn, so a noisy machine slows both."""
+    seconds(ours), seconds(theirs)
+    ratios, deadline = [], time.perf_counter() + budget
+    while len(ratios) < 3 or time.perf_counter() < deadline:
+        ratios.append(seconds(theirs) / seconds(ours))
+    return statistics.median(ratios)
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return f"### {title}\n\n" + "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)

@@ -1,0 +1,1 @@
+"""The paper's simulation study, and this project's additions to it."""
