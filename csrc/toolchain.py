@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 import platform
+import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -19,6 +21,14 @@ CPU_FLAGS = ["-O3", "-fno-exceptions", "-fno-math-errno", "-ffp-contract=fast"]
 X86_TARGETS = {
     "avx2": ["-mavx2", "-mfma"],
     "avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq", "-mprefer-vector-width=512"],
+}
+DEFAULT_ARCHITECTURES = "8.0;9.0+PTX"
+NAMED_ARCHITECTURES = {
+    "Turing": "7.5+PTX",
+    "Ampere": "8.0;8.6+PTX",
+    "Ada": "8.9+PTX",
+    "Hopper": "9.0+PTX",
+    "Blackwell": "10.0;12.0+PTX",
 }
 
 
@@ -72,5 +82,45 @@ def build_cpu(output: Path, *, flags: Sequence[str] = (), openmp: bool = True) -
     return compile_and_link(compiler, units, ["-o", output])
 
 
+def find_nvcc() -> str | None:
+    homes = [os.environ.get("CUDA_HOME"), os.environ.get("CUDA_PATH")]
+    candidates = [f"{home}/bin/nvcc" for home in homes if home]
+    found = map(shutil.which, [*candidates, "nvcc", "/usr/local/cuda/bin/nvcc"])
+    return next(filter(None, found), None)
+
+
+def architecture_flags(architectures: str) -> list[str]:
+    """From a list written as torch's TORCH_CUDA_ARCH_LIST is, such as "8.0;9.0+PTX"."""
+    for name, numbers in NAMED_ARCHITECTURES.items():
+        architectures = re.sub(rf"{name}(\+PTX)?", numbers, architectures)
+    flags = []
+    for entry in architectures.replace(";", " ").split():
+        match = re.fullmatch(r"(\d+)\.(\d[af]?)(\+PTX)?", entry)
+        if not match:
+            raise BuildError(f"TORCH_CUDA_ARCH_LIST has {entry!r}; write it as 8.0 or 9.0+PTX")
+        number = match[1] + match[2]
+        codes = ["sm", "compute"] if match[3] else ["sm"]
+        flags += [f"-gencode=arch=compute_{number},code={code}_{number}" for code in codes]
+    return flags
+
+
+def build_cuda(output: Path) -> str:
+    """Build the CUDA library, which needs no GPU. Returns each kernel's use of resources."""
+    nvcc = find_nvcc()
+    if nvcc is None:
+        raise BuildError("nvcc was not found")
+    architectures = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip() or DEFAULT_ARCHITECTURES
+    return run(
+        [
+            *(nvcc, "-std=c++17", "-O3", "-shared", "--threads=0", "--resource-usage"),
+            *architecture_flags(architectures),
+            # The runtime is private to the library, so it cannot clash with torch's own.
+            *("-cudart=static", "-Xlinker=--exclude-libs=ALL"),
+            *("-Xcompiler=-fPIC,-fvisibility=hidden", SOURCES / "cuda" / "api.cu", "-o", output),
+        ]
+    )
+
+
 def devices_to_build() -> list[str]:
-    return ["cpu"]
+    wants_cuda = find_nvcc() and os.environ.get("TORCHTFM_BUILD_CUDA") != "0"
+    return ["cpu", "cuda"] if wants_cuda else ["cpu"]

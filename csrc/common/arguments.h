@@ -30,6 +30,15 @@ TFM_SHARED T magnitude(T a) {
   return a < 0 ? -a : a;
 }
 
+// An untyped pointer that becomes whichever typed one its kernel takes.
+struct Array {
+  const void* data;
+  template <class T>
+  operator T*() const {
+    return static_cast<T*>(const_cast<void*>(data));
+  }
+};
+
 static inline bool is_valid(const tfm_context* context) {
   return context && (context->dtype == TFM_FLOAT32 || context->dtype == TFM_FLOAT64);
 }

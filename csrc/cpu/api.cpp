@@ -16,14 +16,7 @@ const tfm::Target* find_target(int target) {
   return target == 0 ? &tfm::portable : nullptr;
 }
 
-// An untyped pointer that becomes whichever typed one its kernel takes.
-struct Array {
-  const void* data;
-  template <class T>
-  operator T*() const {
-    return static_cast<T*>(const_cast<void*>(data));
-  }
-};
+using tfm::Array;
 
 template <class Call>
 int dispatch(const tfm_context* context, bool valid, Call call) {
