@@ -1,4 +1,4 @@
-"""Pictures of a model. Each function returns a matplotlib figure. Needs `torchtfm[plot]`."""
+"""Pictures of a model. Each function returns a matplotlib figure. Needs the extra `plot`."""
 
 from __future__ import annotations
 
@@ -121,7 +121,7 @@ def _panels(
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("plots need matplotlib: pip install 'torchtfm[plot]'") from error
+        raise ImportError("plots need matplotlib: pip install matplotlib") from error
     size = columns * width, rows * height
     return pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained", **more)
 

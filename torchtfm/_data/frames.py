@@ -23,7 +23,7 @@ def from_frame(
 
     Times are put in time order. A mode's labels keep the order of an ordered categorical, and are
     otherwise sorted, with "9" before "10". Cells with no row are NaN; a time with no row at all
-    is not inserted. Needs the extra `torchtfm[frames]`.
+    is not inserted. Needs the extra `frames`.
 
     Args:
         time: The column of times: numbers, dates, or text with the year first.
@@ -59,7 +59,7 @@ def _narwhals() -> Any:
     try:
         import narwhals
     except ImportError as error:
-        raise ImportError("from_frame needs narwhals: pip install 'torchtfm[frames]'") from error
+        raise ImportError("from_frame needs narwhals: pip install narwhals") from error
     return narwhals
 
 

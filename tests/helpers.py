@@ -1,0 +1,73 @@
+"""What many tests share: the lists of methods, seeded calls, and comparisons of models."""
+
+import torch
+
+import torchtfm as tfm
+
+METHODS = (
+    "iterative_projection",
+    "pre_averaging",
+    "max_ratio",
+    "full_sum",
+    "hosvd",
+    "hooi",
+    "tipup",
+    "topup",
+    "itipup",
+    "itopup",
+    "whitened",
+    "huber",
+    "truncated",
+    "pairwise",
+)
+RULES = ("bootstrap", "ratio", "ic", "contrast")
+DRAWING = (
+    "iterative_projection",
+    "pre_averaging",
+    "max_ratio",
+    "whitened",
+    "bootstrap",
+    "contrast",
+)
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def estimate(method, x, rank=2, **options):
+    """Through the method's own function, with a fixed seed."""
+    if method in DRAWING:
+        options.setdefault("generator", seeded())
+    return getattr(tfm, method)(x, rank, **options)
+
+
+def choose(rule, x, **options):
+    if rule in DRAWING:
+        options.setdefault("generator", seeded())
+    return getattr(tfm, f"{rule}_rank")(x, **options)
+
+
+def distance(a, b):
+    """The worst mode's distance, by the definition. Each argument is a model, or loadings."""
+
+    def projector(columns):
+        basis = torch.linalg.qr(torch.as_tensor(columns).detach().cpu().double())[0]
+        return basis @ basis.mT
+
+    pairs = zip(getattr(a, "loadings", a), getattr(b, "loadings", b), strict=True)
+    gaps = [torch.linalg.matrix_norm(projector(p) - projector(q), 2).max() for p, q in pairs]
+    return torch.stack(gaps).max().item()
+
+
+def assert_orthonormal(model):
+    for loading in model.loadings:
+        gram = loading.mT @ loading
+        identity = torch.eye(gram.shape[-1]).to(gram).expand_as(gram)
+        torch.testing.assert_close(gram, identity, rtol=0, atol=300 * torch.finfo(gram.dtype).eps)
+    assert all(tensor.isfinite().all() for tensor in (model.mean, *model.eigenvalues))
+
+
+def hide(x, share, seed=0):
+    hidden = torch.rand(x.shape, generator=seeded(seed), device="cpu") < share
+    return x.masked_fill(hidden.to(x.device), torch.nan)

@@ -1,0 +1,73 @@
+"""The formulas as they are printed, loop by loop, sharing no code with the package."""
+
+import itertools
+
+import numpy as np
+
+
+def fibres(point, mode):
+    """The mode's fibres of one time point, with the other modes in row-major order."""
+    ranges = [[slice(None)] if k == mode else range(n) for k, n in enumerate(point.shape)]
+    return [point[index] for index in itertools.product(*ranges)]
+
+
+def fibre_sum(x, weights, mode):
+    out = np.zeros((len(weights), len(x), x.shape[mode + 1]))
+    for t, point in enumerate(x):
+        for number, fibre in enumerate(fibres(point, mode)):
+            for b, row in enumerate(weights):
+                out[b, t] += row[number] * fibre
+    return out
+
+
+def projected_covariance(x, weights, mode):
+    return np.array(
+        [
+            sum(np.outer(y - sums.mean(0), y - sums.mean(0)) for y in sums) / len(x)
+            for sums in fibre_sum(x, weights, mode)
+        ]
+    )
+
+
+def leading(matrix, count):
+    return np.linalg.eigh(matrix)[1][:, ::-1][:, :count].copy()
+
+
+def kron_except(vectors, mode):
+    product = np.ones(1)
+    for vector in vectors[:mode] + vectors[mode + 1 :]:
+        product = np.kron(product, vector)
+    return product
+
+
+def project(x, directions, steps):
+    """Each mode's covariance at the last of so many simultaneous projections."""
+    for _ in range(steps):
+        covariances = [
+            projected_covariance(x, [kron_except(directions, mode)], mode)[0]
+            for mode in range(x.ndim - 1)
+        ]
+        directions = [leading(covariance, 1)[:, 0] for covariance in covariances]
+    return covariances
+
+
+def pre_average(x, subsets, mode, n_keep, eigen_index):
+    covariances = projected_covariance(x, subsets, mode)
+    spectra = [np.linalg.eigvalsh(covariance)[::-1] for covariance in covariances]
+    order = np.argsort([-values[0] / values[eigen_index - 1] for values in spectra])
+    return covariances[order[:n_keep]].mean(0)
+
+
+def bootstrap_votes(x, weights, mode):
+    """Each resample's rank at the steadiest C. The first row of weights is not resampled."""
+    spectra = []
+    for covariance in projected_covariance(x, weights, mode):
+        deviations = np.sqrt(np.diag(covariance)) if covariance.any() else 1
+        spectra.append(np.linalg.eigvalsh(covariance / np.outer(deviations, deviations)))
+    candidates = []
+    for tenths in range(1, 1001):
+        threshold = 1 + tenths / 10 / np.sqrt(len(x))
+        plain, *ranks = [int((values > threshold).sum()) for values in spectra]
+        if 1 <= plain <= 10:
+            candidates.append((round(np.var(ranks), 12), threshold, ranks))
+    return min(candidates)[1:]
