@@ -71,10 +71,13 @@ def test_subsets_of_every_row_give_the_full_sum(x):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_projection_is_its_formula(shape, draw):
     x, start = draw(shape[0], shape[1:]).x, [np.random.default_rng(0).random(d) for d in shape[1:]]
-    model = tfm.iterative_projection(x, 2, start=start, max_iter=200, tol=1e-12)
-    covariances = literal.project(x.cpu().numpy(), start, model.n_iter)
-    assert model.converged
-    assert distance(model, [literal.leading(c, 2) for c in covariances]) < 1e-9
+    model = tfm.iterative_projection(x, 2, start=start, tol=1e-10)
+    candidates = []
+    for back in range(1 if model.converged else model.cycle or 4):
+        covariances = literal.project(x.cpu().numpy(), start, model.n_iter - back)
+        loadings = tuple(torch.from_numpy(literal.leading(c, 2)) for c in covariances)
+        candidates.append(tfm.FactorModel(loadings=loadings, mean=model.mean))
+    assert distance(model, max(candidates, key=lambda one: tfm.explained_variance(x, one))) < 1e-9
 
 
 @pytest.mark.parametrize("keep_probability", [1, 0.5])

@@ -101,7 +101,6 @@ def test_beijing_gaps_are_filled(load):
 )
 def test_what_cannot_be_identified_is_named(load, name, message):
     x = load(name)
-    x = x.movedim(3, 1).flatten(0, 1) if name == "nyc_taxi" else x
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         model = tfm.fit(x, standardize=True, allow_missing=True)

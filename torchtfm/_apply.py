@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtfm import _missing
-from torchtfm._checks import ArrayLike, as_tensor, check_finite
+from torchtfm._checks import ArrayLike, as_tensor, check_finite, check_flag
 from torchtfm._linalg import multiply_modes
 from torchtfm._model import FactorModel, check_model
 from torchtfm._precision import full_precision
@@ -26,7 +26,7 @@ def transform(x: SeriesLike, model: FactorModel, *, allow_missing: bool = False)
     series, each process gets the factors of its own stretch.
     """
     check_model(model)
-    if allow_missing or isinstance(x, Chunked | Sharded):
+    if check_flag(allow_missing, "allow_missing") or isinstance(x, Chunked | Sharded):
         return _transform_in_blocks(x, model, allow_missing)
     x = as_tensor(x, "x")
     _check_shape(tuple(x.shape), "x", model.dims, model)
@@ -142,6 +142,8 @@ def _check_shape(
     shape: tuple[int, ...], name: str, modes: tuple[int, ...], model: FactorModel
 ) -> None:
     order, batch = len(modes), model.batch_shape
+    if any(size == 0 for size in shape):
+        raise ValueError(f"{name} has an empty axis: its shape is {shape}")
     if len(shape) > order and shape[-order:] == modes and batch in ((), shape[: -order - 1]):
         return
     wanted = ", ".join(map(str, (*batch, "T", *modes)))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchtfm import _missing
-from torchtfm._checks import RankLike, as_tensor, check_finite, listing, per_mode, warn
+from torchtfm._checks import RankLike, as_tensor, check_finite, check_flag, listing, per_mode, warn
 from torchtfm._linalg import Loadings, orthonormalize, spectrum
 from torchtfm._model import FactorModel, RankEstimate, narrowed
 from torchtfm._precision import full_precision
@@ -152,9 +152,8 @@ def check_keywords(name: str, options: RuleOptions, allowed: type) -> None:
     for key, value in options.items():
         if key not in allowed.__annotations__:
             raise TypeError(f"{name}() got an unexpected keyword argument {key!r}")
-        is_flag = key != "batch_dims" and not (key == "progress" and value is None)
-        if is_flag and not isinstance(value, bool | np.bool_):
-            raise TypeError(f"{key} must be True or False, but is {value!r}")
+        if key != "batch_dims" and not (key == "progress" and value is None):
+            check_flag(value, key)
 
 
 def _check_combination(method: Method, x: object, rank: object, options: Options) -> None:

@@ -7,7 +7,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchtfm._checks import as_tensor
+from torchtfm._checks import as_tensor, check_flag
 from torchtfm._linalg import nearest_rotation, peak_signs
 from torchtfm._model import FactorModel, check_model
 from torchtfm._precision import full_precision
@@ -20,6 +20,7 @@ def varimax(model: FactorModel, *, normalize: bool = True) -> FactorModel:
 
     `normalize` gives all rows equal weight while the rotation is chosen, as R's `varimax` does.
     """
+    check_flag(normalize, "normalize")
     loadings = []
     for loading in check_model(model).loadings:
         columns = as_tensor(loading, "model")

@@ -50,7 +50,7 @@ def _setting(name: str, n_times: int, *dims: int, df: float | None = None) -> Ca
 
 
 def _diagonal_core(generator: torch.Generator) -> tfm.Simulation:
-    """Each factor is orthogonal to the others in every mode, so projection on one hides the rest."""
+    """The factors are orthogonal in every mode, so projection on one hides the rest."""
     data = tfm.simulate(100, (40, 40), 3, generator=generator)
     left, right = (torch.linalg.qr(a)[0] * a.norm(dim=0) for a in data.loadings)
     factors = data.factors * torch.eye(3)

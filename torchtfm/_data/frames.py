@@ -57,7 +57,7 @@ def from_frame(
 
 def _narwhals() -> Any:
     try:
-        import narwhals
+        import narwhals.stable.v2 as narwhals
     except ImportError as error:
         raise ImportError("from_frame needs narwhals: pip install narwhals") from error
     return narwhals
@@ -89,8 +89,8 @@ def _axis(column: Any, is_time: bool) -> tuple[tuple[Any, ...], NDArray[Any]]:
     """A column's distinct labels in order, and each row's position among them."""
     entries = column.to_list()
     labels = list(dict.fromkeys(entries))
-    if _is_ordered(column):
-        place = {label: n for n, label in enumerate(column.cat.get_categories().to_list())}
+    if column.dtype == _narwhals().Enum:  # As pandas' ordered categoricals are, too.
+        place = {label: n for n, label in enumerate(column.dtype.categories)}
         labels.sort(key=place.__getitem__)
     elif is_time:
         labels = [labels[n] for n in time_order(labels, column.name)]
@@ -101,10 +101,6 @@ def _axis(column: Any, is_time: bool) -> tuple[tuple[Any, ...], NDArray[Any]]:
             raise ValueError(f"column {column.name!r} mixes kinds of label: {error}") from None
     position = {label: n for n, label in enumerate(labels)}
     return tuple(labels), np.fromiter(map(position.__getitem__, entries), np.int64, len(entries))
-
-
-def _is_ordered(column: Any) -> bool:
-    return bool(_narwhals().is_ordered_categorical(column))
 
 
 def _natural(label: str) -> tuple[list[Any], str]:

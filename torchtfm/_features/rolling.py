@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtfm import _missing
-from torchtfm._checks import ArrayLike, RankLike, check_int, listing, per_mode, warn
+from torchtfm._checks import ArrayLike, RankLike, check_flag, check_int, listing, per_mode, warn
 from torchtfm._estimation import Options, check_keywords, normalized, opened, solve, surveyed
 from torchtfm._fit import method_named
 from torchtfm._linalg import Loadings, multiply_modes, nearest_rotation
@@ -54,6 +54,7 @@ def rolling_factors(
         center=center, standardize=standardize, allow_missing=allow_missing, progress=progress
     )
     check_keywords("rolling_factors", options, Options)
+    check_flag(expanding, "expanding")
     if isinstance(x, Sharded):
         raise TypeError("rolling_factors fits one window after another, so x cannot be Sharded")
     if isinstance(rank, str):

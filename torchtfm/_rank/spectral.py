@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -12,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._checks import RankLike, check_choice, check_int, check_real, per_mode
+from torchtfm._checks import RankLike, check_choice, check_flag, check_int, check_real, per_mode
 from torchtfm._estimation import RuleOptions, choose_rank
 from torchtfm._linalg import floored, largest_change, leading_vectors, spectrum
 from torchtfm._loadings.statistics import LAGGED, Covariance, Statistic
@@ -24,9 +23,7 @@ from torchtfm._series.source import SeriesLike
 
 _MAX_ITER = 100
 _TOLERANCE = 1e-4
-
-# From a spectrum, the largest rank to consider and the penalty, to a rank.
-_Criterion = Callable[[Tensor, int, float], Tensor]
+_LONGEST_CYCLE = 8
 
 
 class _Settings(NamedTuple):
@@ -87,7 +84,7 @@ def _rule(
     nu: float = 0.0,
 ) -> Rule:
     matrix = LAGGED[check_choice(statistic, "statistic", LAGGED)](check_int(lags, "lags", 1))
-    settings = _Settings(matrix, _MAX_ITER if iterate else 0, max_rank, nu)
+    settings = _Settings(matrix, _MAX_ITER if check_flag(iterate, "iterate") else 0, max_rank, nu)
     return Rule(name, functools.partial(_choose, name=name, settings=settings), matrix.check)
 
 
@@ -99,15 +96,7 @@ def _choose(series: Series, _: Draws, name: str, settings: _Settings) -> RankEst
 
     def judge(matrix: Tensor, mode: int) -> tuple[int, NDArray[Any]]:
         values = series.decide(floored(spectrum(matrix, min(limits[mode] + 1, dims[mode]))))[0]
-        if penalty is not None:
-            return int(
-                (
-                    values[: limits[mode]]
-                    > max(penalty, 32 * np.finfo(values.dtype).eps * values[0])
-                ).sum()
-            ), values / penalty
-        ratios = values[1:] / values[:-1]
-        return int(ratios.argmin()) + 1 if len(ratios) else 1, values / values[0]
+        return _by_ratio(values) if penalty is None else _by_penalty(values, limits[mode], penalty)
 
     matrices = statistic.unprojected(series)
     rank, spectra = map(list, zip(*map(judge, matrices, series.modes), strict=True))
@@ -124,7 +113,7 @@ def _choose(series: Series, _: Draws, name: str, settings: _Settings) -> RankEst
             loadings[mode] = leading_vectors(matrix, max(rank[mode], 1))
         path.append(tuple(rank))
         period = _period(series, states, loadings)
-        states = [list(loadings), *states[:7]]
+        states = [list(loadings), *states][:_LONGEST_CYCLE]
         answer = tuple(map(max, zip(*path[-(period or len(states)) :], strict=True)))
         if period:
             break
@@ -135,6 +124,17 @@ def _choose(series: Series, _: Draws, name: str, settings: _Settings) -> RankEst
         thresholds=None if penalty is None else (1.0,) * len(dims),
         path=tuple(path),
     )
+
+
+def _by_ratio(values: NDArray[Any]) -> tuple[int, NDArray[Any]]:
+    ratios = values[1:] / values[:-1]
+    return int(ratios.argmin()) + 1 if len(ratios) else 1, values / values[0]
+
+
+def _by_penalty(values: NDArray[Any], limit: int, penalty: float) -> tuple[int, NDArray[Any]]:
+    """The criterion falls for as long as the next eigenvalue is above the penalty."""
+    rounding = 32 * np.finfo(values.dtype).eps * values[0]
+    return int((values[:limit] > max(penalty, rounding)).sum()), values / penalty
 
 
 def _period(series: Series, states: list[list[Tensor]], loadings: list[Tensor]) -> int:

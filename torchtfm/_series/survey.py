@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._checks import first_position
+from torchtfm._checks import check_flag, first_position
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 from torchtfm.ops._registration import call
@@ -31,6 +31,7 @@ def _summarized(raw: Series, mean: Tensor, spread: Tensor, counts: Tensor | None
 
 
 def survey(raw: Series, allow_missing: bool) -> Survey:
+    check_flag(allow_missing, "allow_missing")
     complete = _survey_complete(raw)
     if np.isfinite(complete.peaks).all():
         return complete

@@ -1,0 +1,187 @@
+"""Real gloo processes, on loopback."""
+
+import datetime
+import multiprocessing
+import os
+import signal
+import sys
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.testing import assert_close
+
+import torchtfm as tfm
+from helpers import METHODS, RULES, choose, distance, estimate, hide, seeded
+
+TIMEOUT = datetime.timedelta(seconds=60)
+
+
+def serve(index, count, store, connection):
+    """Runs each function that it is sent, and sends back the result or the error."""
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{store}", TIMEOUT, count, index)
+    while True:
+        function, arguments, options = connection.recv()
+        try:
+            connection.send(function(*arguments, **options))
+        except Exception as error:
+            connection.send(error)
+
+
+class Group:
+    def __init__(self, count, folder):
+        context = multiprocessing.get_context("spawn")
+        self.ends, theirs = zip(*(context.Pipe() for _ in range(count)), strict=True)
+        self.processes = [
+            context.Process(target=serve, args=(index, count, folder / "store", end))
+            for index, end in enumerate(theirs)
+        ]
+
+    def __enter__(self):
+        for process in self.processes:
+            process.start()
+        return self
+
+    def __exit__(self, *_):
+        for process in self.processes:
+            process.kill()
+            process.join()
+
+    def send(self, function, each, *arguments, **options):
+        for end, own in zip(self.ends, each, strict=True):
+            end.send((function, (own, *arguments), options))
+
+    def receive(self, index):
+        assert self.ends[index].poll(2 * TIMEOUT.total_seconds()), "a process hangs"
+        return self.ends[index].recv()
+
+    def run(self, function, each, *arguments, **options):
+        self.send(function, each, *arguments, **options)
+        return [self.receive(index) for index in range(len(self.ends))]
+
+
+@pytest.fixture(scope="module", params=[2, 3])
+def group(request, tmp_path_factory):
+    with Group(request.param, tmp_path_factory.mktemp("group")) as group:
+        yield group
+
+
+@pytest.fixture
+def x():
+    return tfm.simulate(90, (7, 6), noise_scale=0.3, generator=seeded()).x + 1e6
+
+
+def splits(x, group):
+    """Uneven shards, one shorter than any lag, and an empty one."""
+    cuts = {2: [[53], [1], [0]], 3: [[20, 21], [40, 40], [1, 2]]}[len(group.ends)]
+    return [[shard.numpy() for shard in x.tensor_split(at)] for at in cuts]
+
+
+def answer(x, name, **options):
+    return (choose if name in RULES else estimate)(name, x, **options)
+
+
+def sharded_answer(shard, name, **options):
+    return answer(tfm.Sharded(shard), name, **options)
+
+
+@pytest.mark.parametrize("name", [n for n in (*METHODS, *RULES) if n != "truncated"])
+def test_every_process_gets_the_answer_in_memory(name, group, x):
+    options = {"lags": 3} if "pup" in name or name in ("ratio", "ic") else {}
+    wanted = answer(x, name, **options)
+    for shards in splits(x, group):
+        results = group.run(sharded_answer, shards, name, **options)
+        assert [result.rank for result in results] == [wanted.rank] * len(shards)
+        if name in METHODS:
+            assert distance(results[0], wanted) < 1e-8
+            assert_close(results[-1].loadings, results[0].loadings, rtol=0, atol=0)
+            assert_close(results[-1].mean, wanted.mean, rtol=0, atol=1e-8)
+
+
+def pipeline(x, options):
+    # Each process has a seed of its own, and the first one's must prevail.
+    seed = dist.get_rank() if dist.is_initialized() else 0
+    model = tfm.fit(x, standardize=True, generator=seeded(seed), **options)
+    return (
+        tfm.transform(x, model, **options),
+        tfm.explained_variance(x, model, **options),
+        tfm.forecast(x, model, 2, **options),
+    )
+
+
+def sharded_pipeline(shard, options):
+    on_disk = dist.get_rank() == 0
+    return pipeline(tfm.Sharded(tfm.Chunked(shard, memory=1 << 14) if on_disk else shard), options)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.1])
+def test_a_whole_pipeline_with_a_chunked_shard(group, x, gaps):
+    x, options = hide(x, gaps), {"allow_missing": bool(gaps)}
+    factors, *rest = pipeline(x, options)
+    for shards in splits(x, group):
+        results = group.run(sharded_pipeline, shards, options)
+        assert_close(torch.cat([result[0] for result in results]), factors, rtol=0, atol=1e-7)
+        assert_close(results[-1][1:], rest, rtol=0, atol=1e-7)
+
+
+def test_one_bad_shard_is_an_error_on_every_process(group, x):
+    *good, last = splits(x, group)[0]
+    with_nan = last.copy()
+    with_nan[-1, 2, 3] = torch.nan
+    for bad, message in [
+        (with_nan, f"NaN at (89, 2, 3), in the shard of process {len(good)}"),
+        (last[:, :5], "shards may differ in length only"),
+        (last.astype("float32"), "in float32"),
+        (last[:, 0, 0], "(T, d_1, ..., d_K)"),
+    ]:
+        for error in group.run(sharded_answer, [*good, bad], "hooi"):
+            assert isinstance(error, ValueError)
+            assert message in str(error)
+
+
+def sharded_transform(shard, model):
+    return tfm.transform(tfm.Sharded(shard), model)
+
+
+def test_a_nan_stops_transform_on_every_process(group, x):
+    model = tfm.hosvd(x, 1)
+    x[0, 0, 0] = torch.nan
+    for error in group.run(sharded_transform, splits(x, group)[0], model):
+        assert "NaN at (0, 0, 0)" in str(error)
+
+
+def fit_at_own_rank(shard):
+    return tfm.hosvd(tfm.Sharded(shard), dist.get_rank() + 1)
+
+
+def test_unlike_calls_are_an_error_on_every_process(group, x):
+    for error in group.run(fit_at_own_rank, splits(x, group)[0]):
+        assert "every process must make the same call" in str(error)
+
+
+class Dying:
+    """An array whose process is killed in the middle of a fit."""
+
+    def __init__(self, array):
+        self.array, self.shape, self.dtype, self.reads = array, array.shape, array.dtype, 0
+
+    def __getitem__(self, times):
+        self.reads += 1
+        if self.reads == 3:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return self.array[times]
+
+
+def test_a_killed_process_ends_the_other(x, tmp_path):
+    with Group(2, tmp_path) as group:
+        group.send(sharded_answer, [x[:50].numpy(), tfm.Chunked(Dying(x[50:].numpy()))], "hooi")
+        assert isinstance(group.receive(0), RuntimeError)
+        group.processes[1].join()
+        assert group.processes[1].exitcode == -signal.SIGKILL
+
+
+def test_without_a_group(x):
+    with pytest.raises(ValueError, match="init_process_group"):
+        tfm.fit(tfm.Sharded(x))

@@ -1,0 +1,137 @@
+import dataclasses
+import io
+import os
+import pickle
+import zipfile
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+from torch.utils.data import DataLoader
+
+import torchtfm as tfm
+from building import TESTS
+
+VERSION_1 = TESTS / "data" / "version1.tfm"
+
+
+def plain(value):
+    """Every field, down to Python numbers and dtypes."""
+    if dataclasses.is_dataclass(value):
+        return {name: plain(field) for name, field in vars(value).items()}
+    if isinstance(value, tuple):
+        return tuple(map(plain, value))
+    return (value.tolist(), value.dtype) if torch.is_tensor(value) else value
+
+
+def test_version_1_opens_whole():
+    def doubles(*arrays):
+        return tuple((array, torch.float64) for array in arrays)
+
+    assert plain(tfm.load(VERSION_1)) == {
+        "loadings": doubles([[0.6], [0.8]], [[1, 0], [0, 1], [0, 0]]),
+        "mean": ([[0, 1, 2], [3, 4, 5]], torch.float64),
+        "scale": ([[2, 2, 2], [2, 2, 2]], torch.float64),
+        "eigenvalues": doubles([5, 1], [3, 2, 1]),
+        "method": "iterative_projection",
+        "converged": False,
+        "n_iter": 7,
+        "cycle": 2,
+        "rank_estimate": {
+            "rank": (1, 2),
+            "rule": "bootstrap",
+            "spectra": doubles([1.75, 0.25], [1.5, 1.25, 0.25]),
+            "thresholds": (1.5, 1.125),
+            "votes": (([0, 50, 0], torch.int64), ([0, 10, 40], torch.int64)),
+            "path": ((1, 1), (1, 2)),
+        },
+    }
+
+
+def test_every_kind_of_model_comes_back(x, tmp_path):
+    models = [
+        *(tfm.fit(x, rule, standardize=True) for rule in ("bootstrap", "ratio", "ic", "contrast")),
+        tfm.hooi(x.view(2, 30, 9, 7), 2, batch_dims=1),
+        tfm.hosvd(x.float() * 1e25, 2),
+        tfm.varimax(tfm.hosvd(x, 2)).to(torch.bfloat16),
+        tfm.hosvd(x.clone().requires_grad_(), 2, differentiable=True),
+    ]
+    for model in models:
+        tfm.save(model, tmp_path / "modèle 1.pt")
+        assert plain(tfm.load(str(tmp_path / "modèle 1.pt"))) == plain(model)
+    assert os.listdir(tmp_path) == ["modèle 1.pt"]
+
+
+@pytest.mark.parametrize("step", [(np, "save"), (os, "fsync"), (os, "replace")])
+def test_a_failed_save_leaves_the_old_file_whole(step, x, tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise OSError("no space left")
+
+    (tmp_path / "model").write_bytes(b"old")
+    monkeypatch.setattr(*step, fail)
+    with pytest.raises(OSError, match="no space left"):
+        tfm.save(tfm.hosvd(x, 1), tmp_path / "model")
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"model": b"old"}
+
+
+def test_damage_is_refused_or_harmless(tmp_path):
+    whole, path = VERSION_1.read_bytes(), tmp_path / "damaged"
+    for length in range(0, len(whole), 97):
+        path.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match="cannot be read as a torchtfm model"):
+            tfm.load(path)
+    for position in range(0, len(whole), 13):
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 4]) + whole[position + 1 :])
+        try:
+            model = tfm.load(path)
+        except ValueError:
+            continue
+        assert plain(model) == plain(tfm.load(VERSION_1))
+
+
+def rewritten(path, name, change):
+    with zipfile.ZipFile(VERSION_1) as old, zipfile.ZipFile(path, "w") as new:
+        for member in old.namelist():
+            new.writestr(member, change(old.read(member)) if member == name else old.read(member))
+    return path
+
+
+def test_a_later_version_asks_for_an_upgrade(tmp_path):
+    path = rewritten(
+        tmp_path / "later", "header.json", lambda text: text.replace(b'ion": 1', b'ion": 2')
+    )
+    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+        tfm.load(path)
+
+
+def test_loading_runs_no_code(tmp_path):
+    class MakesAFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    (tmp_path / "pickled").write_bytes(pickle.dumps(MakesAFolder()))
+    torch.save(MakesAFolder(), tmp_path / "torch")
+    np.save(array := io.BytesIO(), np.array([MakesAFolder()]))
+    rewritten(tmp_path / "inside", "mean.npy", lambda _: array.getvalue())
+    for name in ("pickled", "torch", "inside"):
+        with pytest.raises(ValueError, match="cannot be read as a torchtfm model"):
+            tfm.load(tmp_path / name)
+    assert not (tmp_path / "ran").exists()
+
+
+@dataclasses.dataclass
+class ToFactors:
+    model: tfm.FactorModel
+
+    def __call__(self, rows):
+        return tfm.transform(torch.stack(rows), self.model)
+
+
+def test_a_model_travels_to_spawned_workers(x):
+    x = x.cpu()
+    model = tfm.fit(x)
+    loader = DataLoader(
+        x, 16, collate_fn=ToFactors(model), num_workers=1, multiprocessing_context="spawn"
+    )
+    assert_close(torch.cat(list(loader)), tfm.transform(x, model))
