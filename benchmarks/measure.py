@@ -8,6 +8,15 @@ from collections.abc import Callable, Iterable, Sequence
 
 import torch
 
+import torchtfm as tfm
+
+
+def sample(shape: Sequence[int]) -> torch.Tensor:
+    """A strong and a weak factor in each mode, in white noise."""
+    return tfm.simulate(
+        shape[0], shape[1:], weakness=(0, 0.2), noise="independent", noise_scale=2
+    ).x
+
 
 def seconds(run: Callable[[], object]) -> float:
     """Of one call, including any work that it has queued on a GPU."""
@@ -34,6 +43,10 @@ def speedup(ours: Callable[[], object], theirs: Callable[[], object], budget: fl
     while len(ratios) < 3 or time.perf_counter() < deadline:
         ratios.append(seconds(theirs) / seconds(ours))
     return statistics.median(ratios)
+
+
+def label(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

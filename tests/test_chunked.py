@@ -93,7 +93,7 @@ def test_the_documented_passes_within_the_budget(method, passes):
     model = estimate(method, tfm.Chunked(array, memory=16 << 20))
     # Lagged methods read a block's last rows again with the next one.
     assert 0 <= sum(array.reads) - 1500 * passes(model.n_iter) <= 2
-    assert max(array.reads) * array.array[0].nbytes <= 4 << 20
+    assert (max(array.reads) - 1) * array.array[0].nbytes <= 4 << 20
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 
 import torchtfm as tfm
+from benchmarks.measure import label
 
 SETTINGS = ("Ia", "Ib", "IIa", "IIb", "IIIa", "IIIb")
 SIZES = ((100, 40, 40), (200, 40, 40), (200, 80, 80), (200, 20, 20, 20))
@@ -35,10 +36,6 @@ class Cell:
     methods: tuple[str, ...] = ()
     rules: tuple[str, ...] = ()
     seeds_of: str | None = None  # Another cell, whose draws this one repeats before changing them.
-
-
-def label(size: tuple[int, ...]) -> str:
-    return " x ".join(map(str, size))
 
 
 def paper_cell(setting: str, size: tuple[int, ...]) -> str:

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measure import table
+from benchmarks.measure import label, table
 from benchmarks.study import cells
-from benchmarks.study.cells import METHODS, RULES, SETTINGS, SIZES, label, paper_cell
+from benchmarks.study.cells import METHODS, RULES, SETTINGS, SIZES, paper_cell
 from benchmarks.study.runs import Run
 
 Results = dict[str, list[Run]]

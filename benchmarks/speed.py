@@ -1,0 +1,70 @@
+"""`fit` on the native back end beside the reference, whole and stage by stage."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+from collections.abc import Iterator
+
+import torch
+
+import torchtfm as tfm
+from benchmarks import limits
+from benchmarks.measure import label, sample, seconds, speedup, table
+from benchmarks.stages import OUTSIDE, by_stage
+
+SHAPES = [(576, 10, 10), (100, 40, 40), (200, 80, 80), (200, 20, 20, 20), (500, 200, 200)]
+OTHER_SHAPES = [(131, 37, 53), (90, 23, 17, 11), (120, 9, 8, 7, 6), (5000, 6, 9), (30, 120, 70)]
+
+
+def fit(x: torch.Tensor, backend: str) -> tfm.FactorModel:
+    with tfm.use_backend(backend):
+        return tfm.fit(x, generator=torch.Generator().manual_seed(0))
+
+
+def whole_row(shape: tuple[int, ...], device: str) -> list[str]:
+    row = [label(shape)]
+    for dtype in (torch.float64, torch.float32):
+        run = functools.partial(fit, sample(shape).to(device, dtype))
+        row.append(
+            f"{speedup(functools.partial(run, 'native'), functools.partial(run, 'reference')):.1f}"
+        )
+    return row
+
+
+def stage_rows(x: torch.Tensor) -> Iterator[list[str]]:
+    repeats = max(3, int(1 / seconds(lambda: fit(x, "native"))))
+    native = by_stage(lambda: fit(x, "native"), repeats)
+    reference = by_stage(lambda: fit(x, "reference"), max(3, repeats // 4))
+    peak, bandwidth = limits.multiply_adds_per_second(x), limits.bytes_per_second(x)
+    for stage, cost in native.items():
+        floors = {"arithmetic": cost.multiply_adds / peak, "memory": cost.bytes / bandwidth}
+        limit = max(floors, key=floors.__getitem__)
+        yield [
+            stage,
+            f"{1000 * cost.seconds:.2f}",
+            f"{reference[stage].seconds / cost.seconds:.1f}",
+            f"{cost.multiply_adds / 1e6:.1f}",
+            "" if stage == OUTSIDE else f"{floors[limit] / cost.seconds:.0%} of {limit}",
+        ]
+    yield [f"limits: {peak / 1e9:.0f} G multiply-adds/s, {bandwidth / 1e9:.0f} GB/s", *[""] * 4]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+    parser.add_argument("shapes", nargs="*", help="such as 100,40,40")
+    parser.add_argument("--device", default="cpu")
+    options = parser.parse_args()
+    torch.manual_seed(0)
+    given = [tuple(map(int, shape.split(","))) for shape in options.shapes]
+
+    rows = (whole_row(shape, options.device) for shape in given or SHAPES + OTHER_SHAPES)
+    print(table("Times the reference's speed", ["shape", "float64", "float32"], rows))
+    header = ["stage", "native, ms", "times the reference", "M multiply-adds", "share of its limit"]
+    for shape in given or SHAPES:
+        print(f"\n{table(label(shape), header, stage_rows(sample(shape).to(options.device)))}")
+    print(f"\n{tfm.backend_info()}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,86 @@
+"""The examples, the docs' snippets and the study's command, run as a user runs them."""
+
+import re
+import runpy
+import socket
+import sys
+
+import numpy as np
+import pytest
+
+import torchtfm as tfm
+from building import ROOT, run_python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_demo(run):
+    assert "ranks     (2, 2); the truth is (2, 2)" in run("demo")
+
+
+def test_fama_french(run, tmp_path):
+    x = tfm.simulate(200, (10, 10), noise_scale=0.1).x
+    np.savez(tmp_path / "data.npz", value=x, equal=x)
+    output = run("fama_french", "data.npz")
+    assert "iTIP-ER, 1 lags: (2, 2)" in output
+    assert len(re.findall(r"^HOOI +\d( +-?\d+){10}$", output, re.MULTILINE)) == 4
+
+
+def test_french_loadings(run, tmp_path):
+    assert "shape=(480, 10, 10)" in run("french_loadings")
+    assert (tmp_path / "loadings.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_neural_forecaster_beats_naive_forecasts(run):
+    network, *naive = map(float, re.findall(r"RMSE (.*)", run("neural_forecaster")))
+    assert network < min(naive)
+
+
+def test_sharded_under_torchrun():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    done = run_python(
+        *("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"),
+        *(f"--master-port={port}", ROOT / "examples" / "sharded.py"),
+        env={"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
+    )
+    assert done.stdout.count("rank (2, 2)") == 2, done.stderr
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=str)
+def test_doc_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for snippet in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(snippet, names)
+    assert names["tfm"] is tfm
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text()
+    names = [*tfm.__all__, *tfm.ops.__all__, *tfm.plot.__all__]
+    assert [name for name in names if not re.search(rf"[`.]{name}[`(.]", text)] == []
+
+
+def test_the_study_keeps_finished_cells(tmp_path):
+    arguments = "-m", "benchmarks.study", "--quick", "--runs=1", "--jobs=1", f"--out={tmp_path}"
+    first = run_python(*arguments, cwd=ROOT)
+    assert "| 100 x 40 x 40 | IIIb |" in first.stdout, first.stderr
+    assert (tmp_path / "errors-100x40x40.png").exists()
+    lost, *kept = sorted(tmp_path.glob("*/*.json"))
+    lost.unlink()
+    times = [path.stat().st_mtime_ns for path in kept]
+    assert run_python(*arguments, cwd=ROOT).returncode == 0
+    assert lost.exists()
+    assert [path.stat().st_mtime_ns for path in kept] == times

@@ -1,0 +1,56 @@
+"""Installs from the source distribution, and fits from outside the checkout."""
+
+import shutil
+import zipfile
+
+import pytest
+
+from building import ROOT, gcc_library, run_python, toolchain
+
+PIP = "--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir", "--verbose"
+USER = """
+import torchtfm as tfm
+model = tfm.fit(tfm.simulate(40, (6, 5), 1, noise_scale=0.01).x)
+print(tfm.__file__, model.rank, tfm.backend_info()["backend"])
+"""
+
+
+@pytest.fixture(scope="module")
+def sdist(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sdist")
+    ignore = shutil.ignore_patterns(".*", "build", "*.egg-info", "results")
+    source = shutil.copytree(ROOT, folder / "source", ignore=ignore)
+    done = run_python("-m", "build", "--sdist", "--no-isolation", "--outdir", folder, source)
+    assert done.returncode == 0, done.stderr
+    return next(folder.glob("*.tar.gz"))
+
+
+def pip(*arguments, **env):
+    return run_python("-m", "pip", *arguments, *PIP, env={"TORCHTFM_REQUIRE_NATIVE": "0", **env})
+
+
+def fit_in(folder):
+    done = run_python("-c", USER, cwd=folder)
+    assert done.stdout.startswith(str(folder)), done.stderr
+    return done.stdout.split(maxsplit=1)[1].strip()
+
+
+def test_a_wheel_runs_natively_even_if_the_cuda_build_failed(sdist, tmp_path):
+    gcc_library("libstdc++.so")
+    done = pip("wheel", sdist, "--wheel-dir", tmp_path, TORCH_CUDA_ARCH_LIST="1.0")
+    assert ("cuda kernels were not built" in done.stderr) == bool(toolchain.find_nvcc())
+    (wheel,) = tmp_path.glob("*-py3-none-*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        assert "torchtfm/py.typed" in archive.namelist()
+    pip("install", wheel, "--target", tmp_path / "site")
+    assert fit_in(tmp_path / "site") == "(1, 1) native"
+
+
+def test_without_a_compiler_the_install_succeeds_and_says_so(sdist, tmp_path):
+    env = {"CXX": "no-such-compiler", "TORCHTFM_BUILD_CUDA": "0"}
+    assert pip(
+        "install", sdist, "--target", tmp_path, TORCHTFM_REQUIRE_NATIVE="1", **env
+    ).returncode
+    done = pip("install", sdist, "--target", tmp_path, **env)
+    assert "cannot run no-such-compiler" in done.stderr
+    assert fit_in(tmp_path) == "(1, 1) reference"
