@@ -32,11 +32,11 @@ def hot_loop_cases(device_type):
     for times in around(2, 4, 64, 128) if cpu else around(1, 16, 32, 64, 128):
         yield from ((2, times, (2, 3), 1, samples) for samples in (1, 5, 24))
     for size in around(1, 4, 8, 16, 24, 32, 48) if cpu else around(1, 32, 64):
-        yield from ((1, 4, (size, 3), 0, samples) for samples in (2, 5))
+        yield from ((1, 4, (size, 3), 0, samples) for samples in (2, 17))
         yield from ((1, 4, (3, size), 1, samples) for samples in (3, 5))
-    for fibres in around(4, 8, 16, 104, 128) if cpu else around(16, 32):
+    for fibres in around(2, 4, 8, 16, 32, 64, 104, 128) if cpu else around(16, 32):
         for dims, mode in [((3, fibres), 0), ((fibres, 3), 1), ((2, 3, fibres), 1)]:
-            yield from ((1, 9, dims, mode, samples) for samples in (1, 4, 9))
+            yield from ((1, 9, dims, mode, samples) for samples in (1, 4, 17))
     yield 9, 7, (5, 4), 0, 7
     if cpu:  # Large enough for threads, and for several blocks of time.
         yield from ((1, 300, (37, 41), mode, samples) for mode in (0, 1) for samples in (1, 70))
@@ -72,7 +72,10 @@ def sweep_sums(kernels, device_type, dtype, device="cpu"):
         calls = {"fibre_sum": (x, center, weights), "projected_scatter": (x, center, weights)}
         if device_type == "cpu":
             calls["mode_scatter"] = x, center
-        for op, tensors in calls.items():
+        calls = list(calls.items())
+        if device_type == "cpu" and samples >= 15:  # Weights of 0 and 1 have a path of their own.
+            calls += [(op, (x, center, (weights > 0).to(dtype))) for op, _ in calls[:2]]
+        for op, tensors in calls:
             ours = kernels.run(op, *(tensor.to(device) for tensor in tensors), *view)
             twins = getattr(_reference, op)(*(tensor.double() for tensor in tensors), *view)
             yield assert_near(ours, twins, (op, *case))

@@ -74,6 +74,13 @@ def test_layout_does_not_matter(op, x):
         assert torch.equal(run(view, weights, 0), run(x, weights.contiguous(), 0))
 
 
+@pytest.mark.parametrize("samples", [2, 8, 40])
+def test_a_nan_reaches_every_sum_of_its_row(samples, x):
+    x[3, 2, 1] = torch.nan
+    weights = (torch.rand(samples, 7) < 0.5).to(x)
+    assert_close(tfm.ops.fibre_sum(x, weights, 0), (x @ weights.T).permute(2, 0, 1), equal_nan=True)
+
+
 def test_covariance_is_centred_before_multiplying(x):
     weights = torch.randn(3, 7).to(x)
     shifted = (x + 1e4).float()

@@ -2,11 +2,13 @@
 //
 // With many samples this is a matrix product, (samples, fibres) by (fibres, times * size), and the
 // data are centred and transposed as they are packed into panels. With few, packing would cost
-// more than the sums, so the data are read directly.
+// more than the sums, so the data are read directly. Weights of 0 and 1 need no product at all: see
+// subsets.h.
 #pragma once
 
 #include "fibres.h"
 #include "runtime.h"
+#include "subsets.h"
 #include "tile.h"
 
 namespace tfm {
@@ -102,6 +104,10 @@ class FibreSummer {
   FibreSummer(const T* weights, int64_t samples, int64_t fibres, T* scratch)
       : weights_(samples > kMostDirectSamples ? scratch : weights), samples_(samples) {
     if (samples <= kMostDirectSamples) return;
+    if (samples >= kLeastSubsets && are_subsets(weights, samples * fibres)) {
+      entries_ = encode_subsets(weights, samples, fibres, scratch);
+      return;
+    }
     for (int64_t b = 0; b < samples; b += kTileRows) {
       for (int64_t j = 0; j < fibres; ++j) {
         for (int r = 0; r < kTileRows; ++r) {
@@ -143,16 +149,26 @@ class FibreSummer {
   void run_panels(const Fibres<T>& f, int64_t begin, int64_t end, T* y, int64_t y_stride) const {
     constexpr int kColumns = kTileColumns<T>;
     alignas(kCacheLine) T panel[(kPanelDepth + kLanes<T>)*kColumns] = {};
-    const int64_t fibres = f.count(), depth = ceil_div(fibres, ceil_div(fibres, kPanelDepth));
+    alignas(kCacheLine) T table[kTableGroups * kGroupSubsets * kColumns];
+    const int64_t fibres = f.count(), groups = ceil_div(fibres, kGroup);
+    const int64_t most_groups = entries_ ? kTableGroups : kPanelDepth / kGroup;
+    const int64_t depth = kGroup * ceil_div(groups, ceil_div(groups, most_groups));
     for (int64_t c = begin; c < end; c += kColumns) {
       Lookahead next_data = lookahead(f, c);
       for (int64_t j = 0; j < fibres; j += depth) {
         const PanelRange range{c, lesser<int64_t>(kColumns, end - c), j, lesser(depth, fibres - j)};
         pack(f, range, panel, kColumns);
+        const int64_t steps = entries_ ? tabulate(panel, range.depth, table) : range.depth;
         for (int64_t b = 0; b < samples_; b += kTileRows) {
-          multiply<T>({range.depth, lesser<int64_t>(kTileRows, samples_ - b), range.columns,
-                       weights_ + b * fibres + j * kTileRows, kTileRows, panel, kColumns,
-                       y + b * y_stride + c, y_stride, j > 0, next_data.take(range.depth, panel)});
+          const Destination<T> to{y + b * y_stride + c, y_stride,
+                                  lesser<int64_t>(kTileRows, samples_ - b), range.columns, j > 0};
+          const char* const upcoming = next_data.take(steps, panel);
+          if (entries_) {
+            look_up(steps, entries_ + b * groups + j / kGroup * kTileRows, table, to, upcoming);
+          } else {
+            const T* const weights = weights_ + b * fibres + j * kTileRows;
+            multiply<T>({steps, weights, kTileRows, panel, kColumns, to, upcoming});
+          }
         }
       }
     }
@@ -166,6 +182,7 @@ class FibreSummer {
   }
 
   const T* weights_;
+  const TableEntry* entries_ = nullptr;  // In place of the weights, where those are subsets.
   int64_t samples_;
 };
 

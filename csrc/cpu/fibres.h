@@ -30,21 +30,35 @@ struct PanelRange {
   int64_t first_column, columns, first_fibre, depth;
 };
 
+template <class T, int Vectors>
+TFM_INLINE void centre_rows(const T* x, const T* center, int64_t size, int64_t depth, int64_t count,
+                            T* panel, int64_t stride) {
+  for (int64_t j = 0; j < depth; ++j, x += size, center += size, panel += stride) {
+    TFM_UNROLL
+    for (int v = 0; v < Vectors * kLanes<T>; v += kLanes<T>) {
+      store(panel + v, load(x + v, count) - load(center + v, count), count);
+    }
+  }
+}
+
 template <class T>
 void pack_contiguous(const Fibres<T>& f, const PanelRange& range, T* panel, int64_t stride) {
+  constexpr int kWidth = kLanes<T>;
   const int64_t size = f.size, depth = range.depth;
   int64_t t = range.first_column / size, i = range.first_column % size;
-  for (int64_t c = 0; c < range.columns; ++t, i = 0) {
-    const int64_t run = lesser(size - i, range.columns - c);
+  for (int64_t c = 0; c < range.columns;) {
     const T* center = f.center + range.first_fibre * size + i;
     const T* x = f.x + t * f.cells() + range.first_fibre * size + i;
-    for (int64_t j = 0; j < depth; ++j, x += size, center += size) {
-      for (int64_t v = 0; v < run; v += kLanes<T>) {
-        store(panel + j * stride + c + v, load(x + v, run - v) - load(center + v, run - v),
-              run - v);
-      }
+    int64_t run = lesser(size - i, range.columns - c);
+    if (run >= 3 * kWidth) {
+      centre_rows<T, 3>(x, center, size, depth, kWidth, panel + c, stride), run = 3 * kWidth;
+    } else if (run >= kWidth) {
+      centre_rows<T, 1>(x, center, size, depth, kWidth, panel + c, stride), run = kWidth;
+    } else {
+      centre_rows<T, 1>(x, center, size, depth, run, panel + c, stride);
     }
     c += run;
+    if ((i += run) == size) ++t, i = 0;
   }
 }
 

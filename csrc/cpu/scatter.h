@@ -50,9 +50,9 @@ void add_scatter_panel(const T* y, int64_t stride, int64_t times, int64_t size, 
     for (int64_t row = column; row < size; row += kTileRows) {
       const int64_t rows = lesser<int64_t>(kTileRows, size - row);
       const int64_t columns = lesser<int64_t>(kTileColumns<T>, row + rows - column);
-      multiply<T>({depth, rows, columns, block + row, stride, block + column, stride,
-                   out + row * size + column, size, accumulate || t > 0,
-                   upcoming.take(depth, block)});
+      const Destination<T> to{out + row * size + column, size, rows, columns, accumulate || t > 0};
+      multiply<T>(
+          {depth, block + row, stride, block + column, stride, to, upcoming.take(depth, block)});
     }
   }
 }

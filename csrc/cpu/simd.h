@@ -93,8 +93,18 @@ TFM_INLINE void store(T* target, Vec<T> v, int64_t count) {
 #if defined(__AVX512F__)
   _mm512_mask_storeu_ps(target, (1u << (count * sizeof(T) / 4)) - 1, (__m512)v);
 #elif defined(__AVX2__)
-  _mm256_maskstore_ps(reinterpret_cast<float*>(target), first_words(count * sizeof(T) / 4),
-                      (__m256)v);
+  // In pieces, as a masked store takes dozens of steps on AMD processors.
+  char* bytes = reinterpret_cast<char*>(target);
+  __m128 piece = _mm256_castps256_ps128((__m256)v);
+  if (count * sizeof(T) & 16) {
+    memcpy(bytes, &piece, 16);
+    bytes += 16, piece = _mm256_extractf128_ps((__m256)v, 1);
+  }
+  if (count * sizeof(T) & 8) {
+    memcpy(bytes, &piece, 8);
+    bytes += 8, piece = _mm_movehl_ps(piece, piece);
+  }
+  if (count * sizeof(T) & 4) memcpy(bytes, &piece, 4);
 #else
   TFM_UNROLL
   for (int lane = 0; lane < kLanes<T> - 1; ++lane) {

@@ -11,18 +11,48 @@ constexpr int kTileRows = kRegisters / 4, kTileVectors = 3;
 template <class T>
 constexpr int kTileColumns = kTileVectors * kLanes<T>;
 
-// out[r, c] (+)= sum over k < depth of left[k, r] * right[k, c], for r < rows and c < columns.
+// Where a tile's sums go. Only the last vector of a row may be incomplete.
+template <class T>
+struct Destination {
+  T* out;
+  int64_t stride, rows, columns;
+  bool accumulate;
+
+  // The tile to the right, as this one would arrive too late.
+  TFM_INLINE void prefetch() const {
+    for (int r = 0; r < rows; ++r) {
+      TFM_UNROLL
+      for (int c = 0; c <= kTileColumns<T>; c += kCacheLine / sizeof(T)) {
+        __builtin_prefetch(out + r * stride + kTileColumns<T> + c, 0, 2);
+      }
+    }
+  }
+
+  template <int Rows, int Vectors>
+  TFM_INLINE void write(const Vec<T> (&sums)[Rows][Vectors]) const {
+    TFM_UNROLL
+    for (int r = 0; r < Rows; ++r) {
+      if (r >= rows) break;
+      TFM_UNROLL
+      for (int v = 0; v < Vectors; ++v) {
+        T* target = out + r * stride + v * kLanes<T>;
+        const int64_t count = v + 1 < Vectors ? kLanes<T> : columns - v * kLanes<T>;
+        store(target, accumulate ? sums[r][v] + load(target, count) : sums[r][v], count);
+      }
+    }
+  }
+};
+
+// out[r, c] (+)= sum over k < depth of left[k, r] * right[k, c].
 // Rows of both operands may be read past their end, up to the size of a whole tile.
 template <class T>
 struct Tile {
-  int64_t depth, rows, columns;
+  int64_t depth;
   const T* left;
   int64_t left_stride;
   const T* right;
   int64_t right_stride;
-  T* out;
-  int64_t out_stride;
-  bool accumulate;
+  Destination<T> to;
   const char* upcoming;  // `depth` cache lines from here are fetched along the way.
 };
 
@@ -42,17 +72,8 @@ struct Lookahead {
 template <class T, int Rows, int Vectors>
 __attribute__((noinline)) void multiply_fixed(const Tile<T>& tile) {
   constexpr int kWidth = kLanes<T>;
-  const int64_t rows = tile.rows, columns = tile.columns, out_stride = tile.out_stride;
   const int64_t left_stride = tile.left_stride, right_stride = tile.right_stride;
-  T* const out = tile.out;
-  for (int r = 0; r < rows; ++r) {
-    TFM_UNROLL
-    for (int c = 0; c < Vectors * kWidth; c += kCacheLine / sizeof(T)) {
-      __builtin_prefetch(out + r * out_stride + c, 0, 2);
-    }
-    __builtin_prefetch(out + r * out_stride + columns - 1, 0, 2);
-  }
-
+  tile.to.prefetch();
   Vec<T> sums[Rows][Vectors] = {};
   const T *left = tile.left, *right = tile.right;
   const char* upcoming = tile.upcoming;
@@ -70,27 +91,16 @@ __attribute__((noinline)) void multiply_fixed(const Tile<T>& tile) {
     left += left_stride;
     right += right_stride;
   }
-
-  const bool accumulate = tile.accumulate;
-  TFM_UNROLL
-  for (int r = 0; r < Rows; ++r) {
-    if (r >= rows) break;
-    TFM_UNROLL
-    for (int v = 0; v < Vectors; ++v) {
-      T* target = out + r * out_stride + v * kWidth;
-      const int64_t count = v + 1 < Vectors ? kWidth : columns - v * kWidth;
-      store(target, accumulate ? sums[r][v] + load(target, count) : sums[r][v], count);
-    }
-  }
+  Destination<T>(tile.to).write(sums);
 }
 
 template <class T, int Rows = kTileRows>
 TFM_INLINE void multiply(const Tile<T>& tile) {
   if constexpr (Rows > 2) {
-    if (tile.rows <= Rows / 2) return multiply<T, Rows / 2>(tile);
+    if (tile.to.rows <= Rows / 2) return multiply<T, Rows / 2>(tile);
   }
-  if (tile.columns > 2 * kLanes<T>) return multiply_fixed<T, Rows, 3>(tile);
-  if (tile.columns > kLanes<T>) return multiply_fixed<T, Rows, 2>(tile);
+  if (tile.to.columns > 2 * kLanes<T>) return multiply_fixed<T, Rows, 3>(tile);
+  if (tile.to.columns > kLanes<T>) return multiply_fixed<T, Rows, 2>(tile);
   multiply_fixed<T, Rows, 1>(tile);
 }
 

@@ -58,7 +58,7 @@ class Kernels:
     def _mode_scatter(self, x: Tensor, center: Tensor, *view: int) -> Tensor:
         members, times = x.shape[:2]
         # The stretches are the threads' tasks, so their number must not depend on the threads.
-        stretches = max(1, min(_MOST_STRETCHES, x.numel() // members // view[0] ** 2 // 8, times))
+        stretches = max(1, min(_MOST_STRETCHES, x.numel() // members // view[0] ** 2 // 2, times))
         shape = _library.Shape(*_shape(x, view, stretches))
         center = _dense(center, "center", x, (members, *x.shape[2:]))
         out = x.new_empty((members, stretches, view[0], view[0]))
