@@ -147,11 +147,11 @@ class FibreSummer {
   }
 
   void run_panels(const Fibres<T>& f, int64_t begin, int64_t end, T* y, int64_t y_stride) const {
-    constexpr int kColumns = kTileColumns<T>;
+    constexpr int kColumns = kTileColumns<T>, kPanelGroups = kPanelDepth / kGroup;
     alignas(kCacheLine) T panel[(kPanelDepth + kLanes<T>)*kColumns] = {};
     alignas(kCacheLine) T table[kTableGroups * kGroupSubsets * kColumns];
     const int64_t fibres = f.count(), groups = ceil_div(fibres, kGroup);
-    const int64_t most_groups = entries_ ? kTableGroups : kPanelDepth / kGroup;
+    const int64_t most_groups = entries_ ? lesser(kTableGroups, kPanelGroups) : kPanelGroups;
     const int64_t depth = kGroup * ceil_div(groups, ceil_div(groups, most_groups));
     for (int64_t c = begin; c < end; c += kColumns) {
       Lookahead next_data = lookahead(f, c);
