@@ -15,11 +15,11 @@ import torchtfm as tfm
 from benchmarks.measure import seconds
 
 _HERE = Path(__file__).parent
-_STEPS = 4_000_000
+_STEPS = 1_000_000
 
 
 def _least_seconds(run: Callable[[], object]) -> float:
-    return min(seconds(run) for _ in range(20))
+    return min(seconds(run) for _ in range(3))
 
 
 @functools.cache

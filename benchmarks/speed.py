@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import argparse
 import functools
-from collections.abc import Iterator
+import statistics
 
 import torch
 
 import torchtfm as tfm
 from benchmarks import limits
 from benchmarks.measure import label, sample, seconds, speedup, table
-from benchmarks.stages import OUTSIDE, by_stage
+from benchmarks.stages import OUTSIDE, by_stage, median_seconds
 
 SHAPES = [(576, 10, 10), (100, 40, 40), (200, 80, 80), (200, 20, 20, 20), (500, 200, 200)]
 OTHER_SHAPES = [(131, 37, 53), (90, 23, 17, 11), (120, 9, 8, 7, 6), (5000, 6, 9), (30, 120, 70)]
@@ -32,22 +32,35 @@ def whole_row(shape: tuple[int, ...], device: str) -> list[str]:
     return row
 
 
-def stage_rows(x: torch.Tensor) -> Iterator[list[str]]:
-    repeats = max(3, int(1 / seconds(lambda: fit(x, "native"))))
-    native = by_stage(lambda: fit(x, "native"), repeats)
-    reference = by_stage(lambda: fit(x, "reference"), max(3, repeats // 4))
-    peak, bandwidth = limits.multiply_adds_per_second(x), limits.bytes_per_second(x)
-    for stage, cost in native.items():
+def stage_table(x: torch.Tensor) -> str:
+    """Fits and limits are measured in turn, as a shared machine's speed drifts."""
+    native, reference, peaks, bandwidths = [], [], [], []
+    for _ in range(max(5, int(1 / seconds(lambda: fit(x, "native"))))):
+        reference.append(by_stage(lambda: fit(x, "reference")))
+        peaks.append(limits.multiply_adds_per_second(x))
+        bandwidths.append(limits.bytes_per_second(x))
+        native.append(by_stage(lambda: fit(x, "native")))
+    peak, bandwidth, rows = statistics.median(peaks), statistics.median(bandwidths), []
+    for stage, cost in native[0].items():
         floors = {"arithmetic": cost.multiply_adds / peak, "memory": cost.bytes / bandwidth}
-        limit = max(floors, key=floors.__getitem__)
-        yield [
-            stage,
-            f"{1000 * cost.seconds:.2f}",
-            f"{reference[stage].seconds / cost.seconds:.1f}",
-            f"{cost.multiply_adds / 1e6:.1f}",
-            "" if stage == OUTSIDE else f"{floors[limit] / cost.seconds:.0%} of {limit}",
-        ]
-    yield [f"limits: {peak / 1e9:.0f} G multiply-adds/s, {bandwidth / 1e9:.0f} GB/s", *[""] * 4]
+        limit, elapsed = max(floors, key=floors.__getitem__), median_seconds(native, stage)
+        share = "" if stage == OUTSIDE else f"{floors[limit] / elapsed:.0%} of {limit}"
+        ratio = median_seconds(reference, stage) / elapsed
+        rows.append(
+            [
+                stage,
+                f"{1000 * elapsed:.2f}",
+                f"{ratio:.1f}",
+                f"{cost.multiply_adds / 1e6:.1f}",
+                share,
+            ]
+        )
+    return table(
+        f"{label(x.shape)}, at limits of {peak / 1e9:.0f} G multiply-adds/s "
+        f"({max(peaks) / 1e9:.0f} at best) and {bandwidth / 1e9:.0f} GB/s",
+        ["stage", "native, ms", "times the reference", "M multiply-adds", "share of its limit"],
+        rows,
+    )
 
 
 def main() -> None:
@@ -60,9 +73,8 @@ def main() -> None:
 
     rows = (whole_row(shape, options.device) for shape in given or SHAPES + OTHER_SHAPES)
     print(table("Times the reference's speed", ["shape", "float64", "float32"], rows))
-    header = ["stage", "native, ms", "times the reference", "M multiply-adds", "share of its limit"]
     for shape in given or SHAPES:
-        print(f"\n{table(label(shape), header, stage_rows(sample(shape).to(options.device)))}")
+        print(f"\n{stage_table(sample(shape).to(options.device))}")
     print(f"\n{tfm.backend_info()}")
 
 

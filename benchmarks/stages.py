@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import statistics
+import time
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from torchtfm.ops import _dispatch
 
 OUTSIDE = "Python, draws and checks"
 _FEW_SAMPLES = 4
+_NAMES = {"moments": "means", "fibre_sum": "fibre sums", "mode_scatter": "condensing"}
 
 
 @dataclasses.dataclass
@@ -26,9 +28,15 @@ class Cost:
 
 
 def _stage(op: str, arguments: tuple[Any, ...]) -> str:
-    if op == "projected_scatter":
-        return "projections" if arguments[2].shape[1] <= _FEW_SAMPLES else "fused covariances"
-    return {"moments": "means", "fibre_sum": "fibre sums", "mode_scatter": "condensing"}.get(op, op)
+    if op != "projected_scatter":
+        return _NAMES.get(op, op)
+    weights = arguments[2]
+    if weights.shape[1] <= _FEW_SAMPLES:
+        return "projections"
+    # Apart, as sums by table do less arithmetic than the formula that is counted.
+    return (
+        "covariances of subsets" if torch.equal(weights, weights**2) else "covariances of resamples"
+    )
 
 
 def _multiply_adds(op: str, x: torch.Tensor, *rest: Any) -> float:
@@ -44,32 +52,26 @@ def _multiply_adds(op: str, x: torch.Tensor, *rest: Any) -> float:
     return samples * (x.numel() + products)
 
 
-def _one_run(fit: Callable[[], object]) -> dict[str, Cost]:
+def by_stage(fit: Callable[[], object]) -> dict[str, Cost]:
     costs: dict[str, Cost] = defaultdict(Cost)
-    run, calls = _dispatch.run, []
+    run = _dispatch.run
 
     def timed(op: str, *arguments: Any) -> Any:
         results = []
         elapsed = seconds(lambda: results.append(run(op, *arguments)))
-        calls.append(
-            (_stage(op, arguments), elapsed, _multiply_adds(op, *arguments), arguments[0].nbytes)
-        )
+        start = time.perf_counter()
+        cost = costs[_stage(op, arguments)]
+        cost.seconds += elapsed
+        cost.multiply_adds += _multiply_adds(op, *arguments)
+        cost.bytes += arguments[0].nbytes
+        costs[OUTSIDE].seconds -= elapsed + time.perf_counter() - start
         return results[0]
 
     with mock.patch.object(_dispatch, "run", timed):
         total = seconds(fit)
-    for stage, elapsed, multiply_adds, size in calls:
-        costs[stage].seconds += elapsed
-        costs[stage].multiply_adds += multiply_adds
-        costs[stage].bytes += size
-    costs[OUTSIDE].seconds = total - sum(call[1] for call in calls)
+    costs[OUTSIDE] = Cost(total + costs.pop(OUTSIDE).seconds)
     return costs
 
 
-def by_stage(fit: Callable[[], object], repeats: int) -> dict[str, Cost]:
-    """Each stage's median time. `fit` must make the same draws every time."""
-    runs = [_one_run(fit) for _ in range(repeats + 1)][1:]
-    return {
-        stage: dataclasses.replace(cost, seconds=statistics.median(r[stage].seconds for r in runs))
-        for stage, cost in runs[0].items()
-    }
+def median_seconds(runs: list[dict[str, Cost]], stage: str) -> float:
+    return statistics.median(run[stage].seconds for run in runs)

@@ -55,6 +55,7 @@ def test_labels_stay_text(read):
         ({"t": ["2020-1", "2020-01"]}, "one time in two ways"),
         ({"t": [1, 2], "a": ["x", None]}, "column 'a' has no label in row 1"),
         ({"t": [1, 2], "v": ["1,5", "2"]}, "column 'v' must hold numbers"),
+        ({"t": [1, 2], "a": ["x", "x "]}, "differ only in spaces"),
         ({"t": []}, "no rows"),
         ({name: list(range(3000)) for name in "tab"}, r"\(3000, 3000, 3000\).*over the limit"),
     ],

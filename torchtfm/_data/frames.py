@@ -99,8 +99,20 @@ def _axis(column: Any, is_time: bool) -> tuple[tuple[Any, ...], NDArray[Any]]:
             labels.sort(key=_natural if all(isinstance(one, str) for one in labels) else None)
         except TypeError as error:
             raise ValueError(f"column {column.name!r} mixes kinds of label: {error}") from None
+    _check_spelling(labels, column.name)
     position = {label: n for n, label in enumerate(labels)}
     return tuple(labels), np.fromiter(map(position.__getitem__, entries), np.int64, len(entries))
+
+
+def _check_spelling(labels: list[Any], column: str) -> None:
+    """A stray space would split one series in two, each with gaps."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if isinstance(label, str) and seen.setdefault(label.strip(), label) != label:
+            raise ValueError(
+                f"column {column!r} has {seen[label.strip()]!r} and {label!r}, which differ only "
+                "in spaces; strip them"
+            )
 
 
 def _natural(label: str) -> tuple[list[Any], str]:
