@@ -17,7 +17,7 @@ import torch
 import torch.distributed as dist
 
 import torchtfm as tfm
-from benchmarks.measure import label, sample, seconds, speedup, table, typical_seconds
+from benchmarks.measure import label, sample, seconds, speedup, table
 from benchmarks.memory import added_beyond_page_cache, in_new_process
 
 DIMS = (64, 64)
@@ -42,8 +42,14 @@ def write_file(path: Path) -> None:
 def length_row(path: Path, length: int) -> list[str]:
     x = np.load(path, mmap_mode="r")[:length]
     memory = added_beyond_page_cache(lambda: fit(tfm.Chunked(x)))
-    elapsed = typical_seconds(lambda: fit(tfm.Chunked(x)))
-    return [label(x.shape), f"{x.nbytes / 2**30:.1f}", f"{memory:.0f}", f"{elapsed:.2f}"]
+    return [label(x.shape), f"{x.nbytes / 2**30:.1f}", f"{memory:.0f}"]
+
+
+def growth(path: Path) -> float:
+    """The whole file's time over that of a tenth, from the ten tenths fitted one by one."""
+    x = np.load(path, mmap_mode="r")
+    tenths = [tfm.Chunked(part) for part in np.array_split(x, 10)]
+    return 10 * speedup(lambda: list(map(fit, tenths)), lambda: fit(tfm.Chunked(x)))
 
 
 def overhead_rows(path: Path) -> Iterator[list[str]]:
@@ -82,7 +88,8 @@ def main() -> None:
         path = Path(folder, "x.npy")
         write_file(path)
         rows = (in_new_process(length_row, path, length) for length in (LENGTH // 10, LENGTH))
-        print(table("Chunked", ["shape", "GiB", "added memory, MiB", "seconds"], rows), end="\n\n")
+        print(table("Chunked", ["shape", "GiB", "added memory, MiB"], rows))
+        print(f"\nTen times the length takes {growth(path):.1f} times as long.\n")
         print(table("Chunked's time over that in memory", ["shape", *FITS], overhead_rows(path)))
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
             rows, _ = pool.map(shard_rows, range(2), [Path(folder, "store")] * 2)
