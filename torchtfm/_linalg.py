@@ -74,7 +74,7 @@ def rowwise_kron(parts: Sequence[Tensor]) -> Tensor:
     """Row b is the Kronecker product of each part's row b."""
     product = parts[0]
     for part in parts[1:]:
-        product = (product[..., :, None] * part[..., None, :]).flatten(-2)
+        product = (product.unsqueeze(-1) * part.unsqueeze(-2)).flatten(-2)
     return product
 
 

@@ -24,7 +24,7 @@ template <class T, int Times, int Samples>
 void sum_contiguous(const Fibres<T>& f, const T* weights, T* y, int64_t y_stride) {
   const int64_t cells = f.cells(), size = f.size, fibres = f.outer;
   // Long rows are taken a few at a time, so that few streams are open at once.
-  const int64_t run = greater<int64_t>(4, 2048 / sizeof(T) / size);
+  const int64_t run = greater<int64_t>(2, 2048 / sizeof(T) / size);
   for (int64_t first = 0; first < fibres; first += run) {
     const int64_t last = lesser(first + run, fibres);
     for (int64_t i = 0; i < size; i += kLanes<T>) {
@@ -32,10 +32,11 @@ void sum_contiguous(const Fibres<T>& f, const T* weights, T* y, int64_t y_stride
       Vec<T> sums[Samples][Times] = {};
       for (int64_t p = first; p < last; ++p) {
         const Vec<T> center = load(f.center + p * size + i, count);
+        const int64_t ahead = run * size + (p + run < fibres ? 0 : (Times - 1) * cells);
         TFM_UNROLL
         for (int t = 0; t < Times; ++t) {
           const T* const source = f.x + t * cells + p * size + i;
-          __builtin_prefetch(source + run * size, 0, 2);
+          __builtin_prefetch(source + ahead, 0, 2);
           const Vec<T> centred = load(source, count) - center;
           TFM_UNROLL
           for (int b = 0; b < Samples; ++b) sums[b][t] += weights[b * fibres + p] * centred;
@@ -157,7 +158,7 @@ class FibreSummer {
       Lookahead next_data = lookahead(f, c);
       for (int64_t j = 0; j < fibres; j += depth) {
         const PanelRange range{c, lesser<int64_t>(kColumns, end - c), j, lesser(depth, fibres - j)};
-        pack(f, range, panel, kColumns);
+        pack(f, range, panel, std::integral_constant<int64_t, kColumns>{});
         const int64_t steps = entries_ ? tabulate(panel, range.depth, table) : range.depth;
         for (int64_t b = 0; b < samples_; b += kTileRows) {
           const Destination<T> to{y + b * y_stride + c, y_stride,

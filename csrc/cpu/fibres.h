@@ -62,44 +62,54 @@ void pack_contiguous(const Fibres<T>& f, const PanelRange& range, T* panel, int6
   }
 }
 
+// Rows past `count` land on those packed next, or in the panel's margin.
 template <class T>
-void pack_strided(const Fibres<T>& f, const PanelRange& range, T* panel, int64_t stride) {
+TFM_INLINE void centre_and_transpose(const T* const* x, const T* const* center, int64_t offset,
+                                     int64_t count, T* panel, int64_t stride) {
+  Vec<T> block[kLanes<T>];
+  TFM_UNROLL
+  for (int lane = 0; lane < kLanes<T>; ++lane) {
+    block[lane] = load(x[lane] + offset, count) - load(center[lane] + offset, count);
+  }
+  transpose<T>(block);
+  TFM_UNROLL
+  for (int row = 0; row < kLanes<T>; ++row) store(panel + row * stride, block[row]);
+}
+
+template <class T, class Stride>
+void pack_strided(const Fibres<T>& f, const PanelRange& range, T* panel, Stride stride) {
   constexpr int kWidth = kLanes<T>;
-  const int64_t inner = f.inner, depth = range.depth;
-  int64_t t = range.first_column / f.size, i = range.first_column % f.size;
-  for (int64_t c = 0; c < range.columns; c += kWidth) {
+  const int64_t size = f.size, inner = f.inner, depth = range.depth, columns = range.columns;
+  const int64_t first_p = range.first_fibre / inner, first_q = range.first_fibre % inner;
+  const T* point = f.x + range.first_column / size * f.cells();
+  int64_t i = range.first_column % size;
+  for (int64_t c = 0; c < columns; c += kWidth) {
     const T *x[kWidth], *center[kWidth];
+    TFM_UNROLL
     for (int lane = 0; lane < kWidth; ++lane) {
-      x[lane] = f.x + t * f.cells() + i * inner;
+      x[lane] = point + i * inner;
       center[lane] = f.center + i * inner;
       // Lanes past the end repeat the last column.
-      if (c + lane + 1 < range.columns && ++i == f.size) ++t, i = 0;
+      if (c + lane + 1 < columns && ++i == size) point += f.cells(), i = 0;
     }
-    int64_t p = range.first_fibre / inner, q = range.first_fibre % inner;
-    for (int64_t j = 0; j < depth;) {
-      const int64_t count = lesser<int64_t>(lesser(inner - q, depth - j), kWidth);
-      const int64_t offset = p * f.size * inner + q;
-      Vec<T> block[kWidth];
-      TFM_UNROLL
-      for (int lane = 0; lane < kWidth; ++lane) {
-        block[lane] = load(x[lane] + offset, count) - load(center[lane] + offset, count);
+    for (int64_t j = 0, row = first_p * size * inner, q = first_q; j < depth;
+         row += size * inner, q = 0) {
+      const int64_t end = lesser(inner, q + depth - j);
+      for (; q + kWidth <= end; q += kWidth, j += kWidth) {
+        centre_and_transpose(x, center, row + q, kWidth, panel + j * stride + c, stride);
       }
-      transpose<T>(block);
-      // Rows past `count` land on those packed next, or in the panel's margin.
-      TFM_UNROLL
-      for (int row = 0; row < kWidth; ++row) {
-        store(panel + (j + row) * stride + c, block[row]);
-      }
-      j += count;
-      if ((q += count) == inner) ++p, q = 0;
+      if (q < end)
+        centre_and_transpose(x, center, row + q, end - q, panel + j * stride + c, stride);
+      j += end - q;
     }
   }
 }
 
-// The panel needs a margin of a vector's lanes in rows, and its stride is a multiple of them.
-template <class T>
-TFM_INLINE void pack(const Fibres<T>& f, const PanelRange& range, T* panel, int64_t stride) {
-  (f.inner == 1 ? pack_contiguous<T> : pack_strided<T>)(f, range, panel, stride);
+// The panel needs a margin of a vector's lanes in rows, and its stride is a multiple of them. A
+// stride that is an integral_constant spares the inner loops their registers.
+template <class T, class Stride>
+TFM_INLINE void pack(const Fibres<T>& f, const PanelRange& range, T* panel, Stride stride) {
+  f.inner == 1 ? pack_contiguous(f, range, panel, stride) : pack_strided(f, range, panel, stride);
 }
 
 }  // namespace

@@ -116,9 +116,9 @@ class Series:
             source = dataclasses.replace(self.source, read=read)
         return Series(source, None, self.progress)
 
-    def scatters(self, loadings: Loadings) -> list[Tensor]:
-        """T times each mode's covariance, projected on the other modes' loadings, in one pass."""
-        return self.total(lambda block: block.projected_scatters(loadings))
+    def scatters(self, directions: Loadings) -> list[Tensor]:
+        """T times each mode's covariance, projected on one direction of each other mode."""
+        return self.total(lambda block: block.directional_scatters(directions))
 
     def decide(self, evidence: Tensor) -> NDArray[Any]:
         """Bring numbers to the host to branch on. All processes see the first one's."""
