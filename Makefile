@@ -9,8 +9,9 @@ NATIVE := $(shell find csrc tests benchmarks -name '*.h' -o -name '*.cpp' -o -na
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
 
+# Idle threads must sleep, or the two workers would spin against each other.
 test: .venv/with-test
-	$(BIN)/python -m pytest --device $(DEVICE)
+	OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest -n 2 --dist loadfile --device $(DEVICE)
 
 lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .
