@@ -45,6 +45,7 @@ def registered_calls(device):
     }
 
 
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # From within torch 2.14's opcheck.
 @pytest.mark.parametrize("op", registered_calls("cpu"))
 def test_opcheck(op, device):
     arguments = registered_calls(device)[op]
