@@ -32,10 +32,11 @@ def fit(x: object, name: str = "default") -> tfm.FactorModel:
 
 def write_file(path: Path) -> None:
     file = np.lib.format.open_memmap(path, "w+", np.float64, (LENGTH, *DIMS))
-    model = tfm.hooi(sample((200, *DIMS)), 2)
+    # Unequal factors, so that the number of projections does not vary with the stretch of time.
+    left, right = tfm.simulate(1, DIMS, weakness=(0, 0.2), noise="independent").loadings
     for block in torch.from_numpy(file).split(4096):
-        block.copy_(tfm.reconstruct(40 * torch.randn(len(block), 2, 2), model))
-        block += torch.randn(block.shape)
+        block.normal_(std=2)
+        block += left @ torch.randn(len(block), 2, 2, dtype=torch.float64) @ right.T
     file.flush()
 
 
