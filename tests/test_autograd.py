@@ -36,6 +36,14 @@ def test_transform_and_reconstruct_compile_whole(x):
         assert_close(*(torch.autograd.grad(result.square().sum(), part) for result in results))
 
 
+def test_a_fit_within_compiled_code_runs_eagerly(x):
+    def features(x):
+        model = tfm.hooi(2 * x, tfm.ratio_rank(x).rank)
+        return tfm.transform(x, model), tfm.rolling_factors(x, 2, window=50, method="hooi")
+
+    assert_close(torch.compile(features, backend="eager")(x), features(x))
+
+
 @pytest.mark.parametrize("method", DIFFERENTIABLE)
 @pytest.mark.parametrize(("dims", "standardize"), [((4, 3), False), ((3, 4, 3), True)])
 def test_gradients_through_a_fit(method, dims, standardize, draw):

@@ -104,13 +104,14 @@ def unusual_forms(x):
     views = [x.mT, x[::2, 1:], x[:, :, :1].expand(-1, -1, 1), x[..., None].expand(-1, -1, -1, 2)]
     yield from ((view, view.contiguous()) for view in views)
     yield x.clone().requires_grad_(), x
+    yield torch._neg_view(x), -x
 
 
 @EVERYTHING
 def test_dtypes_and_layouts(name, x):
     for unusual, plain in unusual_forms(x):
         model, wanted = fitted(name, unusual, 1), fitted(name, plain, 1)
-        assert_close(model.loadings, wanted.loadings, rtol=0, atol=0)
+        assert_close([*model.loadings, model.mean], [*wanted.loadings, wanted.mean], rtol=0, atol=0)
         assert not model.mean.requires_grad
 
 

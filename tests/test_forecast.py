@@ -7,7 +7,7 @@ import torchtfm as tfm
 from helpers import hide
 
 
-@pytest.mark.parametrize(("lags", "ridge"), [(2, 0), ([1, 7], 0.1), (20, 0.5)])
+@pytest.mark.parametrize(("lags", "ridge"), [(2, 0), (np.array([1, 7]), 0.1), (20, 0.5)])
 def test_forecast_is_a_ridge_var_run_forward(lags, ridge, x):
     model = tfm.hooi(x, 2)
     chosen = range(1, lags + 1) if isinstance(lags, int) else lags

@@ -50,6 +50,11 @@ def test_iterated_forms_find_the_rank(rule, statistic, draw):
     assert len(evidence.path) > 1
 
 
+@pytest.mark.parametrize("dims", [(300,), (300, 4)])
+def test_the_end_of_a_short_series_spectrum_is_not_its_rank(dims, draw):
+    assert tfm.ratio_rank(draw(40, dims, 1, noise_scale=1).x).rank == (1,) * len(dims)
+
+
 @pytest.mark.parametrize("setting", ["Ia", "IIb", "IIIa", "IIIb"])
 def test_contrast_finds_weak_factors(setting, device):
     series = [tfm.simulate_setting(setting, device=device).x for _ in range(5)]

@@ -75,6 +75,13 @@ def test_a_failed_save_leaves_the_old_file_whole(step, x, tmp_path, monkeypatch)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"model": b"old"}
 
 
+def test_a_path_that_cannot_be_a_file(x, tmp_path):
+    with pytest.raises(IsADirectoryError, match="add a file name"):
+        tfm.save(tfm.hosvd(x, 1), tmp_path)
+    with pytest.raises(FileNotFoundError, match="there is no folder"):
+        tfm.save(tfm.hosvd(x, 1), tmp_path / "absent" / "model")
+
+
 def test_damage_is_refused_or_harmless(tmp_path):
     whole, path = VERSION_1.read_bytes(), tmp_path / "damaged"
     for length in range(0, len(whole), 97):

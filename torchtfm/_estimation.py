@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
-from typing import TypedDict, cast
+import functools
+from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypedDict, TypeVar, cast
 
 import numpy as np
 import torch
@@ -41,6 +42,22 @@ class Options(RuleOptions, total=False):
     differentiable: bool
 
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def never_compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`torch.compiler.disable`, put off until it is needed, as it takes a second to import."""
+
+    @functools.wraps(function)
+    def run(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        eager = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return cast(_Result, eager(*arguments, **keywords))
+
+    return run
+
+
+@never_compiled
 def fit_model(
     method: Method,
     x: SeriesLike,
@@ -75,6 +92,7 @@ def fit_model(
     return _package(method, data, estimate, eigenvalues, evidence)
 
 
+@never_compiled
 def choose_rank(
     rule: Rule, x: SeriesLike, options: RuleOptions, generator: torch.Generator | None = None
 ) -> RankEstimate:

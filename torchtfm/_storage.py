@@ -37,6 +37,8 @@ def save(model: FactorModel, path: str | os.PathLike[str]) -> None:
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: there is no folder {target.parent}")
+    if target.is_dir():
+        raise IsADirectoryError(f"cannot save to {path}: it is a folder; add a file name")
     temporary = target.with_name(f".torchtfm-{secrets.token_hex(8)}.tmp")
     try:
         with temporary.open("xb") as file:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,6 +55,8 @@ def forecast(
 
 def _check_lags(lags: object, n_times: int) -> Sequence[int]:
     chosen: Sequence[int]
+    if isinstance(lags, Tensor | np.ndarray):
+        lags = lags.tolist()
     if isinstance(lags, list | tuple | range):
         chosen = sorted(check_int(lag, "each of lags", 1) for lag in lags)
         if not chosen or len(set(chosen)) < len(chosen):

@@ -9,7 +9,15 @@ from torch import Tensor
 
 from torchtfm import _missing
 from torchtfm._checks import ArrayLike, RankLike, check_flag, check_int, listing, per_mode, warn
-from torchtfm._estimation import Options, check_keywords, normalized, opened, solve, surveyed
+from torchtfm._estimation import (
+    Options,
+    check_keywords,
+    never_compiled,
+    normalized,
+    opened,
+    solve,
+    surveyed,
+)
 from torchtfm._fit import method_named
 from torchtfm._linalg import Loadings, multiply_modes, nearest_rotation
 from torchtfm._problem import Problem
@@ -24,6 +32,7 @@ _BATCH_BYTES = 8 << 20
 _WINDOW_PER_BATCH_SPAN = 6  # So that a batch's last window still mostly overlaps its start's.
 
 
+@never_compiled
 def rolling_factors(
     x: ArrayLike | Chunked,
     rank: RankLike,

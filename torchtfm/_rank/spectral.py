@@ -49,7 +49,7 @@ def ratio_rank(
         statistic: `"tipup"` or `"topup"`, the matrix whose eigenvalues are judged.
         iterate: Start one rank higher, and choose again at every update of `itipup` or `itopup`.
             If the ranks cycle, the answer is the largest in the cycle.
-        max_rank: The largest j. By default a third of each mode's size, rounded up.
+        max_rank: The largest j. By default a third of each mode's size, and at most T / 2.
         options: `center`, `standardize`, `allow_missing` and `progress`, as in `fit`.
     """
     return choose_rank(_rule("ratio", lags, statistic, iterate, max_rank), x, options)
@@ -90,7 +90,8 @@ def _rule(
 
 def _choose(series: Series, _: Draws, name: str, settings: _Settings) -> RankEstimate:
     statistic, dims = settings.statistic, series.dims
-    thirds = [math.ceil(size / 3) for size in dims]
+    # A short series runs out of non-zero eigenvalues, and that drop must not pass for the rank.
+    thirds = [min(math.ceil(size / 3), series.n_times // 2) for size in dims]
     limits = per_mode(thirds if settings.max_rank is None else settings.max_rank, "max_rank", dims)
     penalty = _penalty(series, statistic.history, settings.nu) if name == "ic" else None
 
