@@ -2,6 +2,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 DEVICE ?= cpu
 BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet $(INSTALL_FLAGS)
 NATIVE := $(shell find csrc tests benchmarks -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
 .PHONY: demo test lint bench study
@@ -29,12 +30,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: setup.py pyproject.toml csrc/toolchain.py $(filter csrc/%,$(NATIVE)) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet '$(TORCH)' --editable .
+	$(INSTALL) '$(TORCH)' --editable .
 	touch $@
 
 # Installs an extra's packages without building the kernels a second time.
 .venv/with-%: .venv/installed
 	$(BIN)/python -c "import tomllib; \
 	  print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$*'], sep='\n')" > $@.txt
-	$(BIN)/python -m pip install --quiet --requirement $@.txt
+	$(INSTALL) --requirement $@.txt
 	touch $@
