@@ -54,22 +54,22 @@ def _multiply_adds(op: str, x: torch.Tensor, *rest: Any) -> float:
 
 def by_stage(fit: Callable[[], object]) -> dict[str, Cost]:
     costs: dict[str, Cost] = defaultdict(Cost)
-    run = _dispatch.run
+    run, inside = _dispatch.run, 0.0
 
     def timed(op: str, *arguments: Any) -> Any:
-        results = []
+        nonlocal inside
+        results, start = [], time.perf_counter()
         elapsed = seconds(lambda: results.append(run(op, *arguments)))
-        start = time.perf_counter()
         cost = costs[_stage(op, arguments)]
         cost.seconds += elapsed
         cost.multiply_adds += _multiply_adds(op, *arguments)
         cost.bytes += arguments[0].nbytes
-        costs[OUTSIDE].seconds -= elapsed + time.perf_counter() - start
+        inside += time.perf_counter() - start  # With the counting, which is no part of a fit.
         return results[0]
 
     with mock.patch.object(_dispatch, "run", timed):
         total = seconds(fit)
-    costs[OUTSIDE] = Cost(total + costs.pop(OUTSIDE).seconds)
+    costs[OUTSIDE] = Cost(total - inside)
     return costs
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtfm import _missing
-from torchtfm._checks import ArrayLike, as_tensor, check_finite, check_flag
+from torchtfm._checks import ArrayLike, as_tensor, check_finite, check_flag, check_not_empty
 from torchtfm._linalg import multiply_modes
 from torchtfm._model import FactorModel, check_model
 from torchtfm._precision import full_precision
@@ -141,9 +141,8 @@ def _by_member(tensor: Tensor, ndim: int, series: Series) -> Tensor:
 def _check_shape(
     shape: tuple[int, ...], name: str, modes: tuple[int, ...], model: FactorModel
 ) -> None:
+    check_not_empty(shape, name)
     order, batch = len(modes), model.batch_shape
-    if any(size == 0 for size in shape):
-        raise ValueError(f"{name} has an empty axis: its shape is {shape}")
     if len(shape) > order and shape[-order:] == modes and batch in ((), shape[: -order - 1]):
         return
     wanted = ", ".join(map(str, (*batch, "T", *modes)))

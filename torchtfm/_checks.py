@@ -68,8 +68,12 @@ def check_series_shape(shape: tuple[int, ...], batch_dims: int = 0) -> None:
             f"x must have shape (T, d_1, ..., d_K){batch}, time first and K >= 1, but has shape "
             f"{shape}; for one scalar series pass x[..., None]"
         )
-    if 0 in shape:
-        raise ValueError(f"x has an empty axis: its shape is {shape}")
+    check_not_empty(shape, "x")
+
+
+def check_not_empty(shape: tuple[int, ...], name: str) -> None:
+    if any(size == 0 for size in shape):
+        raise ValueError(f"{name} has an empty axis: its shape is {shape}")
 
 
 def check_finite(tensor: Tensor, name: str, *, allow_nan: bool = False) -> None:

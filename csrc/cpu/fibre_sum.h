@@ -32,6 +32,7 @@ void sum_contiguous(const Fibres<T>& f, const T* weights, T* y, int64_t y_stride
       Vec<T> sums[Samples][Times] = {};
       for (int64_t p = first; p < last; ++p) {
         const Vec<T> center = load(f.center + p * size + i, count);
+        // The next run of rows; after the last, the first run of the next time points.
         const int64_t ahead = run * size + (p + run < fibres ? 0 : (Times - 1) * cells);
         TFM_UNROLL
         for (int t = 0; t < Times; ++t) {

@@ -91,7 +91,7 @@ __attribute__((noinline)) void multiply_fixed(const Tile<T>& tile) {
     left += left_stride;
     right += right_stride;
   }
-  Destination<T>(tile.to).write(sums);
+  Destination<T>(tile.to).write(sums);  // A copy, which the stores cannot alias.
 }
 
 template <class T, int Rows = kTileRows>

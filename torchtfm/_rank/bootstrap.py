@@ -123,13 +123,12 @@ def _resample(
 ) -> Samples:
     """Sample 0 is the data as they are. The rest weight each fibre by how often it was drawn."""
     n_fibres = series.cells // series.dims[mode]
-    counts = np.empty((1 + settings.n_resamples, n_fibres), series.numpy_dtype)
+    counts = np.ones((1 + settings.n_resamples, n_fibres), series.numpy_dtype)
     shape = counts[1:].shape
-    drawn = np.multiply(random.random(shape), n_fibres, np.empty(shape, np.intp), casting="unsafe")
+    drawn = (random.random(shape) * n_fibres).astype(np.intp)
     drawn += np.arange(0, drawn.size, n_fibres)[:, None]
     if settings.keep_probability < 1:
         drawn = drawn[random.random(shape) < settings.keep_probability]
-    counts[0] = 1
     counts[1:] = np.bincount(drawn.ravel(), minlength=math.prod(shape)).reshape(shape)
     projection = rowwise_kron([q.view(1, -1) for k, q in enumerate(directions) if k != mode])
     return Samples(mode, series.tensor(counts).mul_(projection))

@@ -91,8 +91,8 @@ def _rule(
 def _choose(series: Series, _: Draws, name: str, settings: _Settings) -> RankEstimate:
     statistic, dims = settings.statistic, series.dims
     # A short series runs out of non-zero eigenvalues, and that drop must not pass for the rank.
-    thirds = [min(math.ceil(size / 3), series.n_times // 2) for size in dims]
-    limits = per_mode(thirds if settings.max_rank is None else settings.max_rank, "max_rank", dims)
+    usual = [min(math.ceil(size / 3), series.n_times // 2) for size in dims]
+    limits = per_mode(usual if settings.max_rank is None else settings.max_rank, "max_rank", dims)
     penalty = _penalty(series, statistic.history, settings.nu) if name == "ic" else None
 
     def judge(matrix: Tensor, mode: int) -> tuple[int, NDArray[Any]]:
