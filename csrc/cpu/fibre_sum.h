@@ -17,7 +17,8 @@ namespace {
 constexpr int kMostDirectSamples = 4;
 constexpr int kPrefetchBytes = 2048;  // Far enough ahead to cover the start of each new page.
 constexpr int kDirectTimes = 4;       // Time points that share each load of the centre and weights.
-constexpr int kPanelDepth = 104;      // So that a panel stays in the first-level cache.
+// So that a panel stays in the first-level cache.
+constexpr int kPanelDepth = (20 << 10) / (kTileVectors * kVectorBytes) / kGroup * kGroup;
 
 // The last mode: its fibres are contiguous, so lanes run along them.
 template <class T, int Times, int Samples>
@@ -95,6 +96,15 @@ void sum_directly(const Fibres<T>& f, const T* weights, int64_t samples, T* y, i
   sum_strided<T, Times, Samples>(f, weights, y, y_stride);
 }
 
+// Every sample's sum of a panel. `weights` are in tiles of samples, each `fibres` deep.
+template <class T, int Vectors>
+__attribute__((noinline)) void weigh_panel(int64_t depth, const T* weights, int64_t fibres,
+                                           const T* panel, Destination<T> to, Lookahead& upcoming) {
+  for (; to.rows > 0; weights += kTileRows * fibres) {
+    multiply<T, Vectors>(depth, weights, kTileRows, panel, kTileColumns<T>, to, upcoming);
+  }
+}
+
 // Sums fibres under one set of weights, for any stretch of time.
 template <class T>
 class FibreSummer {
@@ -106,8 +116,13 @@ class FibreSummer {
   FibreSummer(const T* weights, int64_t samples, int64_t fibres, T* scratch)
       : weights_(samples > kMostDirectSamples ? scratch : weights), samples_(samples) {
     if (samples <= kMostDirectSamples) return;
-    if (samples >= kLeastSubsets && are_subsets(weights, samples * fibres)) {
-      entries_ = encode_subsets(weights, samples, fibres, scratch);
+    const bool subsets = samples >= kLeastSubsets && are_subsets(weights, samples * fibres);
+    const int64_t groups = ceil_div(fibres, kGroup), panel_groups = kPanelDepth / kGroup;
+    const int64_t most_groups =
+        subsets ? lesser<int64_t>(kTableGroups, panel_groups) : panel_groups;
+    depth_ = kGroup * ceil_div(groups, ceil_div(groups, most_groups));
+    if (subsets) {
+      entries_ = encode_subsets(weights, samples, fibres, depth_, scratch);
       return;
     }
     for (int64_t b = 0; b < samples; b += kTileRows) {
@@ -149,61 +164,50 @@ class FibreSummer {
   }
 
   void run_panels(const Fibres<T>& f, int64_t begin, int64_t end, T* y, int64_t y_stride) const {
-    constexpr int kColumns = kTileColumns<T>, kPanelGroups = kPanelDepth / kGroup;
+    constexpr int kColumns = kTileColumns<T>;
     alignas(kCacheLine) T panel[(kPanelDepth + kLanes<T>)*kColumns] = {};
     alignas(kCacheLine) T table[kTableGroups * kGroupSubsets * kColumns];
     const int64_t fibres = f.count(), groups = ceil_div(fibres, kGroup);
-    const int64_t most_groups = entries_ ? lesser(kTableGroups, kPanelGroups) : kPanelGroups;
-    const int64_t depth = kGroup * ceil_div(groups, ceil_div(groups, most_groups));
     for (int64_t c = begin; c < end; c += kColumns) {
       Lookahead next_data = lookahead(f, c);
-      for (int64_t j = 0; j < fibres; j += depth) {
-        const PanelRange range{c, lesser<int64_t>(kColumns, end - c), j, lesser(depth, fibres - j)};
-        pack(f, range, panel, std::integral_constant<int64_t, kColumns>{});
-        const int64_t steps = entries_ ? tabulate(panel, range.depth, table) : range.depth;
-        for (int64_t b = 0; b < samples_; b += kTileRows) {
-          const Destination<T> to{y + b * y_stride + c, y_stride,
-                                  lesser<int64_t>(kTileRows, samples_ - b), range.columns, j > 0};
-          const char* const upcoming = next_data.take(steps, panel);
+      for (int64_t j = 0; j < fibres; j += depth_) {
+        const PanelRange range{c, lesser<int64_t>(kColumns, end - c), j,
+                               lesser(depth_, fibres - j)};
+        pack(f, range, panel, Fixed<kColumns>{});
+        const Destination<T> to{y + c, y_stride, samples_, range.columns, j > 0};
+        with_vectors<T>(range.columns, [&](auto vectors) {
           if (entries_) {
-            look_up(steps, entries_ + b * groups + j / kGroup * kTileRows, table, to, upcoming);
+            look_up<T, vectors>(tabulate(panel, range.depth, table),
+                                entries_ + j / kGroup * kTileRows, groups, table, to, next_data);
           } else {
-            const T* const weights = weights_ + b * fibres + j * kTileRows;
-            multiply<T>({steps, weights, kTileRows, panel, kColumns, to, upcoming});
+            weigh_panel<T, vectors>(range.depth, weights_ + j * kTileRows, fibres, panel, to,
+                                    next_data);
           }
-        }
+        });
       }
     }
   }
 
   // Each panel fetches its own share of the data, a time point and a panel ahead of its use.
-  static Lookahead lookahead(const Fibres<T>& f, int64_t column) {
+  Lookahead lookahead(const Fibres<T>& f, int64_t column) const {
     const int64_t total = f.times * f.size, first = column + f.size + kTileColumns<T>;
+    const int64_t per_tile = f.count() / (entries_ ? kGroup : kStepsPerFetch);
     return {f.x + lesser(first, total) * f.count(),
-            f.x + lesser(first + kTileColumns<T>, total) * f.count()};
+            f.x + lesser(first + kTileColumns<T>, total) * f.count(),
+            ceil_div(samples_, kTileRows) * per_tile};
   }
 
   const T* weights_;
   const TableEntry* entries_ = nullptr;  // In place of the weights, where those are subsets.
-  int64_t samples_;
+  int64_t samples_, depth_ = 0;
 };
-
-// Threads go to the members where there are enough of them, else to the work within each.
-template <class Run>
-int for_each_member(int threads, int64_t members, const Run& run) {
-  const bool across = members >= 4 * threads;
-  SharedStatus status;
-  parallel_for(across ? threads : 1, members,
-               [&](int64_t member) { status.report(run(across ? 1 : threads, member)); });
-  return status.get();
-}
 
 template <class T>
 int fibre_sum(int threads, const tfm_shape& s, const T* x, const T* center, const T* weights,
               T* out) {
   const int64_t fibres = s.outer * s.inner, per_sample = s.times * s.size;
   prefer_huge_pages(out, s.members * s.samples * per_sample * sizeof(T));
-  return for_each_member(threads, s.members, [&](int share, int64_t member) {
+  return for_each_part(threads, s.members, false, [&](int share, int64_t member) {
     const Scratch scratch((FibreSummer<T>::scratch_elements(s.samples, fibres) + 1) * sizeof(T));
     if (!scratch.data) return TFM_OUT_OF_MEMORY;
     const FibreSummer<T> summer(weights + member * s.samples * fibres, s.samples, fibres,

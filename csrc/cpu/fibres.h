@@ -33,6 +33,7 @@ struct PanelRange {
 template <class T, int Vectors>
 TFM_INLINE void centre_rows(const T* x, const T* center, int64_t size, int64_t depth, int64_t count,
                             T* panel, int64_t stride) {
+  TFM_UNROLL_BY(4)
   for (int64_t j = 0; j < depth; ++j, x += size, center += size, panel += stride) {
     TFM_UNROLL
     for (int v = 0; v < Vectors * kLanes<T>; v += kLanes<T>) {

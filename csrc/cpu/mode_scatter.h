@@ -6,10 +6,12 @@
 namespace tfm {
 namespace {
 
+constexpr int64_t kPackedFibres = 128;
+
 template <class T>
 int scatter_all_fibres(const Fibres<T>& f, T* out) {
   const int64_t size = f.size, stride = round_up(size, kLanes<T>), fibres = f.count();
-  const int64_t elements = (kScatterDepth + kLanes<T>)*stride + kTileColumns<T>;
+  const int64_t elements = (kPackedFibres + kLanes<T>)*stride + kTileColumns<T>;
   const Scratch scratch(elements * sizeof(T));
   if (!scratch.data) return TFM_OUT_OF_MEMORY;
   T* const y = static_cast<T*>(memset(scratch.data, 0, elements * sizeof(T)));
@@ -17,15 +19,15 @@ int scatter_all_fibres(const Fibres<T>& f, T* out) {
   for (int64_t t = 0, j = 0; t < f.times;) {
     const bool accumulate = t > 0 || j > 0;
     int64_t depth = 0;
-    while (depth < kScatterDepth && t < f.times) {
-      const int64_t taken = lesser(kScatterDepth - depth, fibres - j);
+    while (depth < kPackedFibres && t < f.times) {
+      const int64_t taken = lesser(kPackedFibres - depth, fibres - j);
       pack(f, {t * size, size, j, taken}, y + depth * stride, stride);
       depth += taken;
       if ((j += taken) == fibres) ++t, j = 0;
     }
     const int64_t total = f.times * fibres, ahead = (t + 1) * fibres + j;
-    Lookahead upcoming{f.x + lesser(ahead, total) * size,
-                       f.x + lesser(ahead + depth, total) * size};
+    Lookahead upcoming{f.x + lesser(ahead, total) * size, f.x + lesser(ahead + depth, total) * size,
+                       scatter_requests<T>(depth, size)};
     for (int64_t column = 0; column < size; column += kTileColumns<T>) {
       add_scatter_panel(y, stride, depth, size, column, accumulate, upcoming, out);
     }

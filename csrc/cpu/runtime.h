@@ -44,4 +44,15 @@ class SharedStatus {
   int status_ = 0;
 };
 
+// Calls run(threads, part), which returns a status. Threads go to the parts where those are small
+// or many, else to the work within each.
+template <class Run>
+static int for_each_part(int threads, int64_t parts, bool are_small, const Run& run) {
+  const bool across = are_small || parts >= 4 * threads;
+  SharedStatus status;
+  parallel_for(across ? threads : 1, parts,
+               [&](int64_t part) { status.report(run(across ? 1 : threads, part)); });
+  return status.get();
+}
+
 }  // namespace tfm

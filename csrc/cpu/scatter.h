@@ -8,15 +8,16 @@ namespace tfm {
 namespace {
 
 constexpr int64_t kSamplesAtOnce = 256;
-constexpr int64_t kScatterDepth = 128;  // Time points that a tile sums in registers.
-constexpr int64_t kBlockBytes = 1 << 20;
+constexpr int64_t kSmallBytes = 256 << 10;
+constexpr int64_t kScatterDepth = 256;  // Time points that a tile sums in registers.
 
-// A block fits the second-level cache if it can, but is never so short that reloading the output
-// would cost more than the arithmetic.
+// A block of sums stays in cache if it can. Where the output is large, it is never so short that
+// reloading the output would cost more than the arithmetic.
 template <class T>
 int64_t block_times(int64_t times, int64_t samples, int64_t size) {
-  const int64_t fitting = kBlockBytes / (samples * size * int64_t(sizeof(T)));
-  return ceil_div(times, ceil_div(times, greater(fitting, size > 32 ? kScatterDepth : 64)));
+  const int64_t bytes = size > 32 ? 8 << 20 : 2 << 20, fewest = size > 32 ? 128 : 64;
+  const int64_t fitting = bytes / (samples * size * int64_t(sizeof(T)));
+  return ceil_div(times, ceil_div(times, greater(fitting, fewest)));
 }
 
 // Copies columns [begin, end) of the lower triangle to the rows of the upper one.
@@ -39,6 +40,23 @@ void mirror(T* matrix, int64_t size, int64_t begin, int64_t end) {
   }
 }
 
+// The rows of a column of tiles from `left` on, whose columns start at `right`.
+template <class T, int Vectors>
+__attribute__((noinline)) void multiply_rows(int64_t depth, const T* left, const T* right,
+                                             int64_t stride, Destination<T> to,
+                                             Lookahead& upcoming) {
+  for (; to.rows > 0; left += kTileRows) {
+    multiply<T, Vectors>(depth, left, stride, right, stride, to, upcoming);
+  }
+}
+
+// About how many cache lines the tiles of one y' y can fetch.
+template <class T>
+int64_t scatter_requests(int64_t times, int64_t size) {
+  return times / kStepsPerFetch * ceil_div(size, kTileRows) *
+         (ceil_div(size, kTileColumns<T>) + 1) / 2;
+}
+
 // Adds y' y, for y of (times, size), to the columns of the lower triangle that start at `column`.
 template <class T>
 void add_scatter_panel(const T* y, int64_t stride, int64_t times, int64_t size, int64_t column,
@@ -47,12 +65,15 @@ void add_scatter_panel(const T* y, int64_t stride, int64_t times, int64_t size, 
   for (int64_t t = 0; t < times; t += step) {
     const T* block = y + t * stride;
     const int64_t depth = lesser(step, times - t);
-    for (int64_t row = column; row < size; row += kTileRows) {
-      const int64_t rows = lesser<int64_t>(kTileRows, size - row);
+    // Tiles on the diagonal are narrower. Those below it are all alike, and go together.
+    for (int64_t row = column, rows; row < size; row += rows) {
+      const bool is_wide = row + kTileRows - column >= kTileColumns<T>;
+      rows = is_wide ? size - row : lesser<int64_t>(kTileRows, size - row);
       const int64_t columns = lesser<int64_t>(kTileColumns<T>, row + rows - column);
       const Destination<T> to{out + row * size + column, size, rows, columns, accumulate || t > 0};
-      multiply<T>(
-          {depth, block + row, stride, block + column, stride, to, upcoming.take(depth, block)});
+      with_vectors<T>(columns, [&](auto vectors) {
+        multiply_rows<T, vectors>(depth, block + row, block + column, stride, to, upcoming);
+      });
     }
   }
 }
@@ -84,7 +105,8 @@ int scatter_samples(int threads, const Fibres<T>& f, const T* weights, int64_t s
         threads_for(threads, work), ceil_div(samples, per_task) * parts, [&](int64_t task) {
           const int64_t begin = task / parts * per_task, end = lesser(begin + per_task, samples);
           for (int64_t b = begin; b < end; ++b) {
-            Lookahead next_sample{y + (b + 1) * y_stride, y + lesser(b + 2, end) * y_stride};
+            Lookahead next_sample{y + (b + 1) * y_stride, y + lesser(b + 2, end) * y_stride,
+                                  scatter_requests<T>(times, size)};
             T* const matrix = out + b * size * size;
             for (int64_t j = task % parts * kColumns; j < size; j += parts * kColumns) {
               add_scatter_panel(y + b * y_stride, size, times, size, j, t > 0, next_sample, matrix);
@@ -99,17 +121,19 @@ int scatter_samples(int threads, const Fibres<T>& f, const T* weights, int64_t s
 template <class T>
 int projected_scatter(int threads, const tfm_shape& s, const T* x, const T* center,
                       const T* weights, T* out) {
-  const int64_t step = ceil_div(s.samples, ceil_div(s.samples, kSamplesAtOnce));
+  const int64_t fibres = s.outer * s.inner;
+  // Small data are cheap to pack again, so a thread takes a few samples from start to end.
+  const bool is_small = s.times * fibres * s.size * sizeof(T) <= kSmallBytes && s.samples >= 32;
+  const int64_t runs = is_small && s.members == 1 ? 2 * ceil_div(s.samples, 100)
+                                                  : ceil_div(s.samples, kSamplesAtOnce);
+  const int64_t step = round_up(ceil_div(s.samples, runs), kTileRows);
+  const int64_t per_member = ceil_div(s.samples, step);
   prefer_huge_pages(out, s.members * s.samples * s.size * s.size * sizeof(T));
-  return for_each_member(threads, s.members, [&](int share, int64_t member) {
-    const Fibres<T> fibres = member_fibres(s, x, center, member);
-    int status = TFM_OK;
-    for (int64_t b = 0; b < s.samples && status == TFM_OK; b += step) {
-      const int64_t first = member * s.samples + b;
-      status = scatter_samples(share, fibres, weights + first * fibres.count(),
-                               lesser(step, s.samples - b), out + first * s.size * s.size);
-    }
-    return status;
+  return for_each_part(threads, s.members * per_member, is_small, [&](int share, int64_t part) {
+    const int64_t member = part / per_member, b = part % per_member * step;
+    const int64_t first = member * s.samples + b;
+    return scatter_samples(share, member_fibres(s, x, center, member), weights + first * fibres,
+                           lesser(step, s.samples - b), out + first * s.size * s.size);
   });
 }
 

@@ -13,7 +13,9 @@
 #include "../common/arguments.h"
 
 #define TFM_INLINE inline __attribute__((always_inline))
-#define TFM_UNROLL _Pragma("GCC unroll 32")
+#define TFM_PRAGMA(text) _Pragma(#text)
+#define TFM_UNROLL_BY(count) TFM_PRAGMA(GCC unroll count)
+#define TFM_UNROLL TFM_UNROLL_BY(32)
 
 namespace tfm {
 namespace {
