@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import statistics
 import time
 from collections import defaultdict
@@ -16,8 +17,17 @@ from benchmarks.measure import seconds
 from torchtfm.ops import _dispatch
 
 OUTSIDE = "Python, draws and checks"
-_FEW_SAMPLES = 4
-_NAMES = {"moments": "means", "fibre_sum": "fibre sums", "mode_scatter": "condensing"}
+_ENTRIES = ("run", "run_fused")
+_NAMES = {
+    "moments": "means",
+    "fibre_sum": "fibre sums",
+    "mode_scatter": "condensing",
+    "cholesky_rows": "condensing",
+    "directional_scatters": "projections",
+    "next_directions": "eigenvectors",
+    "best_samples": "eigenvalues",
+    **dict.fromkeys(["mark_smallest", "weigh_draws", "unit_diagonal", "vote"], OUTSIDE),
+}
 
 
 @dataclasses.dataclass
@@ -31,8 +41,6 @@ def _stage(op: str, arguments: tuple[Any, ...]) -> str:
     if op != "projected_scatter":
         return _NAMES.get(op, op)
     weights = arguments[2]
-    if weights.shape[1] <= _FEW_SAMPLES:
-        return "projections"
     # Apart, as sums by table do less arithmetic than the formula that is counted.
     return (
         "covariances of subsets" if torch.equal(weights, weights**2) else "covariances of resamples"
@@ -41,7 +49,13 @@ def _stage(op: str, arguments: tuple[Any, ...]) -> str:
 
 def _multiply_adds(op: str, x: torch.Tensor, *rest: Any) -> float:
     """The fewest that the formula allows: one triangle of each symmetric result."""
-    if op in ("eigenvalues", "eigenvectors"):
+    if op == "next_directions":
+        return 2 / 3 * len(x) * sum(size**3 for size in rest[0])
+    if op == "directional_scatters":
+        return 2 * x.numel() + x.shape[1] * sum(size * (size + 1) / 2 for size in x.shape[2:])
+    if op == "cholesky_rows":
+        return x.numel() * x.shape[-1] / 6
+    if op in ("eigenvalues", "eigenvectors", "best_samples"):
         return 2 / 3 * x.numel() * x.shape[-1]  # The reduction to tridiagonal form.
     if op == "mode_scatter":
         return x.numel() * (rest[1] + 1) / 2
@@ -54,20 +68,24 @@ def _multiply_adds(op: str, x: torch.Tensor, *rest: Any) -> float:
 
 def by_stage(fit: Callable[[], object]) -> dict[str, Cost]:
     costs: dict[str, Cost] = defaultdict(Cost)
-    run, inside = _dispatch.run, 0.0
+    inside, is_timing = 0.0, False
 
-    def timed(op: str, *arguments: Any) -> Any:
-        nonlocal inside
-        results, start = [], time.perf_counter()
-        elapsed = seconds(lambda: results.append(run(op, *arguments)))
-        cost = costs[_stage(op, arguments)]
+    def timed(run: Callable[..., Any], step: Any, *arguments: Any) -> Any:
+        nonlocal inside, is_timing
+        op = getattr(step, "__name__", step)
+        if is_timing or _NAMES.get(op) == OUTSIDE:  # A fused step's twin calls other kernels.
+            return run(step, *arguments)
+        results, start, is_timing = [], time.perf_counter(), True
+        elapsed = seconds(lambda: results.append(run(step, *arguments)))
+        cost, is_timing = costs[_stage(op, arguments)], False
         cost.seconds += elapsed
         cost.multiply_adds += _multiply_adds(op, *arguments)
         cost.bytes += arguments[0].nbytes
         inside += time.perf_counter() - start  # With the counting, which is no part of a fit.
         return results[0]
 
-    with mock.patch.object(_dispatch, "run", timed):
+    timers = {name: functools.partial(timed, getattr(_dispatch, name)) for name in _ENTRIES}
+    with mock.patch.multiple(_dispatch, **timers):
         total = seconds(fit)
     costs[OUTSIDE] = Cost(total - inside)
     return costs

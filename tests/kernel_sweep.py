@@ -10,15 +10,14 @@ import sys
 
 import torch
 
+from fused_sweep import sweep_fused
+from sweeping import around, assert_near
 from torchtfm.ops import _reference
+from torchtfm.ops._cpu import CpuKernels
 from torchtfm.ops._library import open_library
 from torchtfm.ops._native import Kernels, OutOfReach
 
 DTYPES = (torch.float32, torch.float64)
-
-
-def around(*edges):
-    return sorted({edge + step for edge in edges for step in (-1, 0, 1)} - {0})
 
 
 def hot_loop_cases(device_type):
@@ -27,19 +26,20 @@ def hot_loop_cases(device_type):
     for dims in [(5,), (3, 7), (4, 3, 5), (2, 5, 3, 4)]:
         for mode in range(len(dims)):
             yield from ((2, 6, dims, mode, samples) for samples in (1, 6))
-    for samples in around(2, 4, 8, 16, 256) if cpu else around(1, 4, 64):
+    for samples in around(2, 4, 8, 16, 32, 100, 256) if cpu else around(1, 4, 64):
         yield from ((1, 5, (3, 6), mode, samples) for mode in (0, 1))
-    for times in around(2, 4, 64, 128) if cpu else around(1, 16, 32, 64, 128):
+    for times in around(2, 4, 8, 48, 128, 256) if cpu else around(1, 16, 32, 64, 128):
         yield from ((2, times, (2, 3), 1, samples) for samples in (1, 5, 24))
     for size in around(1, 4, 8, 16, 24, 32, 48) if cpu else around(1, 32, 64):
         yield from ((1, 4, (size, 3), 0, samples) for samples in (2, 17))
         yield from ((1, 4, (3, size), 1, samples) for samples in (3, 5))
-    for fibres in around(2, 4, 8, 16, 32, 64, 104, 128) if cpu else around(16, 32):
+    for fibres in around(2, 4, 8, 16, 32, 64, 104, 128, 212) if cpu else around(16, 32):
         for dims, mode in [((3, fibres), 0), ((fibres, 3), 1), ((2, 3, fibres), 1)]:
             yield from ((1, 9, dims, mode, samples) for samples in (1, 4, 17))
     yield 9, 7, (5, 4), 0, 7
     if cpu:  # Large enough for threads, and for several blocks of time.
         yield from ((1, 300, (37, 41), mode, samples) for mode in (0, 1) for samples in (1, 70))
+        yield from [(1, 700, (3, 30), 1, 40), (2, 300, (2, 70), 1, 130)]
     else:  # More tasks than blocks, in each kernel.
         yield from ((2, 140, (3, 17), mode, samples) for mode in (0, 1) for samples in (1, 5))
 
@@ -52,14 +52,6 @@ def symmetric_matrices(size, dtype):
     yield from (gram, square + square.T, column @ column.T, gram * 1e30, gram * 1e-30)
     yield from (torch.eye(size, dtype=dtype), 0 * gram, 0 * gram + 1, torch.diag(steps % 2))
     yield from (basis * (steps // 3) @ basis.T, basis * 10**-steps @ basis.T)
-
-
-def assert_near(ours, twins, case, scale=None):
-    scale = twins.abs().amax() if scale is None else scale
-    error = (ours.cpu().double() - twins.double()).abs()
-    assert ours.shape == twins.shape, case
-    assert (error <= 300 * torch.finfo(ours.dtype).eps * scale).all(), (case, error.max())
-    return ours.cpu()
 
 
 def sweep_sums(kernels, device_type, dtype, device="cpu"):
@@ -98,6 +90,7 @@ def sweep_eigen(kernels, device_type, dtype, device="cpu"):
             for batch in {1, len(matrices)}:
                 # The upper triangle is never read.
                 ours = kernels.run("eigenvalues", matrices[:batch].tril().to(device), count, step)
+                assert (ours[:, :-1] >= ours[:, 1:]).all(), (size, count)
                 wanted = values[:batch, step * torch.arange(count)]
                 yield assert_near(ours, wanted, ("eigenvalues", size, count), scale[:batch])
 
@@ -114,13 +107,14 @@ def sweep_eigen(kernels, device_type, dtype, device="cpu"):
 def sweep(kernels, device_type, dtype, device="cpu"):
     """Every result, each already checked."""
     arguments = kernels, device_type, dtype, device
-    return [*sweep_sums(*arguments), *sweep_eigen(*arguments)]
+    fused = sweep_fused(kernels, dtype) if device_type == "cpu" else ()
+    return [*sweep_sums(*arguments), *sweep_eigen(*arguments), *fused]
 
 
 def runnable(library, targets):
     for target in targets:
         try:
-            yield Kernels(library, target)
+            yield CpuKernels(library, target)
         except OutOfReach:
             continue
 
@@ -132,6 +126,7 @@ def emulator_control(library, name):
 
 if __name__ == "__main__":
     device_type, path = sys.argv[1:]
-    for kernels in runnable(open_library(path), range(3 if device_type == "cpu" else 1)):
+    library = open_library(path)
+    for kernels in runnable(library, range(3)) if device_type == "cpu" else [Kernels(library, 0)]:
         for dtype in DTYPES:
             print(kernels.name, dtype, len(sweep(kernels, device_type, dtype)), "results agree")

@@ -71,3 +71,18 @@ def bootstrap_votes(x, weights, mode):
         if 1 <= plain <= 10:
             candidates.append((round(np.var(ranks), 12), threshold, ranks))
     return min(candidates)[1:]
+
+
+def vote(spectra, thresholds, min_rank, max_rank):
+    """The steadiest allowed threshold, whether the cap bound, and the count of each rank."""
+    plain, *ranks = [[int((row > level).sum()) for level in thresholds] for row in spectra]
+    ranks = np.array(ranks or [plain])
+    enough = [c for c, rank in enumerate(plain) if rank >= min_rank]
+
+    def steadiest(allowed):
+        nearest = enough[-1] if enough else 0
+        return min(allowed, key=lambda c: round(np.var(ranks[:, c]), 12), default=nearest)
+
+    chosen = steadiest([c for c in enough if plain[c] <= max_rank])
+    votes = [int((ranks[:, chosen] == rank).sum()) for rank in range(spectra.shape[1] + 1)]
+    return chosen, plain[steadiest(enough)] > max_rank, votes

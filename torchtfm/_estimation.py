@@ -191,13 +191,13 @@ def _check_combination(method: Method, x: object, rank: object, options: Options
 
 
 def _check_variation(raw: Series, found: Survey, standardize: bool) -> None:
-    flat = found.peaks == 0
+    flat = [member for member, peak in enumerate(found.peaks) if not peak]
     batch_shape = raw.source.batch_shape
-    if flat.all():
+    if len(flat) == raw.members:
         what = "constant over time" if found.counts is None else "constant or missing"
         raise ValueError(f"all of x is {what}, so it has no factors to estimate")
-    if flat.any():
-        members = [batch_position(int(member), batch_shape) for member in flat.nonzero()[0]]
+    if flat:
+        members = [batch_position(member, batch_shape) for member in flat]
         warn(f"batch members {listing(members)} are constant, so their loadings are arbitrary")
     elif standardize:
         constant = found.spread == 0
@@ -241,7 +241,7 @@ def _starting_loadings(start: Start, raw: Series) -> Loadings:
 
 
 def _in_data_units(values: Tensor, data: Normalized, degree: int) -> Tensor:
-    if not data.exponent.any():
+    if not any(data.exponent):
         return values
     unit = torch.from_numpy(np.ldexp(1.0, data.exponent))[:, None].to(values.device)
     for _ in range(degree):  # Stepwise, so that a zero never meets an overflow.

@@ -27,6 +27,14 @@ int dispatch(const tfm_context* context, bool valid, Call call) {
                                        : call(target->float64, threads);
 }
 
+bool is_valid(const tfm_modes* modes) {
+  if (!modes || !modes->dims || modes->count < 1) return false;
+  for (int64_t k = 0; k < modes->count; ++k) {
+    if (modes->dims[k] < 1) return false;
+  }
+  return true;
+}
+
 }  // namespace
 
 int tfm_abi_version(void) { return TFM_ABI_VERSION; }
@@ -80,5 +88,71 @@ int tfm_eigenvectors(tfm_context* context, const void* matrices, int64_t batch, 
   const bool valid = tfm::is_valid_selection(batch, size, count, 1);
   return dispatch(context, valid, [&](auto& kernels, int threads) {
     return kernels.eigenvectors(threads, Array{matrices}, batch, size, count, Array{out});
+  });
+}
+
+int tfm_directional_scatters(tfm_context* context, const tfm_modes* modes, int64_t members,
+                             int64_t times, const void* x, const void* center,
+                             const void* directions, void* out) {
+  const bool valid = is_valid(modes) && members > 0 && times > 0;
+  return dispatch(context, valid, [&](auto& kernels, int threads) {
+    return kernels.directional_scatters(threads, *modes, members, times, Array{x}, Array{center},
+                                        Array{directions}, Array{out});
+  });
+}
+
+int tfm_next_directions(tfm_context* context, const tfm_modes* modes, int64_t members,
+                        const void* matrices, const void* const* earlier, int64_t count, void* out,
+                        void* sines) {
+  return dispatch(context, is_valid(modes) && members > 0, [&](auto& kernels, int threads) {
+    return kernels.next_directions(threads, *modes, members, Array{matrices}, earlier, count,
+                                   Array{out}, Array{sines});
+  });
+}
+
+int tfm_best_samples(tfm_context* context, const void* matrices, int64_t members, int64_t samples,
+                     int64_t size, int64_t step, int64_t count, void* scores, void* out) {
+  const bool valid =
+      tfm::is_valid_selection(members, size, 2, step) && count > 0 && count <= samples;
+  return dispatch(context, valid, [&](auto& kernels, int threads) {
+    return kernels.best_samples(threads, Array{matrices}, members, samples, size, step, count,
+                                Array{scores}, Array{out});
+  });
+}
+
+int tfm_unit_diagonal(tfm_context* context, void* matrices, int64_t batch, int64_t size) {
+  return dispatch(context, batch > 0 && size > 0, [&](auto& kernels, int threads) {
+    return kernels.unit_diagonal(threads, Array{matrices}, batch, size);
+  });
+}
+
+int tfm_cholesky_rows(tfm_context* context, const void* matrices, int64_t batch, int64_t size,
+                      void* out, int32_t* failures) {
+  return dispatch(context, batch > 0 && size > 0, [&](auto& kernels, int threads) {
+    return kernels.cholesky_rows(threads, Array{matrices}, batch, size, Array{out}, failures);
+  });
+}
+
+int tfm_vote(tfm_context* context, const void* spectra, int64_t rows, int64_t size,
+             const double* thresholds, int64_t n_thresholds, int64_t min_rank, int64_t max_rank,
+             int64_t* out) {
+  const bool valid = rows > 0 && size > 0 && n_thresholds > 0 && min_rank >= 0 && max_rank >= 0;
+  return dispatch(context, valid, [&](auto& kernels, int) {
+    return kernels.vote(Array{spectra}, rows, size, thresholds, n_thresholds, min_rank, max_rank,
+                        out);
+  });
+}
+
+int tfm_mark_smallest(tfm_context* context, const double* keys, int64_t samples, int64_t size,
+                      int64_t count, void* out) {
+  return dispatch(context, samples > 0 && size > 0, [&](auto& kernels, int) {
+    return kernels.mark_smallest(keys, samples, size, count, Array{out});
+  });
+}
+
+int tfm_weigh_draws(tfm_context* context, const void* projection, const double* keys,
+                    int64_t samples, int64_t fibres, void* out) {
+  return dispatch(context, samples > 0 && fibres > 0, [&](auto& kernels, int) {
+    return kernels.weigh_draws(Array{projection}, keys, samples, fibres, Array{out});
   });
 }

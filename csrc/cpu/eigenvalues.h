@@ -1,7 +1,8 @@
 // A few eigenvalues of each of many small matrices. One matrix sits in each vector lane, is made
-// tridiagonal by Householder reflections, and gives up the wanted values to bisection.
+// tridiagonal by Householder reflections, and gives up only the wanted values.
 #pragma once
 
+#include "roots.h"
 #include "runtime.h"
 #include "tridiagonal.h"
 
@@ -121,24 +122,11 @@ void tridiagonalize_lanes(int64_t n, Vec<T>* packed, Reflections<T> r, Vec<T>* d
   off[0] = Vec<T>{};
 }
 
-// Each lane of values[c] becomes the eigenvalue that is number `ranks[c]` from the smallest,
-// counted from 1.
-template <class T, int Chains, class Entry>
-void bisect(int64_t n, const Entry* diagonal, const Entry* coupling, const Bits<T>* ranks,
-            Vec<T>* values) {
-  Vec<T> middle[Chains] = {};
-  Bits<T> below[Chains];
-  for (T move = 0.5; move > kEpsilon<T> / 8; move /= 2) {
-    count_below<T>(n, diagonal, coupling, middle, below);
-    TFM_UNROLL
-    for (int c = 0; c < Chains; ++c) {
-      middle[c] += below[c] < ranks[c] ? broadcast(move) : broadcast(-move);
-    }
-  }
-  for (int c = 0; c < Chains; ++c) values[c] = middle[c];
+// Values that are tied may come out in either order, by a rounding error.
+template <class T>
+void keep_descending(T* values, int64_t count) {
+  for (int64_t k = 1; k < count; ++k) values[k] = lesser(values[k - 1], values[k]);
 }
-
-constexpr int kChains = kRegisters / 8;  // Independent bisections hide each other's latency.
 
 // Too few matrices to fill the lanes: those hold one matrix's different eigenvalues instead.
 template <class T>
@@ -156,13 +144,14 @@ int eigenvalues_of_one(const T* matrix, int n, int64_t count, int64_t step, T* o
     Bits<double> ranks[kChains];
     Vec<double> values[kChains];
     for (int e = 0; e < kChains * kDoubles; ++e) {
-      ranks[e / kDoubles][e % kDoubles] = greater<int64_t>(n - (first + e) * step, 0);
+      ranks[e / kDoubles][e % kDoubles] = n - lesser(first + e, count - 1) * step;
     }
-    bisect<double, kChains>(n, diagonal, work, ranks, values);
+    find_roots<double, kChains>(n, diagonal, work, ranks, values);
     for (int e = 0; e < kChains * kDoubles && first + e < count; ++e) {
       out[first + e] = T(values[e / kDoubles][e % kDoubles] * bound * scale);
     }
   }
+  keep_descending(out, count);
   return TFM_OK;
 }
 
@@ -182,18 +171,19 @@ int eigenvalues_of_group(const T* matrices, int64_t batch, int64_t n, int64_t co
     Vec<T> values[kChains];
     Bits<T> ranks[kChains] = {};
     for (int c = 0; c < kChains; ++c) {
-      ranks[c] += typename Simd<T>::Word(greater<int64_t>(n - (first + c) * step, 0));
+      ranks[c] += typename Simd<T>::Word(n - lesser(first + c, count - 1) * step);
     }
     if (count - first > 2) {
-      bisect<T, kChains>(n, diagonal, coupling, ranks, values);
+      find_roots<T, kChains>(n, diagonal, coupling, ranks, values);
     } else {
-      bisect<T, 2>(n, diagonal, coupling, ranks, values);
+      find_roots<T, 2>(n, diagonal, coupling, ranks, values);
     }
     for (int64_t c = 0; c < kChains && first + c < count; ++c) {
       const Vec<T> value = values[c] * bound * scale;
       for (int64_t lane = 0; lane < batch; ++lane) out[lane * count + first + c] = value[lane];
     }
   }
+  for (int64_t lane = 0; lane < batch; ++lane) keep_descending(out + lane * count, count);
   return TFM_OK;
 }
 

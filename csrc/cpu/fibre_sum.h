@@ -139,10 +139,8 @@ class FibreSummer {
     const bool direct = samples_ <= kMostDirectSamples;
     const int64_t units =
         direct ? ceil_div(f.times, kDirectTimes) : ceil_div(f.times * f.size, kTileColumns<T>);
-    const int64_t per_task = ceil_div(units, 8 * threads);
     const double work = double(f.times) * f.cells() * (samples_ + 3);
-    parallel_for(threads_for(threads, work), ceil_div(units, per_task), [&](int64_t task) {
-      const int64_t begin = task * per_task, end = lesser(begin + per_task, units);
+    for_each_stretch(threads_for(threads, work), units, [&](int64_t begin, int64_t end) {
       if (direct) {
         run_direct(f, begin * kDirectTimes, lesser(end * kDirectTimes, f.times), y, y_stride);
       } else {

@@ -53,6 +53,8 @@ void pack_contiguous(const Fibres<T>& f, const PanelRange& range, T* panel, int6
     int64_t run = lesser(size - i, range.columns - c);
     if (run >= 3 * kWidth) {
       centre_rows<T, 3>(x, center, size, depth, kWidth, panel + c, stride), run = 3 * kWidth;
+    } else if (run >= 2 * kWidth) {
+      centre_rows<T, 2>(x, center, size, depth, kWidth, panel + c, stride), run = 2 * kWidth;
     } else if (run >= kWidth) {
       centre_rows<T, 1>(x, center, size, depth, kWidth, panel + c, stride), run = kWidth;
     } else {

@@ -2,11 +2,18 @@
 // has internal linkage, so the linker cannot hand AVX-512 code to a caller that lacks it.
 #include "kernels.h"
 
+#include "best_samples.h"
+#include "cholesky.h"
+#include "directional_scatters.h"
+#include "draws.h"
 #include "eigenvalues.h"
 #include "eigenvectors.h"
 #include "mode_scatter.h"
 #include "moments.h"
+#include "next_directions.h"
 #include "scatter.h"
+#include "unit_diagonal.h"
+#include "votes.h"
 
 #define TFM_QUOTE(name) #name
 #define TFM_NAME(name) TFM_QUOTE(name)
@@ -14,8 +21,11 @@
 namespace tfm {
 
 template <class T>
-static constexpr Kernels<T> kKernels{moments<T>,      fibre_sum<T>,   projected_scatter<T>,
-                                     mode_scatter<T>, eigenvalues<T>, eigenvectors<T>};
+static constexpr Kernels<T> kKernels{
+    moments<T>,       fibre_sum<T>,     projected_scatter<T>,    mode_scatter<T>,
+    eigenvalues<T>,   eigenvectors<T>,  directional_scatters<T>, next_directions<T>,
+    best_samples<T>,  unit_diagonal<T>, cholesky_rows<T>,        vote<T>,
+    mark_smallest<T>, weigh_draws<T>};
 
 const Target TFM_TARGET{TFM_NAME(TFM_TARGET), kKernels<float>, kKernels<double>};
 

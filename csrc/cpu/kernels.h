@@ -1,7 +1,7 @@
 // The table of kernels that kernels.cpp fills, once for each instruction set.
 #pragma once
 
-#include "../torchtfm.h"
+#include "fused.h"
 
 namespace tfm {
 
@@ -18,6 +18,20 @@ struct Kernels {
                      int64_t step, T* out);
   int (*eigenvectors)(int threads, const T* matrices, int64_t batch, int64_t size, int64_t count,
                       T* out);
+  int (*directional_scatters)(int threads, const tfm_modes&, int64_t members, int64_t times,
+                              const T* x, const T* center, const T* directions, T* out);
+  int (*next_directions)(int threads, const tfm_modes&, int64_t members, const T* matrices,
+                         const void* const* earlier, int64_t count, T* out, T* sines);
+  int (*best_samples)(int threads, const T* matrices, int64_t members, int64_t samples,
+                      int64_t size, int64_t step, int64_t count, T* scores, T* out);
+  int (*unit_diagonal)(int threads, T* matrices, int64_t batch, int64_t size);
+  int (*cholesky_rows)(int threads, const T* matrices, int64_t batch, int64_t size, T* out,
+                       int32_t* failures);
+  int (*vote)(const T* spectra, int64_t rows, int64_t size, const double* thresholds,
+              int64_t n_thresholds, int64_t min_rank, int64_t max_rank, int64_t* out);
+  int (*mark_smallest)(const double* keys, int64_t samples, int64_t size, int64_t count, T* out);
+  int (*weigh_draws)(const T* projection, const double* keys, int64_t samples, int64_t fibres,
+                     T* out);
 };
 
 struct Target {

@@ -68,7 +68,8 @@ struct Buffer {
   }
 };
 
-thread_local Buffer buffer;
+thread_local Buffer buffers[2];
+thread_local int buffers_held = 0;
 
 }  // namespace
 
@@ -95,9 +96,10 @@ void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t byte
 #endif
 }
 
-Scratch::Scratch(size_t bytes) : data(buffer.reserve(bytes)) {}
+Scratch::Scratch(size_t bytes) : data(buffers[buffers_held++].reserve(bytes)) {}
 
 Scratch::~Scratch() {
+  Buffer& buffer = buffers[--buffers_held];
   if (buffer.bytes > kKeptBytes) buffer.release();
 }
 

@@ -17,14 +17,26 @@ static void parallel_for(int threads, int64_t count, const Task& task) {
       [](const void* closure, int64_t i) { (*static_cast<const Task*>(closure))(i); }, &task);
 }
 
+// Calls run(begin, end) for stretches that cover `count` units. The stretches shorten as they go,
+// so that the threads finish together.
+template <class Run>
+static void for_each_stretch(int threads, int64_t count, const Run& run) {
+  const int64_t most = threads > 1 ? 6 * threads : 1, tasks = count < most ? count : most;
+  const auto start = [&](int64_t task) {
+    const int64_t left = tasks - task;
+    return count - left - (count - tasks) * left / tasks * left / tasks;
+  };
+  parallel_for(threads, tasks, [&](int64_t task) { run(start(task), start(task + 1)); });
+}
+
 // The share of `threads` worth waking for this many multiply-adds.
 int threads_for(int threads, double work);
 
 // Asks for huge pages under a large new array: faulting in small ones can outlast the kernel.
 void prefer_huge_pages(void* data, size_t bytes);
 
-// A cache-aligned buffer, null if memory ran out. A thread holds one at a time, and keeps it for
-// its next call unless it is very large.
+// A cache-aligned buffer, null if memory ran out. A thread holds at most two at a time, and keeps
+// them for its next call unless they are very large.
 class Scratch {
  public:
   explicit Scratch(size_t bytes);

@@ -90,9 +90,8 @@ int scatter_samples(int threads, const Fibres<T>& f, const T* weights, int64_t s
   T* const y = static_cast<T*>(scratch.data) + packed;
   const FibreSummer<T> summer(weights, samples, f.count(), static_cast<T*>(scratch.data));
 
-  // A task takes a run of samples or, where those are few, some of one sample's panels.
+  // A unit of work is a sample or, where those are few, some of one sample's panels.
   const int64_t parts = lesser(ceil_div(size, kColumns), ceil_div(4 * threads, samples));
-  const int64_t per_task = ceil_div(samples, 8 * threads);
   for (int64_t t = 0; t < f.times; t += step) {
     const int64_t times = lesser(step, f.times - t);
     summer.run(threads, f.during(t, times), y, y_stride);
@@ -101,19 +100,19 @@ int scatter_samples(int threads, const Fibres<T>& f, const T* weights, int64_t s
       memset(y + b * y_stride + times * size, 0, kColumns * sizeof(T));
     }
     const double work = 0.5 * samples * times * size * size;
-    parallel_for(
-        threads_for(threads, work), ceil_div(samples, per_task) * parts, [&](int64_t task) {
-          const int64_t begin = task / parts * per_task, end = lesser(begin + per_task, samples);
-          for (int64_t b = begin; b < end; ++b) {
-            Lookahead next_sample{y + (b + 1) * y_stride, y + lesser(b + 2, end) * y_stride,
-                                  scatter_requests<T>(times, size)};
-            T* const matrix = out + b * size * size;
-            for (int64_t j = task % parts * kColumns; j < size; j += parts * kColumns) {
-              add_scatter_panel(y + b * y_stride, size, times, size, j, t > 0, next_sample, matrix);
-              if (t + times == f.times) mirror(matrix, size, j, lesser(j + kColumns, size));
-            }
-          }
-        });
+    for_each_stretch(threads_for(threads, work), samples * parts, [&](int64_t begin, int64_t end) {
+      for (int64_t unit = begin; unit < end; ++unit) {
+        const int64_t b = unit / parts;
+        const T* const sums = y + b * y_stride;
+        Lookahead next_sample{sums + y_stride, sums + (unit + parts < end ? 2 : 1) * y_stride,
+                              scatter_requests<T>(times, size)};
+        T* const matrix = out + b * size * size;
+        for (int64_t j = unit % parts * kColumns; j < size; j += parts * kColumns) {
+          add_scatter_panel(sums, size, times, size, j, t > 0, next_sample, matrix);
+          if (t + times == f.times) mirror(matrix, size, j, lesser(j + kColumns, size));
+        }
+      }
+    });
   }
   return TFM_OK;
 }

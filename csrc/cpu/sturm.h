@@ -15,6 +15,9 @@ constexpr T kEpsilon = T(1) / T(uint64_t{1} << kMantissaBits<T>);
 template <class T>
 constexpr T kNegligible = kEpsilon<T> * kEpsilon<T> * kEpsilon<T>;
 
+template <class T>
+constexpr int kRescaleEvery = sizeof(T) == 8 ? 8 : 2;
+
 // A power of two that brings the larger of a and b near 1.
 template <class T>
 TFM_INLINE Vec<T> normalizer(Vec<T> a, Vec<T> b) {
@@ -31,7 +34,6 @@ TFM_INLINE Vec<T> normalizer(Vec<T> a, Vec<T> b) {
 template <class T, int Chains, class Entry>
 TFM_INLINE void count_below(int64_t n, const Entry* diagonal, const Entry* coupling,
                             const Vec<T> (&shifts)[Chains], Bits<T> (&counts)[Chains]) {
-  constexpr int kRescaleEvery = sizeof(T) == 8 ? 8 : 2;
   Vec<T> minor[Chains], previous[Chains];
   TFM_UNROLL
   for (int c = 0; c < Chains; ++c) {
@@ -47,7 +49,7 @@ TFM_INLINE void count_below(int64_t n, const Entry* diagonal, const Entry* coupl
       previous[c] = minor[c];
       minor[c] = next;
     }
-    if (i % kRescaleEvery != kRescaleEvery - 1) continue;
+    if (i % kRescaleEvery<T> != kRescaleEvery<T> - 1) continue;
     TFM_UNROLL
     for (int c = 0; c < Chains; ++c) {
       const Vec<T> scale = normalizer<T>(minor[c], previous[c]);

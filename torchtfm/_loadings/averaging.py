@@ -11,14 +11,17 @@ from torch import Tensor
 
 from torchtfm._checks import RankLike, check_int, per_mode
 from torchtfm._estimation import Options, fit_model
-from torchtfm._linalg import rowwise_kron, spectrum
+from torchtfm._linalg import floored, rowwise_kron, spectrum
 from torchtfm._model import FactorModel
 from torchtfm._problem import Estimate, Method, Problem
 from torchtfm._series.block import end_mode
 from torchtfm._series.condense import condensed
+from torchtfm._series.directions import by_mode, scatters_along
+from torchtfm._series.draws import mark_smallest
 from torchtfm._series.samples import Samples, Scatters, sample_scatters
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
+from torchtfm.ops._dispatch import fused
 
 _N_SAMPLES = 200
 _N_KEEP = 5
@@ -87,8 +90,8 @@ def max_ratio(
 
 def _sum_all_fibres(problem: Problem) -> Estimate:
     series = problem.series
-    ones = [series.like.new_ones(series.members, size, 1) for size in series.dims]
-    return Estimate.of([total / series.n_times for total in series.scatters(ones)], problem.rank)
+    total = scatters_along(series, series.like.new_ones(series.members, sum(series.dims), 1))
+    return Estimate.of(by_mode(total / series.n_times, series.dims), problem.rank)
 
 
 def average_best_samples(
@@ -110,11 +113,12 @@ def average_best_samples(
     requests = _draw_samples(series, n_samples, sizes, problem.draws.stream("subsets"))
     best: dict[int, tuple[Tensor, Scatters]] = {}
     for mode, scatters in sample_scatters(series, requests):
-        kept = _keep_best(_score(scatters, indices[mode]), scatters, n_keep)
+        kept = _best_of_batch(scatters, indices[mode], n_keep)
         if mode in best:
             scores = torch.cat([best[mode][0], kept[0]], 1)
             values = torch.cat([best[mode][1].values, kept[1].values], 1)
-            kept = _keep_best(scores, scatters._replace(values=values), n_keep)
+            scores, values = _keep_best(scores, values, min(n_keep, scores.shape[1]))
+            kept = scores, Scatters(values, scatters.is_root)
         best[mode] = kept
     averages = [best[mode][1].full().sum(1) / (n_keep * series.n_times) for mode in series.modes]
     return Estimate.of(averages, problem.rank)
@@ -126,9 +130,7 @@ def _draw_samples(
     """As in the paper, with two or more other modes the samples are a product of their subsets."""
 
     def subsets(mode: int, count: int) -> Tensor:
-        keys = random.random((count, series.dims[mode]))
-        chosen = keys <= np.sort(keys)[:, sizes[mode] - 1, None]
-        return series.tensor(chosen.astype(series.numpy_dtype))
+        return mark_smallest(series.center, random.random((count, series.dims[mode])), sizes[mode])
 
     divisors = range(_LEAST_SHARED, math.isqrt(n_samples // 2) + 1) if len(sizes) > 2 else ()
     n_shared = max((n for n in divisors if n_samples % n == 0), default=0)
@@ -141,19 +143,31 @@ def _draw_samples(
     return requests
 
 
-def _score(scatters: Scatters, eigen_index: int) -> Tensor:
-    matrices = scatters.compact()
-    step = min(eigen_index, matrices.shape[-1]) - 1
+def _best_of_batch(scatters: Scatters, eigen_index: int, n_keep: int) -> tuple[Tensor, Scatters]:
+    _, samples, rows, _ = scatters.values.shape
+    step, count = min(eigen_index, rows) - 1, min(n_keep, samples)
+    if scatters.is_root:
+        scores, values = _keep_best(_score(scatters.compact(), step), scatters.values, count)
+    else:
+        scores, values = best_samples(scatters.values, step, count)
+    return scores, Scatters(values, scatters.is_root)
+
+
+@fused
+def best_samples(matrices: Tensor, step: int, count: int) -> tuple[Tensor, Tensor]:
+    """The `count` highest ratios of eigenvalue number 0 to number `step`, and their matrices."""
+    return _keep_best(_score(matrices, step), matrices, count)
+
+
+def _score(matrices: Tensor, step: int) -> Tensor:
     values = spectrum(matrices.flatten(0, 1), 2, step)
-    largest, other = values.view(*matrices.shape[:2], 2).unbind(-1)
-    limits = torch.finfo(largest.dtype)
-    return largest / other.maximum(largest * (16 * limits.eps)).clamp_min(limits.tiny)
+    return (values[:, 0] / floored(values)[:, 1]).view(matrices.shape[:2])
 
 
-def _keep_best(scores: Tensor, scatters: Scatters, count: int) -> tuple[Tensor, Scatters]:
-    scores, order = scores.topk(min(count, scores.shape[1]))
-    positions = order.view(*order.shape, 1, 1).expand(-1, -1, *scatters.values.shape[2:])
-    return scores, Scatters(scatters.values.gather(1, positions), scatters.is_root)
+def _keep_best(scores: Tensor, values: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    scores, order = scores.topk(count)
+    positions = order.view(*order.shape, 1, 1).expand(-1, -1, *values.shape[2:])
+    return scores, values.gather(1, positions)
 
 
 FULL_SUM = Method("full_sum", _sum_all_fibres)

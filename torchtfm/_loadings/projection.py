@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import itertools
 from collections import deque
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtfm._checks import RankLike
 from torchtfm._estimation import Options, fit_model
-from torchtfm._linalg import Loadings, leading_vectors, select_members
+from torchtfm._linalg import Loadings
 from torchtfm._loadings.averaging import average_best_samples
 from torchtfm._model import FactorModel
 from torchtfm._problem import Estimate, Method, Problem, Start, Stopping
 from torchtfm._series.condense import condensed
+from torchtfm._series.directions import by_mode, next_directions, scatters_along
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
@@ -68,79 +67,70 @@ def project_iteratively(problem: Problem, stopping: Stopping = _STOPPING) -> Est
     return state._replace(loadings=Estimate.of(state.matrices, problem.rank).loadings)
 
 
-def _iterate(series: Series, directions: Loadings, stopping: Stopping) -> Estimate:
+def _iterate(series: Series, start: Loadings, stopping: Stopping) -> Estimate:
     """The covariances on which each member stops. Loadings, at rank 1, only if at hand."""
-    if len(series.dims) == 1:
-        return Estimate((), [series.scatters(directions)[0] / series.n_times], n_iter=1)
+    dims, directions = series.dims, torch.cat(list(start), 1)
+    if len(dims) == 1:
+        covariance = by_mode(scatters_along(series, directions) / series.n_times, dims)
+        return Estimate((), covariance, n_iter=1)
     tolerance = stopping.tolerance(series.like.dtype)
-    recent: deque[list[Tensor]] = deque(maxlen=_LONGEST_CYCLE)
-    trail = series.decide(torch.cat(list(directions), 1))
-    periods = np.full(series.members, -1)  # 1 if converged, 0 if unfinished, -1 while running.
-    final: Sequence[Tensor] = ()
+    trail: deque[Tensor] = deque(maxlen=_LONGEST_CYCLE)  # Earlier directions, the latest first.
+    recent: deque[Tensor] = deque(maxlen=_LONGEST_CYCLE)  # The scatters that each of them gave.
+    final: Tensor | None = None
+    periods = [-1] * series.members  # 1 if converged, 0 if unfinished, -1 while running.
 
     for step in range(1, stopping.max_iter + 1):
-        recent.appendleft(series.scatters(directions))
-        directions = [leading_vectors(scatter, 1) for scatter in recent[0]]
-        newest = series.decide(torch.cat(directions, 1))
-        distances = _distances(trail, newest, series.dims)
-        trail = np.concatenate([newest, trail[..., : _LONGEST_CYCLE - 1]], 2)
-        if step < stopping.max_iter and distances.min() >= tolerance:
+        trail.appendleft(directions)
+        recent.appendleft(scatters_along(series, directions))
+        directions, sines = next_directions(recent[0], dims, trail)
+        otherwise = 0 if step == stopping.max_iter else -1
+        endings = {
+            member: period
+            for member, row in enumerate(series.decide(sines).tolist())
+            if periods[member] < 0 and (period := _period(row, tolerance) or otherwise) >= 0
+        }
+        if not endings:
             continue
-        period = _period(distances, tolerance)
-        ending = (periods < 0) & ((period > 0) | (step == stopping.max_iter))
-        if ending.any():
-            periods[ending] = period[ending]
-            choices = np.where(ending, np.where(period > 0, period, len(recent)), 1)
-            best = _best_state(series, recent, choices)
-            final = select_members(series.tensor(ending), best, final) if final else best
-            if periods.min() >= 0:
-                break
-    kinds = set(periods.tolist())
+        best = _best_state(series, recent, endings)
+        if final is not None:
+            best = final.where(series.tensor(np.array(periods)[:, None] >= 0), best)
+        final, periods = best, [endings.get(member, old) for member, old in enumerate(periods)]
+        if min(periods) >= 0:
+            break
+    assert final is not None  # Every member ends at the last step, if not before.
+    kinds = set(periods)
     return Estimate(
-        directions if final is recent[0] else (),
-        [scatter / series.n_times for scatter in final],
+        directions.split_with_sizes(dims, 1) if final is recent[0] else (),
+        by_mode(final / series.n_times, dims),
         converged=kinds == {1},
         n_iter=step,
         cycle=max(kinds - {1}, default=0),
     )
 
 
-def _distances(trail: NDArray[Any], newest: NDArray[Any], dims: tuple[int, ...]) -> NDArray[Any]:
-    """(members, steps back): the sine of the angle to earlier directions, in the worst mode.
-
-    Both arrays hold all modes' directions end to end, along axis 1.
-    """
-    starts = [0, *itertools.accumulate(dims[:-1])]
-    cosines = np.add.reduceat(trail * newest, starts, 1)
-    outside = trail - cosines.repeat(dims, 1) * newest
-    sines: NDArray[Any] = np.sqrt(np.add.reduceat(outside * outside, starts, 1).max(1))
-    return sines
+def _period(sines: list[float], tolerance: float) -> int:
+    """The fewest steps after which the directions are back where they were, or 0."""
+    if sines[0] <= _CYCLE_WIDTH * tolerance:
+        return int(sines[0] < tolerance)
+    return next((back for back, sine in enumerate(sines, 1) if sine < tolerance), 0)
 
 
-def _period(distances: NDArray[Any], tolerance: float) -> NDArray[Any]:
-    """The fewest steps after which each member is back where it was, or 0."""
-    returned = distances < tolerance
-    returned[:, 1:] &= distances[:, :1] > _CYCLE_WIDTH * tolerance
-    return np.where(returned.any(1), returned.argmax(1) + 1, 0)
-
-
-def _best_state(
-    series: Series, recent: Sequence[list[Tensor]], choices: NDArray[Any]
-) -> Sequence[Tensor]:
-    """Of each member's last `choices` states, the one whose two leading loadings explain most."""
-    states = list(recent)[: choices.max()]
+def _best_state(series: Series, recent: Sequence[Tensor], periods: dict[int, int]) -> Tensor:
+    """Of the states in each member's period, the one whose two leading loadings explain most."""
+    choices = [periods.get(member, 1) or len(recent) for member in range(series.members)]
+    states = list(recent)[: max(choices)]
     if len(states) == 1:
         return states[0]
     with torch.no_grad():
         rank = [min(size, 2) for size in series.dims]
-        candidates = [Estimate.of(state, rank).loadings for state in states]
+        candidates = [Estimate.of(by_mode(state, series.dims), rank).loadings for state in states]
         explained = series.total(
             lambda block: [block.factors(c).square().flatten(1).sum(1) for c in candidates]
         )
         eligible = series.tensor(np.arange(len(states))[:, None] < choices)
         winner = torch.stack(explained).where(eligible, -1).argmax(0)
     members = torch.arange(series.members, device=winner.device)
-    return [torch.stack(options)[winner, members] for options in zip(*states, strict=True)]
+    return torch.stack(states)[winner, members]
 
 
 ITERATIVE_PROJECTION = Method("iterative_projection", project_iteratively, is_differentiable=True)

@@ -17,8 +17,9 @@ from torchtfm._linalg import Loadings, rowwise_kron, spectrum
 from torchtfm._loadings.projection import project_iteratively
 from torchtfm._model import RankEstimate
 from torchtfm._problem import Problem, Rule
+from torchtfm._rank.voting import judge
 from torchtfm._series.condense import condensed
-from torchtfm._series.draws import Draws
+from torchtfm._series.draws import Draws, weigh_draws
 from torchtfm._series.samples import Samples, sample_scatters
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
@@ -34,13 +35,6 @@ class _Settings(NamedTuple):
 
 
 _DEFAULTS = _Settings()
-
-
-class _Verdict(NamedTuple):
-    rank: int
-    threshold: float
-    votes: NDArray[Any]
-    is_capped: bool
 
 
 def bootstrap_rank(
@@ -90,8 +84,8 @@ def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> Ra
     for mode, scatters in sample_scatters(condensed(series), requests):
         correlations = scatters.correlations().compact()[0]
         batches[mode].append(_eigenvalues_above(series, correlations, thresholds[0]))
-    spectra = [np.concatenate(parts) for parts in batches]
-    verdicts = [_vote(values, thresholds, settings) for values in spectra]
+    limits = settings.min_rank, settings.max_rank
+    verdicts = [judge(np.concatenate(parts), thresholds, *limits) for parts in batches]
 
     for mode, verdict in enumerate(verdicts):
         if verdict.is_capped:
@@ -105,11 +99,10 @@ def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> Ra
         rank=rank,
         rule="bootstrap",
         spectra=tuple(
-            series.tensor(values[0, : max(np.count_nonzero(values[0]), 1)].copy())
-            for values in spectra
+            series.tensor(np.array(verdict.spectrum, series.numpy_dtype)) for verdict in verdicts
         ),
         thresholds=tuple(verdict.threshold for verdict in verdicts),
-        votes=tuple(series.tensor(verdict.votes) for verdict in verdicts),
+        votes=tuple(series.tensor(np.array(verdict.votes)) for verdict in verdicts),
         path=(rank,),
     )
 
@@ -122,16 +115,11 @@ def _resample(
     random: np.random.Generator,
 ) -> Samples:
     """Sample 0 is the data as they are. The rest weight each fibre by how often it was drawn."""
-    n_fibres = series.cells // series.dims[mode]
-    counts = np.ones((1 + settings.n_resamples, n_fibres), series.numpy_dtype)
-    shape = counts[1:].shape
-    drawn = (random.random(shape) * n_fibres).astype(np.intp)
-    drawn += np.arange(0, drawn.size, n_fibres)[:, None]
+    keys = random.random((settings.n_resamples, series.cells // series.dims[mode]))
     if settings.keep_probability < 1:
-        drawn = drawn[random.random(shape) < settings.keep_probability]
-    counts[1:] = np.bincount(drawn.ravel(), minlength=math.prod(shape)).reshape(shape)
-    projection = rowwise_kron([q.view(1, -1) for k, q in enumerate(directions) if k != mode])
-    return Samples(mode, series.tensor(counts).mul_(projection))
+        keys[random.random(keys.shape) >= settings.keep_probability] = 1
+    projection = rowwise_kron([q.view(-1) for k, q in enumerate(directions) if k != mode])
+    return Samples(mode, weigh_draws(projection, keys))
 
 
 def _eigenvalues_above(series: Series, matrices: Tensor, floor: float) -> NDArray[Any]:
@@ -144,39 +132,6 @@ def _eigenvalues_above(series: Series, matrices: Tensor, floor: float) -> NDArra
     padded = np.zeros((len(values), size))
     padded[:, : values.shape[1]] = values
     return padded
-
-
-def _vote(spectra: NDArray[Any], thresholds: NDArray[Any], settings: _Settings) -> _Verdict:
-    passed = np.searchsorted(thresholds, spectra)  # How many thresholds each eigenvalue passes.
-    resampled = passed[1:] if len(passed) > 1 else passed
-
-    def above(positions: NDArray[Any], weights: NDArray[Any] | None = None) -> NDArray[Any]:
-        """For each threshold, the weight of the eigenvalues that pass it."""
-        return np.bincount(positions.ravel(), weights, len(thresholds) + 1)[:0:-1].cumsum()[::-1]
-
-    # A rank squared is the sum of as many odd numbers. All are whole, so ties are exact.
-    odd = np.arange(resampled.size) % spectra.shape[1] * 2.0 + 1
-    plain, variances = (
-        above(passed[0]),
-        len(resampled) * above(resampled, odd) - above(resampled) ** 2,
-    )
-
-    def steadiest(allowed: NDArray[Any]) -> int:
-        """With nothing allowed, the threshold that comes nearest to the allowed ranks."""
-        if allowed.any():
-            return int(np.where(allowed, variances, np.inf).argmin())
-        return (
-            0
-            if plain[0] < settings.min_rank
-            else int(np.flatnonzero(plain >= settings.min_rank)[-1])
-        )
-
-    is_enough = plain >= settings.min_rank
-    chosen = steadiest(is_enough & (plain <= settings.max_rank))
-    votes = np.bincount((resampled > chosen).sum(1), minlength=settings.max_rank + 1)
-    rank = int(votes.argmax())
-    is_capped = max(rank, plain[steadiest(is_enough)]) > settings.max_rank
-    return _Verdict(min(rank, settings.max_rank), float(thresholds[chosen]), votes, bool(is_capped))
 
 
 BOOTSTRAP = Rule("bootstrap", _choose)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtfm._linalg import Loadings, multiply_modes, rowwise_kron
+from torchtfm._linalg import Loadings, multiply_modes
 from torchtfm.ops._registration import call
 
 _MOST_DIRECT_WEIGHTS = 3
@@ -76,21 +76,6 @@ class Block(NamedTuple):
         if scatter.numel() == members * size * size:
             return scatter.squeeze(1)
         return scatter.view(members, -1, size, size).sum(1)
-
-    def directional_scatters(self, directions: Loadings) -> list[Tensor]:
-        """Every mode's `projected_scatter` at rank 1. Later modes share the earlier sums."""
-        rows = [direction.mT for direction in directions]
-        if len(rows) == 1:
-            return [self.mode_scatter(0)]
-        later = [rows[-1]]
-        for row in rows[-2:0:-1]:
-            later.append(rowwise_kron([row, later[-1]]))
-        block, scatters = self, []
-        for row in rows[:-2]:
-            scatters.append(block.scatter(later.pop(), 0))
-            block = block.contract(row, 0)
-        scatters += [block.scatter(rows[-1], 0), block.scatter(rows[-2], 1)]
-        return [scatter.squeeze(1) for scatter in scatters]
 
     def factors(self, loadings: Loadings) -> Tensor:
         """The data on every mode's loadings: (members, times, r_1, ..., r_K)."""

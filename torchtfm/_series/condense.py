@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import torch
+from torch import Tensor
 
 from torchtfm._series.progress import Progress
 from torchtfm._series.series import Series
 from torchtfm._series.source import Source
+from torchtfm.ops._dispatch import fused
 from torchtfm.ops._registration import call
 
 # Past these, the d x d matrix costs more than the hundreds of fibre sums that it shortens.
@@ -25,21 +27,26 @@ def condensed(series: Series) -> Series:
     if not is_thin or series.members * cells**2 > _MOST_ELEMENTS or torch.is_grad_enabled():
         return series
     if "condensed" not in series.memo:
-        series.memo["condensed"] = _cholesky_rows(series)
+        series.memo["condensed"] = _stand_in(series)
     return series.memo["condensed"] or series
 
 
-def _cholesky_rows(series: Series) -> Series | None:
+def _stand_in(series: Series) -> Series | None:
     (scatter,) = series.total(
         lambda block: [call("mode_scatter", block.x, block.center, series.cells, 1)]
     )
-    is_constant = scatter.diagonal(0, 1, 2) == 0
-    scatter.diagonal(0, 1, 2).masked_fill_(is_constant, 1)
-    root, failures = torch.linalg.cholesky_ex(scatter, upper=True)
-    if series.decide(failures).any():  # Some cells are exact combinations of others.
+    root, failures = cholesky_rows(scatter)
+    if any(series.decide(failures).tolist()):  # Some cells are exact combinations of others.
         return None
-    root.diagonal(0, 1, 2).masked_fill_(is_constant, 0)
-    rows = root.contiguous().view(series.members, series.cells, *series.dims)
+    rows = root.view(series.members, series.cells, *series.dims)
     short = Series(Source.in_memory(rows), None, Progress(False))
     short.n_times = series.n_times
     return short
+
+
+@fused
+def cholesky_rows(scatter: Tensor) -> tuple[Tensor, Tensor]:
+    """R with R'R = scatter, and a flag for each member that has none. Cells may be constant."""
+    constants = torch.diag_embed(scatter.diagonal(0, 1, 2) == 0)
+    lower, failures = torch.linalg.cholesky_ex(scatter + constants)
+    return lower.mT.masked_fill(constants, 0).contiguous(), failures

@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from numpy.random.bit_generator import ISeedSequence
 from numpy.typing import DTypeLike, NDArray
+from torch import Tensor
 
 from torchtfm._series.peers import Peers
+from torchtfm.ops._dispatch import fused
 
 
 class _HashedSeed(ISeedSequence):
@@ -42,3 +44,20 @@ class Draws:
             seed = int(torch.randint(1 << 62, (), generator=self._generator, device=device))
             self._seed = self._peers.gather_integers([seed])[0][0]
         return np.random.Generator(np.random.PCG64(_HashedSeed(f"{self._seed} {purpose}")))  # type: ignore[arg-type]
+
+
+@fused
+def mark_smallest(like: Tensor, keys: NDArray[np.float64], count: int) -> Tensor:
+    """1 at each row's `count` smallest keys, and 0 elsewhere, in the dtype and place of `like`."""
+    chosen = keys <= np.sort(keys)[:, count - 1, None]
+    return torch.from_numpy(chosen).to(like, non_blocking=True)
+
+
+@fused
+def weigh_draws(projection: Tensor, keys: NDArray[np.float64]) -> Tensor:
+    """The projection, then it times each row's counts. A key in [0, 1) draws one of the fibres."""
+    samples, fibres = keys.shape
+    drawn = (keys * fibres).astype(np.intp) + np.arange(0, keys.size, fibres)[:, None]
+    counts = np.ones((1 + samples, fibres), np.float32)
+    counts[1:] = np.bincount(drawn[keys < 1], minlength=keys.size).reshape(keys.shape)
+    return torch.from_numpy(counts).to(projection, non_blocking=True).mul_(projection)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtfm._series.block import Block
@@ -21,7 +21,7 @@ class Normalized(NamedTuple):
     series: Series  # (x - mean) / scale / 2^exponent, with NaN in the gaps.
     mean: Tensor
     scale: Tensor | None
-    exponent: NDArray[Any]  # One for each member.
+    exponent: list[int]  # One for each member.
     has_gaps: bool
 
 
@@ -64,12 +64,12 @@ def normalize(raw: Series, found: Survey, mean: Tensor, scale: Tensor | None) ->
     if mean is not found.mean or scale is not None:
         size = found.spread + (found.mean - mean).abs()
         size = size if found.counts is None else size.where(found.counts > 0, 0)
-        peaks = raw.decide((size if scale is None else size / scale).flatten(1).amax(1))
-    exponent = np.frexp(peaks)[1] - 1
-    exponent[abs(exponent) <= _SAFE_EXPONENT[raw.like.dtype]] = 0
+        peaks = raw.decide((size if scale is None else size / scale).flatten(1).amax(1)).tolist()
+    safe = _SAFE_EXPONENT[raw.like.dtype]
+    exponent = [e if abs(e := math.frexp(peak)[1] - 1) > safe else 0 for peak in peaks]
 
     series = Series(raw.source, mean, raw.progress)
-    if scale is not None or exponent.any():
+    if scale is not None or any(exponent):
         # Dividing by a power of two is exact.
         unit = raw.tensor(np.ldexp(1.0, exponent))
         divisor = unit.view(-1, *[1] * len(raw.dims)) * (1 if scale is None else scale)

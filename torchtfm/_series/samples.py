@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchtfm._series.block import Block, end_mode
 from torchtfm._series.series import Series
+from torchtfm.ops._dispatch import fused
 
 # In memory a pass costs little, and smaller batches spare the allocator its page faults.
 _CPU_BATCH_BYTES = 24 << 20
@@ -46,11 +47,16 @@ class Scatters(NamedTuple):
 
     def correlations(self) -> Scatters:
         """Rescaled, in place, to a unit diagonal. A constant row stays zero."""
-        values = self.values
-        variances = values.square().sum(-2) if self.is_root else values.diagonal(0, -2, -1)
-        inverse = variances.rsqrt().nan_to_num_(posinf=0)
-        values.mul_(inverse[..., None, :])
-        return Scatters(values if self.is_root else values.mul_(inverse[..., None]), self.is_root)
+        if not self.is_root:
+            return Scatters(unit_diagonal(self.values), False)
+        inverse = self.values.square().sum(-2, keepdim=True).rsqrt().nan_to_num_(posinf=0)
+        return Scatters(self.values.mul_(inverse), True)
+
+
+@fused
+def unit_diagonal(matrices: Tensor) -> Tensor:
+    inverse = matrices.diagonal(0, -2, -1).rsqrt().nan_to_num_(posinf=0)
+    return matrices.mul_(inverse[..., None, :]).mul_(inverse[..., None])
 
 
 def sample_scatters(series: Series, requests: Sequence[Samples]) -> Iterator[tuple[int, Scatters]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -13,7 +14,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._linalg import Loadings
 from torchtfm._series.block import Block
 from torchtfm._series.progress import Progress
 from torchtfm._series.source import Source
@@ -28,7 +28,8 @@ class Series:
     def __init__(self, source: Source, center: Tensor | None, progress: Progress) -> None:
         self.source, self.progress, self.like = source, progress, source.empty
         self.members, self.dims = self.like.shape[0], tuple(self.like.shape[2:])
-        self.center = self.like.new_zeros((self.members, *self.dims)) if center is None else center
+        if center is not None:
+            self.center = center
         self.n_times = sum(source.lengths)
         self.modes = range(len(self.dims))
         self.cells = math.prod(self.dims)
@@ -36,6 +37,10 @@ class Series:
         self.numpy_dtype = np.float64 if self.like.dtype == torch.float64 else np.float32
         self.memo: dict[object, Any] = {}  # Work that a rank rule can leave for the estimator.
         self._earlier_rows: dict[int, Tensor] = {}
+
+    @functools.cached_property
+    def center(self) -> Tensor:
+        return self.like.new_zeros((self.members, *self.dims))
 
     def whole(self) -> Block:
         return Block(self.source.read(0, self.source.length), self.center)
@@ -116,13 +121,10 @@ class Series:
             source = dataclasses.replace(self.source, read=read)
         return Series(source, None, self.progress)
 
-    def scatters(self, directions: Loadings) -> list[Tensor]:
-        """T times each mode's covariance, projected on one direction of each other mode."""
-        return self.total(lambda block: block.directional_scatters(directions))
-
     def decide(self, evidence: Tensor) -> NDArray[Any]:
         """Bring numbers to the host to branch on. All processes see the first one's."""
-        return self.source.peers.from_first(evidence).numpy(force=True)
+        agreed = self.source.peers.from_first(evidence)
+        return agreed.numpy(force=agreed.requires_grad or not agreed.is_cpu)
 
     def tensor(self, array: NDArray[Any]) -> Tensor:
         """An array on this series' device, and in its dtype unless it holds indices or flags."""

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtfm._checks import check_flag, first_position
@@ -22,28 +20,32 @@ class Survey(NamedTuple):
     mean: Tensor  # Exact for a constant cell, and zero for one never observed.
     spread: Tensor  # About the size of the cell's range, and zero only if it is constant.
     counts: Tensor | None  # How often each cell is observed. None if all always are.
-    peaks: NDArray[Any]  # Each member's largest spread. NaN or inf if anything is not finite.
+    peaks: list[float]  # Each member's largest spread. NaN or inf if anything is not finite.
 
 
 def _summarized(raw: Series, mean: Tensor, spread: Tensor, counts: Tensor | None) -> Survey:
-    peaks = raw.decide((spread + (mean - mean)).flatten(1).amax(1))
+    peaks = raw.decide((spread + (mean - mean)).flatten(1).amax(1)).tolist()
     return Survey(mean, spread, counts, peaks)
 
 
 def survey(raw: Series, allow_missing: bool) -> Survey:
     check_flag(allow_missing, "allow_missing")
     complete = _survey_complete(raw)
-    if np.isfinite(complete.peaks).all():
+    if all(map(math.isfinite, complete.peaks)):
         return complete
     reject_non_finite(raw, allow_missing)
     with_gaps = _survey_with_gaps(raw)
-    if not np.isfinite(with_gaps.peaks).all():
+    if not all(map(math.isfinite, with_gaps.peaks)):
         raise ValueError(f"x spans more than {raw.like.dtype} can hold; divide it by a constant")
     return with_gaps
 
 
 def _survey_complete(raw: Series) -> Survey:
     """Blocks, then processes, are averaged as differences from the first, which loses no digits."""
+    if raw.is_whole:
+        raw.progress.advance(1)
+        mean, spread = call("moments", raw.source.read(0, raw.n_times))
+        return _summarized(raw, mean, spread, None)
     mean = spread = origin = raw.center
     for block in raw.blocks():
         block_mean, block_range = call("moments", block.x)

@@ -6,19 +6,23 @@ import contextlib
 import ctypes
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
+from torch import Tensor
 
 from torchtfm.ops import _reference
 from torchtfm.ops._audition import AuditionedKernels
+from torchtfm.ops._cpu import CpuKernels
 from torchtfm.ops._library import library_path, open_library
 from torchtfm.ops._native import Kernels, OutOfReach
 
 _BACKENDS = ("auto", "native", "reference")
 _CPU_TARGETS = (2, 1, 0)  # Fastest first.
+
+_Steps = TypeVar("_Steps", bound=Callable[..., Any])
 
 _backend: ContextVar[str] = ContextVar("torchtfm_backend", default="auto")
 _devices: dict[torch.device, Kernels | AuditionedKernels | str] = {}
@@ -39,11 +43,11 @@ def _load(device_type: str) -> ctypes.CDLL | str:
 
 
 @functools.cache
-def _cpu_kernels() -> Kernels | str:
+def _cpu_kernels() -> CpuKernels | str:
     library = _load("cpu")
     if isinstance(library, str):
         return library
-    return Kernels(library, next(t for t in _CPU_TARGETS if library.tfm_target_name(t)))
+    return CpuKernels(library, next(t for t in _CPU_TARGETS if library.tfm_target_name(t)))
 
 
 def _gpu_kernels(device: torch.device) -> AuditionedKernels | str:
@@ -65,11 +69,39 @@ def _kernels_for(device: torch.device) -> Kernels | AuditionedKernels | str:
     return _cpu_kernels() if device.type == "cpu" else f"there are no kernels for {device.type}"
 
 
+def _kernels_on(device: torch.device) -> Kernels | AuditionedKernels | str:
+    return _devices.get(device) or _devices.setdefault(device, _kernels_for(device))
+
+
+def fused(steps: _Steps) -> _Steps:
+    """Lets the CPU kernel of the same name do a function's work in one call.
+
+    The function is that kernel's twin. It runs on other devices, and wherever gradients may flow.
+    """
+
+    @functools.wraps(steps)
+    def wrapped(*arguments: Any) -> Any:
+        return run_fused(steps, *arguments)
+
+    return cast(_Steps, wrapped)
+
+
+def run_fused(steps: Callable[..., Any], *arguments: Any) -> Any:
+    first = arguments[0]
+    if type(first) is Tensor and not torch.is_grad_enabled() and _backend.get() != "reference":
+        kernels = _kernels_on(first.device)
+        if isinstance(kernels, CpuKernels):
+            try:
+                return kernels.run(steps.__name__, *arguments)
+            except OutOfReach:
+                pass
+    return steps(*arguments)
+
+
 def run(op: str, *arguments: Any) -> Any:
     backend = _backend.get()
     if backend != "reference":
-        device = arguments[0].device
-        kernels = _devices.get(device) or _devices.setdefault(device, _kernels_for(device))
+        kernels = _kernels_on(arguments[0].device)
         try:
             if isinstance(kernels, Kernels):
                 return kernels.run(op, *arguments)

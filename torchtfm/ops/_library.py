@@ -7,7 +7,7 @@ from ctypes import POINTER, c_char_p, c_int, c_int32, c_int64, c_void_p
 from pathlib import Path
 from typing import Any
 
-ABI_VERSION = 1
+ABI_VERSION = 2
 OK, OUT_OF_MEMORY, OUT_OF_REACH, NEEDS_WORKSPACE = 0, 2, 3, 4
 
 
@@ -20,6 +20,10 @@ class Context(ctypes.Structure):
         ("workspace", c_void_p),
         ("workspace_bytes", c_int64),
     )
+
+
+class Modes(ctypes.Structure):
+    _fields_ = (("count", c_int64), ("dims", POINTER(c_int64)))
 
 
 Shape = c_int64 * 6
@@ -35,6 +39,17 @@ _SIGNATURES: dict[str, tuple[type, list[Any]]] = {
     "tfm_eigenvalues": (c_int, [POINTER(Context), c_void_p, *[c_int64] * 4, c_void_p]),
     "tfm_eigenvectors": (c_int, [POINTER(Context), c_void_p, *[c_int64] * 3, c_void_p]),
 }
+# The arguments of each fused step, after its context. All return a status.
+_FUSED: dict[str, list[Any]] = {
+    "tfm_directional_scatters": [POINTER(Modes), c_int64, c_int64, *[c_void_p] * 4],
+    "tfm_next_directions": [POINTER(Modes), c_int64, c_void_p, c_void_p, c_int64, *[c_void_p] * 2],
+    "tfm_best_samples": [c_void_p, *[c_int64] * 5, c_void_p, c_void_p],
+    "tfm_unit_diagonal": [c_void_p, c_int64, c_int64],
+    "tfm_cholesky_rows": [c_void_p, c_int64, c_int64, c_void_p, c_void_p],
+    "tfm_vote": [c_void_p, c_int64, c_int64, c_void_p, *[c_int64] * 3, c_void_p],
+    "tfm_mark_smallest": [c_void_p, *[c_int64] * 3, c_void_p],
+    "tfm_weigh_draws": [c_void_p, c_void_p, c_int64, c_int64, c_void_p],
+}
 
 
 def library_path(device_type: str) -> Path:
@@ -48,7 +63,12 @@ def open_library(path: Path) -> ctypes.CDLL:
         version = library.tfm_abi_version()
         if version != ABI_VERSION:
             raise OSError(f"{path} has interface version {version}, not {ABI_VERSION}")
-        for name, (result, arguments) in _SIGNATURES.items():
+        fused = {
+            name: (c_int, [POINTER(Context), *arguments])
+            for name, arguments in _FUSED.items()
+            if hasattr(library, name)
+        }
+        for name, (result, arguments) in (_SIGNATURES | fused).items():
             function = getattr(library, name)
             function.restype, function.argtypes = result, arguments
     except AttributeError as error:

@@ -1,4 +1,4 @@
-"""Calls into a native library. Nothing else passes a pointer."""
+"""Calls into a native library. Only this module and `_cpu` pass a pointer."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtfm.ops import _library
 
-_DTYPE_CODES = {torch.float32: 0, torch.float64: 1}
+DTYPE_CODES = {torch.float32: 0, torch.float64: 1}
 _MOST_STRETCHES = 16
 
 
@@ -38,7 +38,7 @@ class Kernels:
 
     def run(self, op: str, *arguments: Any) -> Any:
         first = arguments[0]
-        if first.dtype not in _DTYPE_CODES or not first.numel():
+        if first.dtype not in DTYPE_CODES or not first.numel():
             raise OutOfReach
         return getattr(self, f"_{op}")(first.contiguous(), *arguments[1:])
 
@@ -60,7 +60,7 @@ class Kernels:
         # The stretches are the threads' tasks, so their number must not depend on the threads.
         stretches = max(1, min(_MOST_STRETCHES, x.numel() // members // view[0] ** 2 // 2, times))
         shape = _library.Shape(*_shape(x, view, stretches))
-        center = _dense(center, "center", x, (members, *x.shape[2:]))
+        center = dense(center, "center", x, (members, *x.shape[2:]))
         out = x.new_empty((members, stretches, view[0], view[0]))
         self._call("tfm_mode_scatter", x, shape, x.data_ptr(), center.data_ptr(), out.data_ptr())
         return out.sum(1)
@@ -77,8 +77,8 @@ class Kernels:
         self, name: str, x: Tensor, center: Tensor, weights: Tensor, view: Sequence[int], rows: int
     ) -> Tensor:
         members, _, outer, size, inner, samples = shape = _shape(x, view, weights.shape[1])
-        center = _dense(center, "center", x, (members, *x.shape[2:]))
-        weights = _dense(weights, "weights", x, (members, samples, outer * inner))
+        center = dense(center, "center", x, (members, *x.shape[2:]))
+        weights = dense(weights, "weights", x, (members, samples, outer * inner))
         if not samples:
             raise OutOfReach
         out = x.new_empty((members, samples, rows, size))
@@ -87,17 +87,17 @@ class Kernels:
         return out
 
     def _eigen(self, name: str, matrices: Tensor, which: tuple[int, ...], out: Tensor) -> Tensor:
-        batch, size, columns = matrices.shape
-        if size != columns:
-            raise ValueError(f"matrices must be square, but have shape {tuple(matrices.shape)}")
+        batch, size = square(matrices)
         self._call(name, matrices, matrices.data_ptr(), batch, size, *which, out.data_ptr())
         return out
 
+    def _context(self, dtype: torch.dtype, threads: int) -> _library.Context:
+        stream = self._stream() if self._stream else None
+        return _library.Context(DTYPE_CODES[dtype], self._target, threads, stream)
+
     def _call(self, name: str, like: Tensor, *arguments: object) -> None:
         function = getattr(self._library, name)
-        stream = self._stream() if self._stream else None
-        dtype = _DTYPE_CODES[like.dtype]
-        context = _library.Context(dtype, self._target, torch.get_num_threads(), stream)
+        context = self._context(like.dtype, torch.get_num_threads())
         status = function(context, *arguments)
         if status == _library.NEEDS_WORKSPACE:
             # torch's allocator knows the stream, so the memory outlives the launch.
@@ -118,7 +118,16 @@ def _shape(x: Tensor, view: Sequence[int], samples: int) -> tuple[int, ...]:
     return members, times, math.prod(dims) // (size * inner), size, inner, samples
 
 
-def _dense(tensor: Tensor, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+def square(matrices: Tensor) -> list[int]:
+    """The shape of square matrices, without its last size."""
+    *shape, columns = matrices.shape
+    if shape[-1] != columns:
+        raise ValueError(f"matrices must be square, but have shape {tuple(matrices.shape)}")
+    return shape
+
+
+def dense(tensor: Tensor, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """The tensor, fit to be passed as a pointer to an array of this shape."""
     if tensor.shape != shape or tensor.dtype != like.dtype or tensor.device != like.device:
         raise ValueError(
             f"{name} must be {shape}, {like.dtype} on {like.device}, "

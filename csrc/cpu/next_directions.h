@@ -1,0 +1,48 @@
+// Each mode's leading eigenvector, and how far it has turned.
+#pragma once
+
+#include "eigenvectors.h"
+#include "modes.h"
+
+namespace tfm {
+namespace {
+
+// From the part of one unit vector outside the other, which keeps the digits of a small angle.
+template <class T>
+T sine_between(int64_t size, const T* a, const T* b) {
+  T cosine = 0, outside = 0;
+  for (int64_t i = 0; i < size; ++i) cosine += a[i] * b[i];
+  for (int64_t i = 0; i < size; ++i) outside += (a[i] - cosine * b[i]) * (a[i] - cosine * b[i]);
+  return T(sqrt(outside));
+}
+
+template <class T>
+int next_directions(int threads, const tfm_modes& m, int64_t members, const T* matrices,
+                    const void* const* earlier, int64_t count, T* out, T* sines) {
+  const int64_t rows = total_rows(m);
+  double work = 0;
+  for (int64_t k = 0; k < m.count; ++k) {
+    if (m.dims[k] > kLargestSingleMatrix) return TFM_OUT_OF_REACH;
+    work += double(members) * m.dims[k] * (m.dims[k] * m.dims[k] + 1000);
+  }
+  const int status =
+      for_each_part(threads_for(threads, work), members * m.count, true, [&](int, int64_t part) {
+        const int64_t member = part / m.count;
+        const tfm_modes before{part % m.count, m.dims};
+        return eigenvectors_of(matrices + member * total_squares(m) + total_squares(before),
+                               int(m.dims[before.count]), 1,
+                               out + member * rows + total_rows(before));
+      });
+  if (status != TFM_OK) return status;
+  for (int64_t e = 0; e < members * count; ++e) {
+    const T* const old = static_cast<const T*>(earlier[e % count]);
+    sines[e] = 0;
+    for (int64_t k = 0, first = e / count * rows; k < m.count; first += m.dims[k++]) {
+      sines[e] = greater(sines[e], sine_between(m.dims[k], old + first, out + first));
+    }
+  }
+  return TFM_OK;
+}
+
+}  // namespace
+}  // namespace tfm

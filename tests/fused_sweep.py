@@ -1,0 +1,123 @@
+"""Compares the CPU library's fused steps with their twins, and with literal formulas."""
+
+import itertools
+
+import numpy as np
+import torch
+
+import literal
+import torchtfm as tfm
+from sweeping import around, assert_near
+from torchtfm._loadings.averaging import best_samples
+from torchtfm._rank.voting import vote
+from torchtfm._series.condense import cholesky_rows
+from torchtfm._series.directions import by_mode, directional_scatters, next_directions
+from torchtfm._series.draws import mark_smallest, weigh_draws
+from torchtfm._series.samples import unit_diagonal
+
+
+def both(kernels, step, *arguments):
+    """The kernel's result, and the twin's in double precision. Each gets copies of its own."""
+
+    def converted(value, change):
+        if isinstance(value, list):
+            return [change(item) for item in value]
+        return change(value) if isinstance(value, torch.Tensor) else value
+
+    ours = kernels.run(step.__name__, *(converted(a, torch.clone) for a in arguments))
+    with tfm.use_backend("reference"):
+        return ours, step(*(converted(a, lambda t: t.double().clone()) for a in arguments))
+
+
+def grams(*shape, dtype):
+    rows = torch.randn(*shape[:-1], 2 * shape[-1] + 3, shape[-1], dtype=dtype)
+    return rows.mT @ rows
+
+
+def unit_directions(members, dims, dtype):
+    parts = [torch.randn(members, size, 1, dtype=dtype) for size in dims]
+    return torch.cat([part / part.norm(dim=1, keepdim=True) for part in parts], 1)
+
+
+def projection_cases():
+    """(members, times, dims)."""
+    for size in around(1, 4, 8, 16, 24, 48):
+        yield from ((1, 5, dims) for dims in [(size, 3), (3, size), (2, size, 3)])
+    yield from ((2, times, (5, 3)) for times in around(2, 8, 256))
+    yield from [(9, 4, (3, 2, 4, 3)), (2, 3, (1, 1, 1)), (1, 3, (2, 1, 3, 1, 2))]
+    yield from [(1, 301, (37, 41)), (1, 70_000, (3, 5))]  # Threads, and several blocks of time.
+
+
+def sweep_projections(kernels, dtype):
+    for case in projection_cases():
+        members, times, dims = case
+        x, center = (torch.randn(members, *t, *dims, dtype=dtype) for t in ([times], []))
+        earlier = [unit_directions(members, dims, dtype) for _ in range(1 + times % 4)]
+        ours, twins = both(kernels, directional_scatters, x, center, earlier[0])
+        yield assert_near(ours, twins, ("directional_scatters", *case))
+        if times <= 5:
+            vectors = [part.double().numpy() for part in earlier[0][-1, :, 0].split(dims)]
+            for mode, matrices in enumerate(by_mode(ours, dims)):
+                weights = [literal.kron_except(vectors, mode)]
+                sums = literal.fibre_sum((x[-1] - center[-1]).numpy(), weights, mode)[0]
+                assert_near(matrices[-1], torch.from_numpy(sums.T @ sums), case, twins.amax())
+
+        # A clear leading eigenvalue, so that the directions are well defined.
+        spikes = unit_directions(members, dims, dtype).split(dims, 1)
+        matrices = torch.cat([(spike * spike.mT).flatten(1) for spike in spikes], 1)
+        matrices += 0.1 * ours / ours.amax()
+        for pair in zip(*both(kernels, next_directions, matrices, dims, earlier), strict=True):
+            yield assert_near(*pair, ("next_directions", *case), scale=1)
+
+
+def sweep_matrices(kernels, dtype):
+    for size in around(1, 4, 8, 16, 32, 64):
+        matrices = grams(2, 11, size, dtype=dtype)
+        matrices[0, 3] = 0
+        for count in (1, 4) if size > 1 else ():
+            ours, twins = both(kernels, best_samples, matrices, size // 2, count)
+            yield assert_near(ours[0], twins[0], ("best_samples", size))
+            assert torch.equal(ours[1].double(), twins[1]), size
+
+        matrices[1, :, size // 2] = matrices[1, :, :, size // 2] = 0  # A constant cell.
+        yield assert_near(*both(kernels, unit_diagonal, matrices), ("unit_diagonal", size))
+        (root, failures), (twin, _) = both(kernels, cholesky_rows, matrices[:, 0])
+        yield assert_near(root, twin, ("cholesky_rows", size))
+        assert_near(root.mT @ root, matrices[:, 0], ("cholesky_rows", size))
+        assert failures.tolist() == [0, 0]
+    repeated = torch.stack([torch.ones(3, 3), torch.eye(3)]).to(dtype)
+    for _, failures in both(kernels, cholesky_rows, repeated):
+        assert failures.bool().tolist() == [True, False]
+
+
+def sweep_draws(kernels, dtype):
+    random = np.random.default_rng(0)
+    for size in around(1, 4, 8, 16, 47):
+        keys, projection = random.random((6, size)), torch.randn(size, dtype=dtype)
+        for count in {1, size // 2 + 1, size}:
+            ours, twins = both(kernels, mark_smallest, projection, keys, count)
+            yield assert_near(ours, twins, ("mark_smallest", size), scale=0)
+            assert ours.tolist() == (keys.argsort().argsort() < count).tolist()
+        keys[0], keys[1], keys[2, ::2] = 0, np.nextafter(1, 0), 1
+        ours, twins = both(kernels, weigh_draws, projection, keys)
+        yield assert_near(ours, twins, ("weigh_draws", size))
+        assert (ours / projection).sum(1).round().tolist()[:4] == [size, size, size, size // 2]
+
+
+def sweep_votes(kernels, dtype):
+    limits = [(0, 1), (1, 1), (1, 10), (2, 3), (6, 10**30)]
+    for rows, size, count, noise in itertools.product((1, 2, 9), (1, 5), (1, 60), (0.01, 1)):
+        levels = 8 * torch.rand(size, dtype=dtype)
+        spectra = (levels + noise * torch.randn(rows, size, dtype=dtype)).sort(descending=True)[0]
+        spectra = (spectra * 8).round() / 8  # Some are exactly on a threshold.
+        thresholds = 1 + np.arange(count) / 8
+        for low, high in limits:
+            ours, twins = both(kernels, vote, spectra, thresholds, low, high)
+            assert ours == twins == literal.vote(spectra.numpy(), thresholds, low, high)
+            yield torch.tensor(ours[2])
+
+
+def sweep_fused(kernels, dtype):
+    torch.manual_seed(0)
+    for part in (sweep_projections, sweep_matrices, sweep_draws, sweep_votes):
+        yield from part(kernels, dtype)
