@@ -42,7 +42,8 @@ def stage_table(x: torch.Tensor) -> str:
         native.append(by_stage(lambda: fit(x, "native")))
     peak, bandwidth, rows = statistics.median(peaks), statistics.median(bandwidths), []
     for stage, cost in native[0].items():
-        floors = {"arithmetic": cost.multiply_adds / peak, "memory": cost.bytes / bandwidth}
+        rate = 2 * peak if cost.is_single else peak
+        floors = {"arithmetic": cost.multiply_adds / rate, "memory": cost.bytes / bandwidth}
         limit, elapsed = max(floors, key=floors.__getitem__), median_seconds(native, stage)
         share = "" if stage == OUTSIDE else f"{floors[limit] / elapsed:.0%} of {limit}"
         ratio = median_seconds(reference, stage) / elapsed

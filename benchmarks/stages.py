@@ -21,6 +21,7 @@ _ENTRIES = ("run", "run_fused")
 _NAMES = {
     "moments": "means",
     "fibre_sum": "fibre sums",
+    "rough_scatter": "covariances of subsets",
     "mode_scatter": "condensing",
     "cholesky_rows": "condensing",
     "directional_scatters": "projections",
@@ -35,6 +36,7 @@ class Cost:
     seconds: float = 0.0
     multiply_adds: float = 0.0
     bytes: float = 0.0
+    is_single: bool = False  # In float32, where the peak is twice that in float64.
 
 
 def _stage(op: str, arguments: tuple[Any, ...]) -> str:
@@ -61,8 +63,8 @@ def _multiply_adds(op: str, x: torch.Tensor, *rest: Any) -> float:
         return x.numel() * (rest[1] + 1) / 2
     if op == "moments":
         return x.numel()
-    samples, size = rest[1].shape[1], rest[2]
-    products = x.shape[0] * x.shape[1] * size * (size + 1) / 2 if op == "projected_scatter" else 0
+    samples, size = rest[1].shape[1], x.shape[rest[2] + 2] if op == "rough_scatter" else rest[2]
+    products = 0 if op == "fibre_sum" else x.shape[0] * x.shape[1] * size * (size + 1) / 2
     return samples * (x.numel() + products)
 
 
@@ -77,7 +79,9 @@ def by_stage(fit: Callable[[], object]) -> dict[str, Cost]:
             return run(step, *arguments)
         results, start, is_timing = [], time.perf_counter(), True
         elapsed = seconds(lambda: results.append(run(step, *arguments)))
-        cost, is_timing = costs[_stage(op, arguments)], False
+        is_single, is_timing = op == "rough_scatter" or arguments[0].dtype == torch.float32, False
+        cost = costs[_stage(op, arguments) + (", float32" if is_single else "")]
+        cost.is_single = is_single
         cost.seconds += elapsed
         cost.multiply_adds += _multiply_adds(op, *arguments)
         cost.bytes += arguments[0].nbytes

@@ -13,7 +13,7 @@ from torchtfm._rank.voting import vote
 from torchtfm._series.condense import cholesky_rows
 from torchtfm._series.directions import by_mode, directional_scatters, next_directions
 from torchtfm._series.draws import mark_smallest, weigh_draws
-from torchtfm._series.samples import unit_diagonal
+from torchtfm._series.samples import rough_scatter, unit_diagonal
 
 
 def both(kernels, step, *arguments):
@@ -70,6 +70,30 @@ def sweep_projections(kernels, dtype):
             yield assert_near(*pair, ("next_directions", *case), scale=1)
 
 
+def rough_cases():
+    """(times, dims, mode, samples). A vector of floats is loaded as two of doubles."""
+    for size in around(1, 4, 8, 12, 16, 24, 48):
+        for dims in [(size, 3), (3, size), (2, 3, size)]:
+            yield from ((3, dims, mode, samples) for mode in (0, 1) for samples in (1, 17))
+    yield from ((300, (37, 41), mode, 70) for mode in (0, 1))  # Threads, and blocks of time.
+
+
+def sweep_rough_scatters(kernels, dtype):
+    for case in rough_cases():
+        times, dims, mode, samples = case
+        # In float64, an offset that would leave float32 no digits.
+        center = torch.randn(1, *dims, dtype=dtype) * (1e9 if dtype == torch.float64 else 1)
+        x = center + torch.randn(1, times, *dims, dtype=dtype)
+        weights = (torch.rand(1, samples, center.numel() // dims[mode]) < 0.5).float()
+        ours = kernels.run("rough_scatter", x, center, weights, mode)
+        sums = literal.fibre_sum((x - center)[0].double().numpy(), weights[0].numpy(), mode)
+        exact = torch.from_numpy(sums.mT @ sums)[None]
+        with tfm.use_backend("reference"):
+            assert_near(rough_scatter(x, center, weights, mode), exact, ("its twin", *case))
+        assert ours.dtype == torch.float32
+        yield assert_near(ours, exact, ("rough_scatter", *case))
+
+
 def sweep_matrices(kernels, dtype):
     for size in around(1, 4, 8, 16, 32, 64):
         matrices = grams(2, 11, size, dtype=dtype)
@@ -119,5 +143,5 @@ def sweep_votes(kernels, dtype):
 
 def sweep_fused(kernels, dtype):
     torch.manual_seed(0)
-    for part in (sweep_projections, sweep_matrices, sweep_draws, sweep_votes):
+    for part in (sweep_projections, sweep_rough_scatters, sweep_matrices, sweep_draws, sweep_votes):
         yield from part(kernels, dtype)

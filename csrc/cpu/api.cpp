@@ -91,6 +91,13 @@ int tfm_eigenvectors(tfm_context* context, const void* matrices, int64_t batch, 
   });
 }
 
+int tfm_rough_scatter(tfm_context* context, const tfm_shape* shape, const void* x,
+                      const void* center, const float* weights, float* out) {
+  return dispatch(context, tfm::is_valid(shape), [&](auto& kernels, int threads) {
+    return kernels.rough_scatter(threads, *shape, Array{x}, Array{center}, weights, out);
+  });
+}
+
 int tfm_directional_scatters(tfm_context* context, const tfm_modes* modes, int64_t members,
                              int64_t times, const void* x, const void* center,
                              const void* directions, void* out) {

@@ -106,16 +106,19 @@ __attribute__((noinline)) void weigh_panel(int64_t depth, const T* weights, int6
 }
 
 // Sums fibres under one set of weights, for any stretch of time.
-template <class T>
+template <class T, class Data = T>
 class FibreSummer {
+  // Only packing narrows the data.
+  static constexpr int kMostDirect = std::is_same_v<T, Data> ? kMostDirectSamples : 0;
+
  public:
   static int64_t scratch_elements(int64_t samples, int64_t fibres) {
-    return samples > kMostDirectSamples ? round_up(round_up(samples, kTileRows) * fibres, 16) : 0;
+    return samples > kMostDirect ? round_up(round_up(samples, kTileRows) * fibres, 16) : 0;
   }
 
   FibreSummer(const T* weights, int64_t samples, int64_t fibres, T* scratch)
-      : weights_(samples > kMostDirectSamples ? scratch : weights), samples_(samples) {
-    if (samples <= kMostDirectSamples) return;
+      : weights_(samples > kMostDirect ? scratch : weights), samples_(samples) {
+    if (samples <= kMostDirect) return;
     const bool subsets = samples >= kLeastSubsets && are_subsets(weights, samples * fibres);
     const int64_t groups = ceil_div(fibres, kGroup), panel_groups = kPanelDepth / kGroup;
     const int64_t most_groups =
@@ -135,17 +138,17 @@ class FibreSummer {
   }
 
   // Sample b goes to y + b * y_stride, as (times, size).
-  void run(int threads, const Fibres<T>& f, T* y, int64_t y_stride) const {
-    const bool direct = samples_ <= kMostDirectSamples;
+  void run(int threads, const Fibres<Data>& f, T* y, int64_t y_stride) const {
+    const bool direct = samples_ <= kMostDirect;
     const int64_t units =
         direct ? ceil_div(f.times, kDirectTimes) : ceil_div(f.times * f.size, kTileColumns<T>);
     const double work = double(f.times) * f.cells() * (samples_ + 3);
     for_each_stretch(threads_for(threads, work), units, [&](int64_t begin, int64_t end) {
-      if (direct) {
-        run_direct(f, begin * kDirectTimes, lesser(end * kDirectTimes, f.times), y, y_stride);
-      } else {
+      if (!direct) {
         run_panels(f, begin * kTileColumns<T>, lesser(end * kTileColumns<T>, f.times * f.size), y,
                    y_stride);
+      } else if constexpr (kMostDirect > 0) {
+        run_direct(f, begin * kDirectTimes, lesser(end * kDirectTimes, f.times), y, y_stride);
       }
     });
   }
@@ -161,7 +164,7 @@ class FibreSummer {
     }
   }
 
-  void run_panels(const Fibres<T>& f, int64_t begin, int64_t end, T* y, int64_t y_stride) const {
+  void run_panels(const Fibres<Data>& f, int64_t begin, int64_t end, T* y, int64_t y_stride) const {
     constexpr int kColumns = kTileColumns<T>;
     alignas(kCacheLine) T panel[(kPanelDepth + kLanes<T>)*kColumns] = {};
     alignas(kCacheLine) T table[kTableGroups * kGroupSubsets * kColumns];
@@ -187,7 +190,7 @@ class FibreSummer {
   }
 
   // Each panel fetches its own share of the data, a time point and a panel ahead of its use.
-  Lookahead lookahead(const Fibres<T>& f, int64_t column) const {
+  Lookahead lookahead(const Fibres<Data>& f, int64_t column) const {
     const int64_t total = f.times * f.size, first = column + f.size + kTileColumns<T>;
     const int64_t per_tile = f.count() / (entries_ ? kGroup : kStepsPerFetch);
     return {f.x + lesser(first, total) * f.count(),

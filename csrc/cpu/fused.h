@@ -16,6 +16,11 @@ typedef struct {
   const int64_t* dims;
 } tfm_modes;
 
+/* tfm_projected_scatter in single precision. x and center have the context's dtype, and are rounded
+ * once they are subtracted. */
+TFM_API int tfm_rough_scatter(tfm_context* context, const tfm_shape* shape, const void* x,
+                              const void* center, const float* weights, float* out);
+
 /* Each mode's projected scatter, under the Kronecker product of the other modes' directions.
  * x is (members, times, d_1, ..., d_K), and the other arrays also start with the members. */
 TFM_API int tfm_directional_scatters(tfm_context* context, const tfm_modes* modes, int64_t members,

@@ -21,11 +21,21 @@
 namespace tfm {
 
 template <class T>
-static constexpr Kernels<T> kKernels{
-    moments<T>,       fibre_sum<T>,     projected_scatter<T>,    mode_scatter<T>,
-    eigenvalues<T>,   eigenvectors<T>,  directional_scatters<T>, next_directions<T>,
-    best_samples<T>,  unit_diagonal<T>, cholesky_rows<T>,        vote<T>,
-    mark_smallest<T>, weigh_draws<T>};
+static constexpr Kernels<T> kKernels{moments<T>,
+                                     fibre_sum<T>,
+                                     projected_scatter<T>,
+                                     mode_scatter<T>,
+                                     eigenvalues<T>,
+                                     eigenvectors<T>,
+                                     projected_scatter<float, T>,
+                                     directional_scatters<T>,
+                                     next_directions<T>,
+                                     best_samples<T>,
+                                     unit_diagonal<T>,
+                                     cholesky_rows<T>,
+                                     vote<T>,
+                                     mark_smallest<T>,
+                                     weigh_draws<T>};
 
 const Target TFM_TARGET{TFM_NAME(TFM_TARGET), kKernels<float>, kKernels<double>};
 

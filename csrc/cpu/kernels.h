@@ -18,6 +18,8 @@ struct Kernels {
                      int64_t step, T* out);
   int (*eigenvectors)(int threads, const T* matrices, int64_t batch, int64_t size, int64_t count,
                       T* out);
+  int (*rough_scatter)(int threads, const tfm_shape&, const T* x, const T* center,
+                       const float* weights, float* out);
   int (*directional_scatters)(int threads, const tfm_modes&, int64_t members, int64_t times,
                               const T* x, const T* center, const T* directions, T* out);
   int (*next_directions)(int threads, const tfm_modes&, int64_t members, const T* matrices,

@@ -78,17 +78,17 @@ void add_scatter_panel(const T* y, int64_t stride, int64_t times, int64_t size, 
   }
 }
 
-template <class T>
-int scatter_samples(int threads, const Fibres<T>& f, const T* weights, int64_t samples, T* out) {
+template <class T, class Data>
+int scatter_samples(int threads, const Fibres<Data>& f, const T* weights, int64_t samples, T* out) {
   constexpr int64_t kLine = kCacheLine / sizeof(T), kColumns = kTileColumns<T>;
   const int64_t size = f.size, step = block_times<T>(f.times, samples, size);
   // Tiles read past the last row, and an odd number of lines spreads samples over the cache's sets.
   const int64_t y_stride = (ceil_div(step * size + kColumns, kLine) | 1) * kLine;
-  const int64_t packed = FibreSummer<T>::scratch_elements(samples, f.count());
+  const int64_t packed = FibreSummer<T, Data>::scratch_elements(samples, f.count());
   const Scratch scratch((packed + samples * y_stride) * sizeof(T));
   if (!scratch.data) return TFM_OUT_OF_MEMORY;
   T* const y = static_cast<T*>(scratch.data) + packed;
-  const FibreSummer<T> summer(weights, samples, f.count(), static_cast<T*>(scratch.data));
+  const FibreSummer<T, Data> summer(weights, samples, f.count(), static_cast<T*>(scratch.data));
 
   // A unit of work is a sample or, where those are few, some of one sample's panels.
   const int64_t parts = lesser(ceil_div(size, kColumns), ceil_div(4 * threads, samples));
@@ -117,12 +117,12 @@ int scatter_samples(int threads, const Fibres<T>& f, const T* weights, int64_t s
   return TFM_OK;
 }
 
-template <class T>
-int projected_scatter(int threads, const tfm_shape& s, const T* x, const T* center,
+template <class T, class Data = T>
+int projected_scatter(int threads, const tfm_shape& s, const Data* x, const Data* center,
                       const T* weights, T* out) {
   const int64_t fibres = s.outer * s.inner;
   // Small data are cheap to pack again, so a thread takes a few samples from start to end.
-  const bool is_small = s.times * fibres * s.size * sizeof(T) <= kSmallBytes && s.samples >= 32;
+  const bool is_small = s.times * fibres * s.size * sizeof(Data) <= kSmallBytes && s.samples >= 32;
   const int64_t runs = is_small && s.members == 1 ? 2 * ceil_div(s.samples, 100)
                                                   : ceil_div(s.samples, kSamplesAtOnce);
   const int64_t step = round_up(ceil_div(s.samples, runs), kTileRows);

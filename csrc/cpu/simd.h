@@ -115,6 +115,18 @@ TFM_INLINE void store(T* target, Vec<T> v, int64_t count) {
 #endif
 }
 
+// The lanes of `low`, then those of `high`, rounded to single precision.
+TFM_INLINE Vec<float> narrow(Vec<double> low, Vec<double> high) {
+#if defined(__AVX512F__)
+  const __m256 halves[] = {_mm512_maskz_cvtpd_ps(0xff, low), _mm512_maskz_cvtpd_ps(0xff, high)};
+  return _mm512_insertf32x8(_mm512_castps256_ps512(halves[0]), halves[1], 1);
+#elif defined(__AVX2__)
+  return _mm256_set_m128(_mm256_cvtpd_ps(high), _mm256_cvtpd_ps(low));
+#else
+  return Vec<float>{float(low[0]), float(low[1]), float(high[0]), float(high[1])};
+#endif
+}
+
 template <class T>
 TFM_INLINE Vec<T> square_root(Vec<T> v) {
   for (int lane = 0; lane < kLanes<T>; ++lane) {

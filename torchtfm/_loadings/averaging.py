@@ -12,6 +12,7 @@ from torch import Tensor
 from torchtfm._checks import RankLike, check_int, per_mode
 from torchtfm._estimation import Options, fit_model
 from torchtfm._linalg import floored, rowwise_kron, spectrum
+from torchtfm._loadings.screening import shortlist
 from torchtfm._model import FactorModel
 from torchtfm._problem import Estimate, Method, Problem
 from torchtfm._series.block import end_mode
@@ -111,6 +112,7 @@ def average_best_samples(
 
     series = condensed(series)
     requests = _draw_samples(series, n_samples, sizes, problem.draws.stream("subsets"))
+    requests = [shortlist(series, one, indices[one.mode], n_keep) for one in requests]
     best: dict[int, tuple[Tensor, Scatters]] = {}
     for mode, scatters in sample_scatters(series, requests):
         kept = _best_of_batch(scatters, indices[mode], n_keep)

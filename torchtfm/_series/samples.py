@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from torchtfm.ops._dispatch import fused
 
 # In memory a pass costs little, and smaller batches spare the allocator its page faults.
 _CPU_BATCH_BYTES = 24 << 20
+_ROUNDED_TIMES = 128
 
 
 class Samples(NamedTuple):
@@ -77,6 +79,22 @@ def sample_scatters(series: Series, requests: Sequence[Samples]) -> Iterator[tup
             pending.append(batch)
     if pending:
         yield from _one_pass(series, pending)
+
+
+def rough_scatters(series: Series, samples: Samples) -> Iterator[Tensor]:
+    """A float64 series' scatters in float32, by batches. It is whole, and no weights are shared."""
+    x, center, *_ = series.whole()
+    for batch in _batches(series, samples, 2 * _CPU_BATCH_BYTES):
+        weights = batch.weights.float().expand(series.members, -1, -1)
+        yield rough_scatter(x, center, weights, batch.mode)
+        series.progress.advance(1)
+
+
+@fused
+def rough_scatter(x: Tensor, center: Tensor, weights: Tensor, mode: int) -> Tensor:
+    slabs = (Block(slab, center).centred().float() for slab in x.split(_ROUNDED_TIMES, 1))
+    scatters = (Block.already_centred(slab).scatter(weights, mode) for slab in slabs)
+    return functools.reduce(Tensor.add_, scatters)
 
 
 def _bytes(series: Series, samples: Samples) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,11 @@ from torchtfm.ops._native import DTYPE_CODES, Kernels, dense, square
 class CpuKernels(Kernels):
     def _context(self, dtype: torch.dtype, threads: int) -> _library.Context:
         return _shared_context(dtype, self._target, threads)
+
+    def _rough_scatter(self, x: Tensor, center: Tensor, weights: Tensor, mode: int) -> Tensor:
+        view = x.shape[mode + 2], math.prod(x.shape[mode + 3 :])
+        like = x.new_empty(0, dtype=torch.float32)
+        return self._hot_loop("tfm_rough_scatter", x, center, weights, view, view[0], like)
 
     def _directional_scatters(self, x: Tensor, center: Tensor, directions: Tensor) -> Tensor:
         members, times, *dims = x.shape

@@ -41,6 +41,7 @@ _SIGNATURES: dict[str, tuple[type, list[Any]]] = {
 }
 # The arguments of each fused step, after its context. All return a status.
 _FUSED: dict[str, list[Any]] = {
+    "tfm_rough_scatter": _HOT_LOOP[1:],
     "tfm_directional_scatters": [POINTER(Modes), c_int64, c_int64, *[c_void_p] * 4],
     "tfm_next_directions": [POINTER(Modes), c_int64, c_void_p, c_void_p, c_int64, *[c_void_p] * 2],
     "tfm_best_samples": [c_void_p, *[c_int64] * 5, c_void_p, c_void_p],

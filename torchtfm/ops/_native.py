@@ -74,14 +74,23 @@ class Kernels:
         return self._eigen("tfm_eigenvectors", matrices, (count,), out)
 
     def _hot_loop(
-        self, name: str, x: Tensor, center: Tensor, weights: Tensor, view: Sequence[int], rows: int
+        self,
+        name: str,
+        x: Tensor,
+        center: Tensor,
+        weights: Tensor,
+        view: Sequence[int],
+        rows: int,
+        like: Tensor | None = None,
     ) -> Tensor:
+        """The weights and the result are like `x`, or else like `like`."""
+        like = x if like is None else like
         members, _, outer, size, inner, samples = shape = _shape(x, view, weights.shape[1])
         center = dense(center, "center", x, (members, *x.shape[2:]))
-        weights = dense(weights, "weights", x, (members, samples, outer * inner))
+        weights = dense(weights, "weights", like, (members, samples, outer * inner))
         if not samples:
             raise OutOfReach
-        out = x.new_empty((members, samples, rows, size))
+        out = like.new_empty((members, samples, rows, size))
         pointers = x.data_ptr(), center.data_ptr(), weights.data_ptr(), out.data_ptr()
         self._call(name, x, _library.Shape(*shape), *pointers)
         return out

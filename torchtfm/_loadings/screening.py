@@ -1,0 +1,80 @@
+"""Rules out, in float32, the samples that cannot be among pre-averaging's best in float64.
+
+A score only ranks its sample, so nearly all of the work needs few digits. The samples that remain
+are scored again at full precision, so the choice is the one that all of them would have given.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchtfm._linalg import spectrum
+from torchtfm._series.samples import Samples, rough_scatters
+from torchtfm._series.series import Series
+
+_LEAST_MULTIPLY_ADDS = 3e7
+_LEAST_SAMPLES_PER_KEPT = 16
+_WIDEST_DOUBT = 0.05  # Scores that are less sure than this would rule out too few samples.
+_SAFE_RANGE = 2.0**-60, 2.0**60  # For the entries of a float32 scatter.
+
+
+def shortlist(series: Series, samples: Samples, eigen_index: int, n_keep: int) -> Samples:
+    """Some of the samples, among which are the `n_keep` with the best lambda_1 / lambda_j."""
+    if not _is_worth_trying(series, samples, n_keep):
+        return samples
+    (mode, weights, _), (least, most) = samples, _SAFE_RANGE
+    rounding = relative_error(series, mode)
+
+    def ends(scatters: Tensor) -> NDArray[Any]:
+        return series.decide(spectrum(scatters[0], 2, eigen_index - 1)).astype(np.float64)
+
+    first, middle = ends(series.whole().scatter(weights[:2], mode)).max(0)
+    if not least < first < most or rounding * first > _WIDEST_DOUBT * middle:
+        return samples
+    pairs = []
+    for scatters in rough_scatters(series, samples):
+        if not series.decide(scatters.diagonal(0, 2, 3).amax()) < most:
+            return samples
+        pairs.append(ends(scatters))
+    return Samples(mode, weights[contenders(np.concatenate(pairs), rounding, n_keep)])
+
+
+def relative_error(series: Series, mode: int) -> float:
+    """How far a float32 eigenvalue may be off, over the largest that any sample has.
+
+    Rounding grows as the root of a sum's length, and there are sums over fibres, time and rows.
+    That is no worst case. Were it exceeded, a sample could give way to one that scores as well to
+    within float32's error.
+    """
+    lengths = series.cells / series.dims[mode], series.source.length, series.dims[mode]
+    return torch.finfo(torch.float32).eps * sum(map(math.sqrt, lengths))
+
+
+def contenders(pairs: NDArray[Any], rounding: float, n_keep: int) -> list[int]:
+    """The rows of (lambda_1, lambda_j) whose ratio is not surely beaten by `n_keep` others."""
+    first, middle = pairs.T
+    error = rounding * first.max()
+    bar = np.sort((first - error) / (middle + error))[-n_keep]
+    rows: list[int] = np.flatnonzero(first + error >= max(bar, 0) * (middle - error)).tolist()
+    return rows
+
+
+def _is_worth_trying(series: Series, samples: Samples, n_keep: int) -> bool:
+    count, size, times = len(samples.weights), series.dims[samples.mode], series.source.length
+    return (
+        count * times * (series.cells + size * size / 2) >= _LEAST_MULTIPLY_ADDS
+        and count >= max(_LEAST_SAMPLES_PER_KEPT * n_keep, 64)
+        and series.like.dtype == torch.float64
+        and series.like.is_cpu  # A GPU would have to wait for the host.
+        and series.is_whole  # Else it would cost further passes over a disk or a network.
+        and series.members == 1
+        and samples.shared is None
+        and series.n_times >= size
+        and not torch.is_grad_enabled()
+    )
