@@ -24,8 +24,6 @@ from torchtfm._series.samples import Samples, sample_scatters
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
-_CONSTANTS = np.arange(1, 1001) / 10  # The paper's C.
-
 
 class _Settings(NamedTuple):
     n_resamples: int = 50
@@ -75,7 +73,7 @@ def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> Ra
         thresholds = np.array([1 + math.sqrt(series.cells / (series.n_times - 1))])
         requests = [Samples(0, series.like.new_ones(1, 1))]
     else:
-        thresholds = 1 + _CONSTANTS / math.sqrt(series.n_times)
+        thresholds = _thresholds(series.n_times)
         directions = project_iteratively(Problem(series, (1,) * len(series.dims), draws)).loadings
         random = draws.stream("resamples")
         requests = [_resample(series, directions, k, settings, random) for k in series.modes]
@@ -105,6 +103,12 @@ def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> Ra
         votes=tuple(series.tensor(np.array(verdict.votes)) for verdict in verdicts),
         path=(rank,),
     )
+
+
+@functools.lru_cache(maxsize=16)
+def _thresholds(n_times: int) -> NDArray[np.float64]:
+    constants = np.arange(1, 1001) / 10  # The paper's C.
+    return 1 + constants / math.sqrt(n_times)
 
 
 def _resample(

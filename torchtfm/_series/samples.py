@@ -67,16 +67,19 @@ def sample_scatters(series: Series, requests: Sequence[Samples]) -> Iterator[tup
     if series.is_whole and series.like.is_cpu:
         budget = _CPU_BATCH_BYTES
     pending: list[Samples] = []
+    held = 0
     for request in requests:
         if series.is_whole and series.n_times < series.dims[request.mode]:
             for batch in _batches(series, request, budget):
                 yield batch.mode, Scatters(_apply(series.whole(), batch, {}, as_root=True), True)
             continue
         for batch in _batches(series, request, budget):
-            if pending and sum(_bytes(series, one) for one in [*pending, batch]) > budget:
+            size = _bytes(series, batch)
+            if pending and held + size > budget:
                 yield from _one_pass(series, pending)
-                pending = []
+                pending, held = [], 0
             pending.append(batch)
+            held += size
     if pending:
         yield from _one_pass(series, pending)
 

@@ -24,7 +24,8 @@ class Survey(NamedTuple):
 
 
 def _summarized(raw: Series, mean: Tensor, spread: Tensor, counts: Tensor | None) -> Survey:
-    peaks = raw.decide((spread + (mean - mean)).flatten(1).amax(1)).tolist()
+    tainted = spread.add(mean, alpha=0)  # NaN where the mean is not finite.
+    peaks = raw.decide(tainted.amax(tuple(range(1, mean.ndim)))).tolist()
     return Survey(mean, spread, counts, peaks)
 
 
