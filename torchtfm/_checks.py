@@ -45,8 +45,10 @@ def as_tensor(value: object, name: str) -> Tensor:
     if isinstance(value, Tensor):
         if value.layout != torch.strided:
             raise TypeError(f"{name} must be dense, but has layout {value.layout}; use to_dense()")
+        if value.dtype not in (torch.float64, torch.float32):
+            value = value.to(working_dtype(value.dtype, name))
         # The kernels read memory directly, and would miss a negation that torch has put off.
-        return value.to(working_dtype(value.dtype, name)).resolve_neg()
+        return value.resolve_neg()
     if not isinstance(value, np.ndarray):
         hint = "; pass its .values" if hasattr(value, "labels") else ""
         raise TypeError(

@@ -14,6 +14,8 @@ from torch import Tensor
 from torchtfm._series.peers import Peers
 from torchtfm.ops._dispatch import fused
 
+_EMPTY_HASH = hashlib.shake_128()  # A copy is quicker than a new one.
+
 
 class _HashedSeed(ISeedSequence):
     """NumPy's own seed mixing takes longer than a small fit's draws."""
@@ -22,8 +24,9 @@ class _HashedSeed(ISeedSequence):
         self._key = key.encode()
 
     def generate_state(self, n_words: int, dtype: DTypeLike = np.uint32) -> NDArray[Any]:
-        digest = hashlib.shake_128(self._key).digest(n_words * np.dtype(dtype).itemsize)
-        return np.frombuffer(digest, dtype)
+        hashed = _EMPTY_HASH.copy()
+        hashed.update(self._key)
+        return np.frombuffer(hashed.digest(n_words * np.dtype(dtype).itemsize), dtype)
 
 
 class Draws:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -40,7 +42,7 @@ class Kernels:
         first = arguments[0]
         if first.dtype not in DTYPE_CODES or not first.numel():
             raise OutOfReach
-        return getattr(self, f"_{op}")(first.contiguous(), *arguments[1:])
+        return getattr(self, _method_name(op))(first.contiguous(), *arguments[1:])
 
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         members, times, *dims = x.shape
@@ -118,6 +120,12 @@ class Kernels:
         if status != _library.OK:
             error = MemoryError if status == _library.OUT_OF_MEMORY else KernelError
             raise error(f"{name}: {self._library.tfm_status_text(status).decode()}")
+
+
+@functools.cache
+def _method_name(op: str) -> str:
+    """Interned, as Python caches the look-up of no other name."""
+    return sys.intern(f"_{op}")
 
 
 def _shape(x: Tensor, view: Sequence[int], samples: int) -> tuple[int, ...]:
