@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import signal
 import sys
+from unittest import mock
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from torch.testing import assert_close
 
 import torchtfm as tfm
 from helpers import METHODS, RULES, choose, distance, estimate, hide, seeded
+from torchtfm._loadings import screening
 
 TIMEOUT = datetime.timedelta(seconds=60)
 
@@ -98,6 +100,26 @@ def test_every_process_gets_the_answer_in_memory(name, group, x):
             assert distance(results[0], wanted) < 1e-8
             assert_close(results[-1].loadings, results[0].loadings, rtol=0, atol=0)
             assert_close(results[-1].mean, wanted.mean, rtol=0, atol=1e-8)
+
+
+def screened_answer(shard, first_is_chunked):
+    """The model, and how many modes were screened in float32."""
+    is_chunked = first_is_chunked and dist.get_rank() == 0
+    with (
+        mock.patch.object(screening, "_LEAST_MULTIPLY_ADDS", 0),
+        mock.patch.object(screening, "contenders", wraps=screening.contenders) as contenders,
+    ):
+        model = sharded_answer(tfm.Chunked(shard) if is_chunked else shard, "pre_averaging")
+    return model, contenders.call_count
+
+
+@pytest.mark.parametrize(("first_is_chunked", "n_screened"), [(False, 2), (True, 0)])
+def test_all_processes_screen_samples_or_none_does(group, x, first_is_chunked, n_screened):
+    wanted = answer(x, "pre_averaging")
+    for shards in splits(x, group):
+        for model, count in group.run(screened_answer, shards, first_is_chunked):
+            assert count == n_screened
+            assert distance(model, wanted) < 1e-8
 
 
 def pipeline(x, options):

@@ -34,7 +34,8 @@ def shortlist(series: Series, samples: Samples, eigen_index: int, n_keep: int) -
     def ends(scatters: Tensor) -> NDArray[Any]:
         return series.decide(spectrum(scatters[0], 2, eigen_index - 1)).astype(np.float64)
 
-    first, middle = ends(series.whole().scatter(weights[:2], mode)).max(0)
+    (trial,) = series.total(lambda block: [block.scatter(weights[:2], mode)])
+    first, middle = ends(trial).max(0)
     if not least < first < most or rounding * first > _WIDEST_DOUBT * middle:
         return samples
     pairs = []
@@ -52,7 +53,7 @@ def relative_error(series: Series, mode: int) -> float:
     That is no worst case. Were it exceeded, a sample could give way to one that scores as well to
     within float32's error.
     """
-    lengths = series.cells / series.dims[mode], series.source.length, series.dims[mode]
+    lengths = series.cells / series.dims[mode], sum(series.source.lengths), series.dims[mode]
     return torch.finfo(torch.float32).eps * sum(map(math.sqrt, lengths))
 
 
@@ -66,13 +67,14 @@ def contenders(pairs: NDArray[Any], rounding: float, n_keep: int) -> list[int]:
 
 
 def _is_worth_trying(series: Series, samples: Samples, n_keep: int) -> bool:
-    count, size, times = len(samples.weights), series.dims[samples.mode], series.source.length
+    count, size, source = len(samples.weights), series.dims[samples.mode], series.source
+    work = count * sum(source.lengths) * (series.cells + size * size / 2)
     return (
-        count * times * (series.cells + size * size / 2) >= _LEAST_MULTIPLY_ADDS
+        # With more processes, each has less to save and waits longer for the further exchanges.
+        work >= _LEAST_MULTIPLY_ADDS * source.peers.count**2
         and count >= max(_LEAST_SAMPLES_PER_KEPT * n_keep, 64)
         and series.like.dtype == torch.float64
-        and series.like.is_cpu  # A GPU would have to wait for the host.
-        and series.is_whole  # Else it would cost further passes over a disk or a network.
+        and source.is_in_cpu_memory  # A GPU would wait for the host, and a disk be read again.
         and series.members == 1
         and samples.shared is None
         and series.n_times >= size

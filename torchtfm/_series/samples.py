@@ -85,12 +85,14 @@ def sample_scatters(series: Series, requests: Sequence[Samples]) -> Iterator[tup
 
 
 def rough_scatters(series: Series, samples: Samples) -> Iterator[Tensor]:
-    """A float64 series' scatters in float32, by batches. It is whole, and no weights are shared."""
-    x, center, *_ = series.whole()
-    for batch in _batches(series, samples, 2 * _CPU_BATCH_BYTES):
+    """A float64 series' scatters in float32, by batches. No weights are shared."""
+
+    def terms(batch: Samples, block: Block) -> list[Tensor]:
         weights = batch.weights.float().expand(series.members, -1, -1)
-        yield rough_scatter(x, center, weights, batch.mode)
-        series.progress.advance(1)
+        return [rough_scatter(block.x, block.center, weights, batch.mode)]
+
+    for batch in _batches(series, samples, 2 * _CPU_BATCH_BYTES):
+        yield from series.total(functools.partial(terms, batch))
 
 
 @fused

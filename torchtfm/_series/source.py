@@ -6,7 +6,7 @@ import dataclasses
 import math
 import zlib
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -73,10 +73,11 @@ class Source:
     block_length: int | None = None  # None if the rows are in memory.
     memory: int = 256 << 20
     peers: Peers = dataclasses.field(default_factory=Peers)
+    is_in_cpu_memory: bool = False  # On every process.
 
     @classmethod
     def in_memory(cls, x: Tensor, batch_shape: tuple[int, ...] = ()) -> Source:
-        return cls(_slicer(x), x[:, :0], (x.shape[1],), batch_shape)
+        return cls(_slicer(x), x[:, :0], (x.shape[1],), batch_shape, is_in_cpu_memory=x.is_cpu)
 
     @property
     def length(self) -> int:
@@ -154,6 +155,26 @@ def _open_chunks(chunked: Chunked) -> Source:
     return Source(read, empty, shape[:1], (), chunked._memory // needed, chunked._memory)
 
 
+class _Header(NamedTuple):
+    """What a process tells the others of its shard."""
+
+    length: int  # Negative if the shard is unusable.
+    memory: int
+    is_in_cpu_memory: int
+    request_digest: int
+    bits: int
+    dims: tuple[int, ...]
+
+
+def _exchange(peers: Peers, own: _Header) -> list[_Header]:
+    padding = [0] * (_MOST_MODES - len(own.dims))
+    rows = peers.gather_integers([*own[:-1], *own.dims, *padding])
+    return [
+        _Header._make([*row[:-_MOST_MODES], tuple(filter(None, row[-_MOST_MODES:]))])
+        for row in rows
+    ]
+
+
 def _open_shards(sharded: Sharded, request: object) -> Source:
     peers = ProcessGroup(sharded._group)
     try:
@@ -161,36 +182,39 @@ def _open_shards(sharded: Sharded, request: object) -> Source:
         dims = tuple(local.empty.shape[2:])
         check_int(len(dims), "the number of modes of a Sharded series", 1, _MOST_MODES)
     except (TypeError, ValueError):
-        peers.gather_integers([-1] * (4 + _MOST_MODES))
+        _exchange(peers, _Header(-1, 0, False, 0, 0, ()))
         raise
     digest, bits = zlib.crc32(repr(request).encode()), 8 * local.empty.element_size()
-    padding = [0] * (_MOST_MODES - len(dims))
-    headers = peers.gather_integers([local.length, local.memory, digest, bits, *dims, *padding])
+    own = _Header(local.length, local.memory, local.is_in_cpu_memory, digest, bits, dims)
+    headers = _exchange(peers, own)
     _check_alike(headers)
-    lengths = tuple(header[0] for header in headers)
+    lengths = tuple(header.length for header in headers)
     check_series_shape((sum(lengths), *dims))
     # The budget decides how sums are grouped into messages, so all must use the same.
-    memory = min(header[1] for header in headers)
-    return dataclasses.replace(local, lengths=lengths, memory=memory, peers=peers)
+    memory = min(header.memory for header in headers)
+    is_in_cpu_memory = all(header.is_in_cpu_memory for header in headers)
+    return dataclasses.replace(
+        local, lengths=lengths, memory=memory, peers=peers, is_in_cpu_memory=is_in_cpu_memory
+    )
 
 
-def _check_alike(headers: list[list[int]]) -> None:
-    def describe(header: list[int]) -> str:
-        return f"shape {(header[0], *filter(None, header[4:]))} in float{header[3]}"
+def _check_alike(headers: list[_Header]) -> None:
+    def describe(header: _Header) -> str:
+        return f"shape {(header.length, *header.dims)} in float{header.bits}"
 
     for process, header in enumerate(headers):
-        if header[0] < 0:
+        if header.length < 0:
             raise ValueError(
                 f"the shard of process {process} is not a real array of shape (T, d_1, ..., d_K); "
                 "that process's error has the details"
             )
     for process, header in enumerate(headers):
-        if header[3:] != headers[0][3:]:
+        if (header.dims, header.bits) != (headers[0].dims, headers[0].bits):
             raise ValueError(
                 f"shards may differ in length only, but process {process} has {describe(header)} "
                 f"and process 0 has {describe(headers[0])}"
             )
-        if header[2] != headers[0][2]:
+        if header.request_digest != headers[0].request_digest:
             raise ValueError(
                 f"every process must make the same call, but the arguments of process {process} "
                 "differ from those of process 0"
