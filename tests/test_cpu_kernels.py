@@ -30,6 +30,14 @@ def test_every_instruction_set_equals_the_twin(library, target, dtype):
     assert sweep(kernels, "cpu", dtype)
 
 
+def test_the_tiles_of_avx512_in_portable_code(tmp_path):
+    gcc_library("libstdc++.so")
+    flags = ["-O1", "-DTFM_WIDE_PORTABLE", "-Wno-psabi"]
+    toolchain.build_cpu(tmp_path / "wide.so", flags=flags, openmp=False)
+    (kernels,) = runnable(open_library(tmp_path / "wide.so"), [TARGETS.index("portable")])
+    assert all(sweep(kernels, "cpu", dtype) for dtype in DTYPES)
+
+
 def test_the_widest_instruction_set_is_chosen(library):
     assert tfm.backend_info()["cpu"] == list(runnable(library, range(3)))[-1].name
 

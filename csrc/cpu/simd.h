@@ -24,6 +24,8 @@ namespace {
 constexpr int kVectorBytes = 64, kRegisters = 32;
 #elif defined(__AVX2__)
 constexpr int kVectorBytes = 32, kRegisters = 16;
+#elif defined(TFM_WIDE_PORTABLE)  // Lets any processor test AVX-512's tiles.
+constexpr int kVectorBytes = 64, kRegisters = 32;
 #elif defined(__aarch64__)
 constexpr int kVectorBytes = 16, kRegisters = 32;
 #else
@@ -123,7 +125,12 @@ TFM_INLINE Vec<float> narrow(Vec<double> low, Vec<double> high) {
 #elif defined(__AVX2__)
   return _mm256_set_m128(_mm256_cvtpd_ps(high), _mm256_cvtpd_ps(low));
 #else
-  return Vec<float>{float(low[0]), float(low[1]), float(high[0]), float(high[1])};
+  Vec<float> v{};
+  TFM_UNROLL
+  for (int lane = 0; lane < kLanes<double>; ++lane) {
+    v[lane] = float(low[lane]), v[kLanes<double> + lane] = float(high[lane]);
+  }
+  return v;
 #endif
 }
 
