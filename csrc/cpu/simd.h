@@ -20,12 +20,11 @@
 namespace tfm {
 namespace {
 
-#if defined(__AVX512F__)
+// TFM_WIDE_PORTABLE lets any processor test AVX-512's tiles.
+#if defined(__AVX512F__) || (defined(TFM_WIDE_PORTABLE) && !defined(__AVX2__))
 constexpr int kVectorBytes = 64, kRegisters = 32;
 #elif defined(__AVX2__)
 constexpr int kVectorBytes = 32, kRegisters = 16;
-#elif defined(TFM_WIDE_PORTABLE)  // Lets any processor test AVX-512's tiles.
-constexpr int kVectorBytes = 64, kRegisters = 32;
 #elif defined(__aarch64__)
 constexpr int kVectorBytes = 16, kRegisters = 32;
 #else
