@@ -1,4 +1,5 @@
 import dataclasses
+import datetime
 import io
 import os
 import pickle
@@ -11,7 +12,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import torchtfm as tfm
-from building import TESTS
+from building import TESTS, run_python
 
 VERSION_1 = TESTS / "data" / "version1.tfm"
 
@@ -47,6 +48,29 @@ def test_version_1_opens_whole():
             "path": ((1, 1), (1, 2)),
         },
     }
+
+
+def test_pickles_of_version_1_open_whole():
+    stored = torch.load(VERSION_1.with_suffix(".pt"), weights_only=False)
+    assert plain(stored["model"]) == plain(tfm.load(VERSION_1))
+    assert plain(stored["panel"]) == {
+        "values": (np.arange(12).reshape(2, 2, 3).tolist(), torch.float64),
+        "times": (datetime.date(2024, 1, 31), datetime.date(2024, 2, 29)),
+        "labels": (("A", "B"), (1, 2, 3)),
+        "modes": ("shop", "size"),
+        "title": "Sales",
+    }
+    assert (stored["simulation"].x.tolist(), stored["simulation"].rank) == ([[7], [7]], (1,))
+    assert repr(stored["chunked"]) == "Chunked(shape=(2, 2, 3), memory=4096)"
+    assert len(stored["names"]) == 42
+    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
+
+
+def test_a_pickled_function_opens_before_torchtfm_is_imported():
+    script = (
+        "import pickle; print(pickle.loads(b'ctorchtfm._features.rolling\\nrolling_factors\\n.'))"
+    )
+    assert "function rolling_factors" in run_python("-c", script).stdout
 
 
 def test_every_kind_of_model_comes_back(x, tmp_path):
