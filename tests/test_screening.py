@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import literal
 import torchtfm as tfm
 from helpers import distance, estimate, seeded
-from torchtfm._linalg import spectrum
+from torchtfm._linalg.eigen import spectrum
 from torchtfm._loadings import averaging, screening
 from torchtfm._series.samples import rough_scatters
 

@@ -62,7 +62,7 @@ def test_pickles_of_version_1_open_whole():
     }
     assert (stored["simulation"].x.tolist(), stored["simulation"].rank) == ([[7], [7]], (1,))
     assert repr(stored["chunked"]) == "Chunked(shape=(2, 2, 3), memory=4096)"
-    assert len(stored["names"]) == 42
+    assert len(stored["names"]) == 43
     assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
 
 

@@ -1,16 +1,16 @@
 """Factor models for tensor time series: `X_t = mean + F_t x_1 A_1 ... x_K A_K + E_t`."""
 
+import sys as _sys
+
 from torchtfm import ops, plot
-from torchtfm._apply import explained_variance, impute, reconstruct, transform
 from torchtfm._data.frames import from_frame
 from torchtfm._data.french import read_french
 from torchtfm._data.panel import Panel
 from torchtfm._data.regression import regress_out
 from torchtfm._data.simulation import Simulation, simulate, simulate_setting
-from torchtfm._features.forecasting import forecast
-from torchtfm._features.rolling import rolling_factors
+from torchtfm._data.storage import load, save
 from torchtfm._fit import fit
-from torchtfm._linalg import subspace_distance
+from torchtfm._linalg.subspaces import subspace_distance
 from torchtfm._loadings.alternating import hooi, hosvd, itipup, itopup, tipup, topup
 from torchtfm._loadings.averaging import full_sum, max_ratio, pre_averaging
 from torchtfm._loadings.pairwise import pairwise
@@ -21,12 +21,26 @@ from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._rank.bootstrap import bootstrap_rank
 from torchtfm._rank.contrast import contrast_rank
 from torchtfm._rank.spectral import ic_rank, ratio_rank
-from torchtfm._rotation import align, varimax
 from torchtfm._series.source import Chunked, Sharded
-from torchtfm._storage import load, save
+from torchtfm._use.apply import explained_variance, impute, reconstruct, transform
+from torchtfm._use.forecasting import forecast
+from torchtfm._use.rolling import rolling_factors
+from torchtfm._use.rotation import align, varimax
 from torchtfm.ops._dispatch import backend_info, use_backend
 
 __version__ = "0.1.0"
+
+# A pickle names a function by its module, so the former homes of public functions must resolve.
+for _former in [
+    "_apply",
+    "_features",
+    "_features.forecasting",
+    "_features.rolling",
+    "_rotation",
+    "_storage",
+]:
+    _sys.modules[f"{__name__}.{_former}"] = _sys.modules[__name__]
+del _former
 
 __all__ = [
     "Chunked",

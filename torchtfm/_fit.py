@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import torch
 
-from torchtfm._checks import RankLike, check_choice
-from torchtfm._estimation import Options, fit_model
+from torchtfm._base.checks import RankLike, check_choice
+from torchtfm._fitting.options import Options
+from torchtfm._fitting.path import fit_model
+from torchtfm._fitting.problem import Method
 from torchtfm._loadings import alternating, averaging, pairwise, projection, robust, whitened
 from torchtfm._model import FactorModel
-from torchtfm._problem import Method
 from torchtfm._rank import bootstrap, contrast, spectral
 from torchtfm._series.source import SeriesLike
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchtfm._checks import ArrayLike, as_tensor, check_int
+from torchtfm._base.checks import ArrayLike, as_tensor, check_int
 from torchtfm._data.panel import Panel
 from torchtfm._model import FactorModel, RankEstimate, check_model
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchtfm._checks import check_int
+from torchtfm._base.checks import check_int
 from torchtfm._data.panel import Panel
 from torchtfm._data.time_keys import time_order
 

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from torchtfm._checks import check_int
+from torchtfm._base.checks import check_int
 from torchtfm._data.french_grid import infer_grid
 from torchtfm._data.panel import Panel
 from torchtfm._data.text import read_text

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchtfm._checks import ArrayLike, as_tensor, check_finite
-from torchtfm._precision import full_precision
-from torchtfm._series.progress import Progress
+from torchtfm._base.checks import ArrayLike, as_tensor, check_finite
+from torchtfm._base.precision import full_precision
+from torchtfm._base.progress import Progress
 from torchtfm._series.series import Series
 from torchtfm._series.source import open_source
 from torchtfm._series.survey import survey

@@ -13,9 +13,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._checks import RankLike, check_choice, check_int, check_real, per_mode
-from torchtfm._linalg import multiply_modes
-from torchtfm._precision import full_precision
+from torchtfm._base.checks import RankLike, check_choice, check_int, check_real, per_mode
+from torchtfm._base.precision import full_precision
+from torchtfm._linalg.modes import multiply_modes
 from torchtfm._series.draws import Draws
 
 _FACTOR_AR = (0.7, 0.3, -0.4, 0.2, -0.1)

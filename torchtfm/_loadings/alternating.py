@@ -5,9 +5,13 @@ from __future__ import annotations
 import functools
 from typing import Unpack
 
-from torchtfm._checks import RankLike
-from torchtfm._estimation import Options, fit_model
-from torchtfm._linalg import largest_change, leading_vectors, select_members
+from torchtfm._base.checks import RankLike
+from torchtfm._fitting.options import Options
+from torchtfm._fitting.path import fit_model
+from torchtfm._fitting.problem import Estimate, Method, Problem, Start, Stopping
+from torchtfm._linalg.eigen import leading_vectors
+from torchtfm._linalg.modes import select_members
+from torchtfm._linalg.subspaces import largest_change
 from torchtfm._loadings.statistics import (
     Covariance,
     InnerAutocovariance,
@@ -15,7 +19,6 @@ from torchtfm._loadings.statistics import (
     Statistic,
 )
 from torchtfm._model import FactorModel
-from torchtfm._problem import Estimate, Method, Problem, Start, Stopping
 from torchtfm._series.source import SeriesLike
 
 STOPPING = Stopping(max_iter=100, tol=1e-5)

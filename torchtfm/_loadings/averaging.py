@@ -9,12 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._checks import RankLike, check_int, per_mode
-from torchtfm._estimation import Options, fit_model
-from torchtfm._linalg import floored, rowwise_kron, spectrum
+from torchtfm._base.checks import RankLike, check_int, per_mode
+from torchtfm._fitting.options import Options
+from torchtfm._fitting.path import fit_model
+from torchtfm._fitting.problem import Estimate, Method, Problem
+from torchtfm._linalg.eigen import floored, spectrum
+from torchtfm._linalg.modes import rowwise_kron
 from torchtfm._loadings.screening import shortlist
 from torchtfm._model import FactorModel
-from torchtfm._problem import Estimate, Method, Problem
 from torchtfm._series.block import end_mode
 from torchtfm._series.condense import condensed
 from torchtfm._series.directions import by_mode, scatters_along

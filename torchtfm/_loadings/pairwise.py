@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from typing import Unpack
 
-from torchtfm._checks import RankLike
-from torchtfm._estimation import Options, fit_model
-from torchtfm._missing import pairwise_covariances
+from torchtfm._base.checks import RankLike
+from torchtfm._fitting.gaps import pairwise_covariances
+from torchtfm._fitting.options import Options
+from torchtfm._fitting.path import fit_model
+from torchtfm._fitting.problem import Estimate, Method, Problem
 from torchtfm._model import FactorModel
-from torchtfm._problem import Estimate, Method, Problem
 from torchtfm._series.source import SeriesLike
 
 

@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._checks import RankLike
-from torchtfm._estimation import Options, fit_model
-from torchtfm._linalg import Loadings
+from torchtfm._base.checks import RankLike
+from torchtfm._fitting.options import Options
+from torchtfm._fitting.path import fit_model
+from torchtfm._fitting.problem import Estimate, Method, Problem, Start, Stopping
+from torchtfm._linalg.modes import Loadings
 from torchtfm._loadings.averaging import average_best_samples
 from torchtfm._model import FactorModel
-from torchtfm._problem import Estimate, Method, Problem, Start, Stopping
 from torchtfm._series.condense import condensed
 from torchtfm._series.directions import by_mode, next_directions, scatters_along
 from torchtfm._series.series import Series

@@ -9,13 +9,14 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchtfm._checks import RankLike, check_real
-from torchtfm._estimation import Options, fit_model
-from torchtfm._linalg import Loadings
+from torchtfm._base.checks import RankLike, check_real
+from torchtfm._fitting.options import Options
+from torchtfm._fitting.path import fit_model
+from torchtfm._fitting.problem import Method, Start, Stopping
+from torchtfm._linalg.modes import Loadings
 from torchtfm._loadings.alternating import HOOI, STOPPING, alternate
 from torchtfm._loadings.statistics import Covariance, outer_products
 from torchtfm._model import FactorModel
-from torchtfm._problem import Method, Start, Stopping
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike

@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._linalg import spectrum
+from torchtfm._linalg.eigen import spectrum
 from torchtfm._series.samples import Samples, rough_scatters
 from torchtfm._series.series import Series
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtfm._checks import check_int
-from torchtfm._linalg import Loadings
+from torchtfm._base.checks import check_int
+from torchtfm._linalg.modes import Loadings
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 

@@ -6,13 +6,14 @@ from typing import Unpack
 
 import torch
 
-from torchtfm._checks import RankLike, check_int
-from torchtfm._estimation import Options, fit_model
+from torchtfm._base.checks import RankLike, check_int
+from torchtfm._fitting.options import Options
+from torchtfm._fitting.path import fit_model
+from torchtfm._fitting.problem import Estimate, Method, Problem, Start, Stopping
 from torchtfm._loadings.alternating import alternate
 from torchtfm._loadings.projection import project_iteratively
 from torchtfm._loadings.whitening import AR_ORDER, WhitenedCovariance, fit_whitening
 from torchtfm._model import FactorModel
-from torchtfm._problem import Estimate, Method, Problem, Start, Stopping
 from torchtfm._series.source import SeriesLike
 
 _STOPPING = Stopping(max_iter=30, tol=1e-4)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtfm._linalg import Loadings, orthonormalize, rowwise_kron
+from torchtfm._linalg.eigen import orthonormalize
+from torchtfm._linalg.modes import Loadings, rowwise_kron
 from torchtfm._loadings.statistics import Covariance, outer_products
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series

@@ -11,12 +11,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._checks import check_int, check_real, warn
-from torchtfm._estimation import RuleOptions, choose_rank
-from torchtfm._linalg import Loadings, rowwise_kron, spectrum
+from torchtfm._base.checks import check_int, check_real, warn
+from torchtfm._fitting.options import RuleOptions
+from torchtfm._fitting.path import choose_rank
+from torchtfm._fitting.problem import Problem, Rule
+from torchtfm._linalg.eigen import spectrum
+from torchtfm._linalg.modes import Loadings, rowwise_kron
 from torchtfm._loadings.projection import project_iteratively
 from torchtfm._model import RankEstimate
-from torchtfm._problem import Problem, Rule
 from torchtfm._rank.voting import judge
 from torchtfm._series.condense import condensed
 from torchtfm._series.draws import Draws, weigh_draws

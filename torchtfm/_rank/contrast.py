@@ -10,14 +10,16 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchtfm._checks import check_int, warn
-from torchtfm._estimation import RuleOptions, choose_rank
-from torchtfm._linalg import Loadings, spectrum
+from torchtfm._base.checks import check_int, warn
+from torchtfm._fitting.options import RuleOptions
+from torchtfm._fitting.path import choose_rank
+from torchtfm._fitting.problem import Estimate, Problem, Rule, Stopping
+from torchtfm._linalg.eigen import spectrum
+from torchtfm._linalg.modes import Loadings
 from torchtfm._loadings.alternating import alternate
 from torchtfm._loadings.statistics import Covariance
 from torchtfm._loadings.whitening import WhitenedCovariance, fit_whitening
 from torchtfm._model import RankEstimate
-from torchtfm._problem import Estimate, Problem, Rule, Stopping
 from torchtfm._series.draws import Draws
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike

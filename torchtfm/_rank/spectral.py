@@ -11,12 +11,21 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._checks import RankLike, check_choice, check_flag, check_int, check_real, per_mode
-from torchtfm._estimation import RuleOptions, choose_rank
-from torchtfm._linalg import floored, largest_change, leading_vectors, spectrum
+from torchtfm._base.checks import (
+    RankLike,
+    check_choice,
+    check_flag,
+    check_int,
+    check_real,
+    per_mode,
+)
+from torchtfm._fitting.options import RuleOptions
+from torchtfm._fitting.path import choose_rank
+from torchtfm._fitting.problem import Estimate, Rule
+from torchtfm._linalg.eigen import floored, leading_vectors, spectrum
+from torchtfm._linalg.subspaces import largest_change
 from torchtfm._loadings.statistics import LAGGED, Covariance, Statistic
 from torchtfm._model import RankEstimate
-from torchtfm._problem import Estimate, Rule
 from torchtfm._series.draws import Draws
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtfm._linalg import Loadings, multiply_modes
+from torchtfm._linalg.modes import Loadings, multiply_modes
 from torchtfm.ops._registration import call
 
 _MOST_DIRECT_WEIGHTS = 3

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchtfm._series.progress import Progress
+from torchtfm._base.progress import Progress
 from torchtfm._series.series import Series
 from torchtfm._series.source import Source
 from torchtfm.ops._dispatch import fused

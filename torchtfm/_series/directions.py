@@ -11,7 +11,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchtfm._linalg import departure, leading_vectors, rowwise_kron
+from torchtfm._linalg.eigen import leading_vectors
+from torchtfm._linalg.modes import rowwise_kron
+from torchtfm._linalg.subspaces import departure
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 from torchtfm.ops._dispatch import fused

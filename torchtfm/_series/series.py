@@ -14,8 +14,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtfm._base.progress import Progress
 from torchtfm._series.block import Block
-from torchtfm._series.progress import Progress
 from torchtfm._series.source import Source
 
 _CPU_SLAB_BYTES = 2 << 20  # Copies of this size stay in cache, and the allocator reuses them.

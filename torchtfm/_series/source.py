@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._checks import ArrayLike, as_tensor, check_int, check_series_shape, working_dtype
+from torchtfm._base.checks import ArrayLike, as_tensor, check_int, check_series_shape, working_dtype
 from torchtfm._series.peers import Peers, ProcessGroup
 
 _MOST_MODES = 12  # Of a sharded series: the processes compare shapes in a message of fixed size.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtfm._checks import check_flag, first_position
+from torchtfm._base.checks import check_flag, first_position
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 from torchtfm.ops._registration import call

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchtfm._checks import ArrayLike, as_tensor, check_int, check_series_shape
-from torchtfm._precision import full_precision
+from torchtfm._base.checks import ArrayLike, as_tensor, check_int, check_series_shape
+from torchtfm._base.precision import full_precision
 from torchtfm.ops._registration import call
 
 

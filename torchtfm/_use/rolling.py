@@ -7,23 +7,28 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchtfm import _missing
-from torchtfm._checks import ArrayLike, RankLike, check_flag, check_int, listing, per_mode, warn
-from torchtfm._estimation import (
-    Options,
-    check_keywords,
-    never_compiled,
-    normalized,
-    opened,
-    solve,
-    surveyed,
+from torchtfm._base.checks import (
+    ArrayLike,
+    RankLike,
+    check_flag,
+    check_int,
+    listing,
+    per_mode,
+    warn,
 )
+from torchtfm._base.compiling import never_compiled
+from torchtfm._base.progress import Progress
 from torchtfm._fit import method_named
-from torchtfm._linalg import Loadings, multiply_modes, nearest_rotation
-from torchtfm._problem import Problem
+from torchtfm._fitting.gap_factors import least_squares
+from torchtfm._fitting.gap_warnings import warn_of_sparse_times, warn_of_unobserved
+from torchtfm._fitting.options import Options, check_keywords
+from torchtfm._fitting.path import solve
+from torchtfm._fitting.preparation import normalized, opened, surveyed
+from torchtfm._fitting.problem import Problem
+from torchtfm._linalg.modes import Loadings, multiply_modes
+from torchtfm._linalg.subspaces import nearest_rotation
 from torchtfm._series.draws import Draws
 from torchtfm._series.normalize import Normalized
-from torchtfm._series.progress import Progress
 from torchtfm._series.series import Series
 from torchtfm._series.source import Chunked, Sharded, open_source
 from torchtfm._series.survey import survey
@@ -109,8 +114,8 @@ def rolling_factors(
                 "so their loadings are arbitrary"
             )
         if counts is not None:
-            _missing.warn_of_unobserved(raw, counts)
-            _missing.warn_of_sparse_times(raw, ranks)
+            warn_of_unobserved(raw, counts)
+            warn_of_sparse_times(raw, ranks)
     return torch.cat(features)
 
 
@@ -151,5 +156,5 @@ def _factors_ahead(
     centred = rows.unflatten(0, (len(ends), -1)) - data.mean[:, None]
     if data.scale is not None:
         centred /= data.scale[:, None]
-    factors = (_missing.least_squares if allow_missing else multiply_modes)(centred, loadings)
+    factors = (least_squares if allow_missing else multiply_modes)(centred, loadings)
     return factors.flatten(0, 1)[:length]

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._apply import open_for, reconstruct, transform
-from torchtfm._checks import check_int, check_real
+from torchtfm._base.checks import check_int, check_real
+from torchtfm._base.precision import full_precision
 from torchtfm._model import FactorModel
-from torchtfm._precision import full_precision
 from torchtfm._series.source import SeriesLike, Sharded
+from torchtfm._use.apply import open_for, reconstruct, transform
 
 
 def forecast(

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torchtfm._checks import ArrayLike, check_int, check_real
-from torchtfm._linalg import Loadings, leading_vectors
+from torchtfm._base.checks import ArrayLike, check_int, check_real
+from torchtfm._linalg.eigen import leading_vectors
+from torchtfm._linalg.modes import Loadings
 from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._series.draws import Draws
 from torchtfm._series.series import Series

@@ -18,7 +18,7 @@ from torch import Tensor
 ArrayLike: TypeAlias = Tensor | NDArray[Any]
 RankLike: TypeAlias = int | Sequence[int]
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class _Borrowed:

@@ -5,14 +5,15 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchtfm import _missing
-from torchtfm._checks import ArrayLike, as_tensor, check_finite, check_flag, check_not_empty
-from torchtfm._linalg import multiply_modes
+from torchtfm._base.checks import ArrayLike, as_tensor, check_finite, check_flag, check_not_empty
+from torchtfm._base.precision import full_precision
+from torchtfm._base.progress import Progress
+from torchtfm._fitting.gap_factors import fitted, least_squares
+from torchtfm._fitting.gap_warnings import warn_of_sparse_times
+from torchtfm._linalg.modes import multiply_modes
 from torchtfm._model import FactorModel, check_model
-from torchtfm._precision import full_precision
 from torchtfm._series.block import Block
 from torchtfm._series.normalize import normalize
-from torchtfm._series.progress import Progress
 from torchtfm._series.series import Series
 from torchtfm._series.source import Chunked, SeriesLike, Sharded, open_source
 from torchtfm._series.survey import reject_non_finite, survey
@@ -67,7 +68,7 @@ def explained_variance(x: SeriesLike, model: FactorModel, *, allow_missing: bool
         def squares(block: Block) -> list[Tensor]:
             centred = block.centred()
             if data.has_gaps:
-                common = _missing.fitted(centred, loadings).where(~centred.isnan(), 0)
+                common = fitted(centred, loadings).where(~centred.isnan(), 0)
             else:
                 common = multiply_modes(centred, loadings)
             return [part.square().flatten(1).nansum(1) for part in (common, centred)]
@@ -105,7 +106,7 @@ def open_for(x: SeriesLike, model: FactorModel) -> Series:
 def _transform_in_blocks(x: SeriesLike, model: FactorModel, allow_missing: bool) -> Tensor:
     raw = open_for(x, model)
     loadings = [_by_member(loading, 2, raw) for loading in model.loadings]
-    solve = _missing.least_squares if allow_missing else multiply_modes
+    solve = least_squares if allow_missing else multiply_modes
 
     def factors_of(block: Block) -> Tensor:
         rows = block.x.reshape(*raw.source.batch_shape, *block.x.shape[1:])
@@ -116,7 +117,7 @@ def _transform_in_blocks(x: SeriesLike, model: FactorModel, allow_missing: bool)
     if any(bad for (bad,) in raw.source.peers.gather_integers([not factors.isfinite().all()])):
         reject_non_finite(raw, allow_missing)
     if allow_missing:
-        _missing.warn_of_sparse_times(raw, model.rank)
+        warn_of_sparse_times(raw, model.rank)
     return factors.reshape(*raw.source.batch_shape, *factors.shape[1:])
 
 

@@ -7,10 +7,11 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchtfm._checks import as_tensor, check_flag
-from torchtfm._linalg import nearest_rotation, peak_signs
+from torchtfm._base.checks import as_tensor, check_flag
+from torchtfm._base.precision import full_precision
+from torchtfm._linalg.eigen import peak_signs
+from torchtfm._linalg.subspaces import nearest_rotation
 from torchtfm._model import FactorModel, check_model
-from torchtfm._precision import full_precision
 
 _MOST_VARIMAX_SWEEPS = 200
 

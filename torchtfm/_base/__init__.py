@@ -1,0 +1,1 @@
+"""Checks, precision and progress, which everything else rests on."""

@@ -1,1 +1,0 @@
-"""Factors as features and as forecasts."""

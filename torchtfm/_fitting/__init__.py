@@ -1,0 +1,1 @@
+"""The path of a fit, one step a file."""

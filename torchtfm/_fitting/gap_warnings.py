@@ -1,0 +1,53 @@
+"""Names what the gaps leave unidentified."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+from torchtfm._base.checks import listing, warn
+from torchtfm._series.block import Block
+from torchtfm._series.series import Series
+from torchtfm._series.survey import batch_position
+
+
+def positions(series: Series, mask: Tensor) -> list[tuple[int, ...]]:
+    """The indices at which a mask of (members, ...) holds, with the batch axes restored."""
+    batch_shape = series.source.batch_shape
+    return [(*batch_position(member, batch_shape), *at) for member, *at in mask.nonzero().tolist()]
+
+
+def warn_of_unobserved(raw: Series, counts: Tensor) -> None:
+    never = counts == 0
+    if cells := positions(raw, never):
+        warn(
+            f"{len(cells)} series are never observed, so their means cannot be identified and "
+            f"are guessed from the rows that they lie in: {listing(cells)}"
+        )
+    for mode in raw.modes if cells else ():
+        absent = never.movedim(mode + 1, 1).reshape(raw.members, raw.dims[mode], -1).all(2)
+        if rows := _plain(positions(raw, absent)):
+            warn(
+                f"rows {listing(rows)} of mode {mode} are never observed, so their loadings "
+                "cannot be identified and are left at zero"
+            )
+
+
+def warn_of_sparse_times(raw: Series, rank: tuple[int, ...]) -> None:
+    """Name the time points at which fewer cells are seen than there are factors."""
+    needed = math.prod(rank)
+
+    def is_sparse(block: Block) -> Tensor:
+        return ((~block.x.isnan()).flatten(2).sum(2) < needed).to(block.x.dtype)
+
+    if times := _plain(positions(raw, raw.joined(raw.collect(is_sparse, raw.slab_length())) > 0)):
+        what = "are never observed" if needed == 1 else f"have fewer than {needed} cells observed"
+        warn(
+            f"time points {listing(times)} {what}, so their factors cannot be identified; "
+            "whatever the data leave open stays at the mean"
+        )
+
+
+def _plain(indices: list[tuple[int, ...]]) -> list[object]:
+    return [index[0] if len(index) == 1 else index for index in indices]

@@ -1,0 +1,54 @@
+"""From an estimate to a model in the data's own shape and units."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtfm._fitting.problem import Estimate, Method
+from torchtfm._model import FactorModel, RankEstimate, narrowed
+from torchtfm._series.normalize import Normalized
+
+
+def in_data_units(values: Tensor, data: Normalized, degree: int) -> Tensor:
+    if not any(data.exponent):
+        return values
+    unit = torch.from_numpy(np.ldexp(1.0, data.exponent))[:, None].to(values.device)
+    for _ in range(degree):  # Stepwise, so that a zero never meets an overflow.
+        values = values * unit
+    return narrowed(values, data.series.like)
+
+
+def copied(evidence: RankEstimate) -> RankEstimate:
+    return dataclasses.replace(
+        evidence,
+        spectra=tuple(values.clone() for values in evidence.spectra),
+        votes=evidence.votes and tuple(votes.clone() for votes in evidence.votes),
+    )
+
+
+def package(
+    method: Method,
+    data: Normalized,
+    estimate: Estimate,
+    eigenvalues: list[Tensor],
+    evidence: RankEstimate | None,
+) -> FactorModel:
+    def unflattened(tensor: Tensor) -> Tensor:
+        batched = tensor.view((*data.series.source.batch_shape, *tensor.shape[1:]))
+        return batched.clone(memory_format=torch.contiguous_format)
+
+    return FactorModel(
+        loadings=tuple(map(unflattened, estimate.loadings)),
+        mean=unflattened(data.mean),
+        scale=None if data.scale is None else unflattened(data.scale),
+        eigenvalues=tuple(map(unflattened, eigenvalues)),
+        method=method.name,
+        converged=estimate.converged,
+        n_iter=estimate.n_iter,
+        cycle=estimate.cycle,
+        rank_estimate=evidence and copied(evidence),
+    )

@@ -1,0 +1,100 @@
+"""The path that every estimator and rank rule takes: check, prepare, estimate, package."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import torch
+
+from torchtfm._base.checks import (
+    RankLike,
+    listing,
+    per_mode,
+    warn,
+)
+from torchtfm._base.compiling import never_compiled
+from torchtfm._fitting.gap_warnings import warn_of_sparse_times
+from torchtfm._fitting.gaps import choose_through_gaps, estimate_through_gaps
+from torchtfm._fitting.options import (
+    Options,
+    RuleOptions,
+    check_combination,
+    check_keywords,
+    starting_loadings,
+)
+from torchtfm._fitting.packaging import copied, in_data_units, package
+from torchtfm._fitting.preparation import opened, prepare
+from torchtfm._fitting.problem import Estimate, Method, Problem, Rule, Start
+from torchtfm._linalg.eigen import spectrum
+from torchtfm._model import FactorModel, RankEstimate
+from torchtfm._series.draws import Draws
+from torchtfm._series.normalize import Normalized
+from torchtfm._series.source import SeriesLike
+
+
+@never_compiled
+def fit_model(
+    method: Method,
+    x: SeriesLike,
+    rank: RankLike | Rule,
+    options: Options,
+    *,
+    start: Start = None,
+    generator: torch.Generator | None = None,
+) -> FactorModel:
+    check_keywords(method.name, options, Options)
+    check_combination(method, x, rank, options)
+    request = method.name, rank.name if isinstance(rank, Rule) else rank
+    with opened(x, method.name, options, request) as raw:
+        method.check(raw)
+        if isinstance(rank, Rule):
+            rank.check(raw)
+        else:
+            ranks = per_mode(rank, "rank", raw.dims)
+        first = None if start is None else starting_loadings(start, raw)
+        draws = Draws(generator, raw.source.peers)
+        data = prepare(raw, options, method)
+        evidence = None
+        if isinstance(rank, Rule):
+            evidence = _choose(rank, data, draws)
+            ranks = _at_least_one(evidence)
+        if data.has_gaps:
+            warn_of_sparse_times(raw, ranks)
+        estimate = solve(method, data, Problem(data.series, ranks, draws, first))
+        eigenvalues = [in_data_units(spectrum(m), data, estimate.degree) for m in estimate.matrices]
+    return package(method, data, estimate, eigenvalues, evidence)
+
+
+@never_compiled
+def choose_rank(
+    rule: Rule, x: SeriesLike, options: RuleOptions, generator: torch.Generator | None = None
+) -> RankEstimate:
+    name = f"{rule.name}_rank"
+    check_keywords(name, options, RuleOptions)
+    shared = cast(Options, options)
+    with opened(x, name, shared, name) as raw:
+        rule.check(raw)
+        draws = Draws(generator, raw.source.peers)
+        data = prepare(raw, shared)
+        if data.has_gaps:
+            warn_of_sparse_times(raw, ())
+        evidence = _choose(rule, data, draws)
+    return copied(evidence)
+
+
+def solve(method: Method, data: Normalized, problem: Problem) -> Estimate:
+    if data.has_gaps and not method.handles_gaps:
+        return estimate_through_gaps(method, problem)
+    return method.estimate(problem)
+
+
+def _choose(rule: Rule, data: Normalized, draws: Draws) -> RankEstimate:
+    if data.has_gaps:
+        return choose_through_gaps(rule, data.series, draws)
+    return rule.choose(data.series, draws)
+
+
+def _at_least_one(evidence: RankEstimate) -> tuple[int, ...]:
+    if empty := [mode for mode, rank in enumerate(evidence.rank) if rank == 0]:
+        warn(f"the {evidence.rule} rule found no factor in mode {listing(empty)}; using rank 1")
+    return tuple(max(rank, 1) for rank in evidence.rank)

@@ -1,0 +1,36 @@
+"""The one home of eigenproblems, with their order and sign."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchtfm.ops._registration import call
+
+
+def leading_vectors(matrices: Tensor, count: int) -> Tensor:
+    """(members, n, count), by descending eigenvalue, each with its largest entry positive."""
+    vectors: Tensor = call("eigenvectors", matrices, count)
+    return vectors
+
+
+def spectrum(matrices: Tensor, count: int | None = None, step: int = 1) -> Tensor:
+    """Eigenvalues number 0, step, ... of positive semi-definite (batch, n, n), largest first."""
+    values: Tensor = call("eigenvalues", matrices, count or matrices.shape[-1], step)
+    return values.clamp_min(0)
+
+
+def floored(values: Tensor) -> Tensor:
+    """A descending spectrum that is safe to divide by: rounding noise becomes one flat level."""
+    limits = torch.finfo(values.dtype)
+    return values.maximum(values[..., :1] * (16 * limits.eps)).clamp_min(limits.tiny)
+
+
+def orthonormalize(columns: Tensor) -> Tensor:
+    """An orthonormal basis with the same nested spans, under the sign rule."""
+    basis: Tensor = torch.linalg.qr(columns)[0]
+    return basis * peak_signs(basis)
+
+
+def peak_signs(columns: Tensor) -> Tensor:
+    return columns.gather(-2, columns.abs().argmax(-2, keepdim=True)).sign()

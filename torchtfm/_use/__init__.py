@@ -1,0 +1,1 @@
+"""What is done with a fitted model: factors, rotations, features and forecasts."""
