@@ -1,9 +1,14 @@
-"""Forecasts of New York taxi trips, and filled gaps in Beijing's air quality records."""
+"""Fills and forecasts of public data, beside the simple methods and the published records."""
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator
+import functools
+import runpy
+import statistics
+import time
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,56 +16,90 @@ import torch
 
 import torchtfm as tfm
 from benchmarks.measure import table
-from benchmarks.memory import added_memory, in_new_process
+from benchmarks.tasks.public import filling_tasks, forecasting_tasks, read_series
+from benchmarks.tasks.scoring import Filling, Forecasting
+
+Fill = Callable[[np.ndarray, tuple[int, ...]], np.ndarray]
+_HEADER = ["task", "ours", "simple", "record", "ours / best"]
 
 
-def _load(path: Path) -> torch.Tensor:
-    with np.load(path) as file:
-        return torch.from_numpy(file["x"].astype(float))
+def _best(task: Filling | Forecasting) -> tuple[float, list[str]]:
+    simple = task.simple_error()
+    return min(simple, task.record or simple), [f"{simple:#.4g}", f"{task.record or ''}"]
 
 
-def _rmse(errors: torch.Tensor) -> str:
-    return f"{errors.square().nanmean().sqrt():.3f}"
+def _with_means(rows: list[list[object]]) -> list[list[str]]:
+    """Ratios are the floats. Each column of them gets its geometric mean."""
+    means = [
+        statistics.geometric_mean(column) if isinstance(column[0], float) else ""
+        for column in zip(*rows, strict=True)
+    ]
+    rows = [*rows, ["geometric mean", *means[1:]]]
+    return [[f"{cell:.3f}" if isinstance(cell, float) else cell for cell in row] for row in rows]
 
 
-def taxi_rows(path: Path) -> Iterator[list[str]]:
-    x = _load(path).movedim(3, 1).flatten(0, 1)
-    split = len(x) - 14 * 24
-    yield ["the last value", _rmse(x[split - 1 : -1] - x[split:])]
-    yield ["a week before", _rmse(x[split - 168 : -168] - x[split:])]
-    for method, lags in [("hooi", 3), ("hooi", [1, 2, 3, 24, 168]), ("iterative_projection", 3)]:
-        model = tfm.fit(x[:split], 8, method=method, generator=torch.Generator().manual_seed(0))
-        ahead = [tfm.forecast(x[:t], model, 1, lags=lags) for t in range(split, len(x))]
-        yield [f"{method}, lags={lags}", _rmse(torch.cat(ahead) - x[split:])]
+def _timed(fill: Fill, task: Filling) -> tuple[float, float]:
+    holed, start = task.holed(), time.perf_counter()
+    filled = fill(holed, task.seasons)
+    seconds = time.perf_counter() - start
+    return task.error(filled), seconds
 
 
-def beijing_row(path: Path, method: str) -> list[str]:
-    x, by_pollutant = _load(path).log(), (0, 1, 3)
-    x -= x.nanmean(by_pollutant, keepdim=True)
-    x /= x.square().nanmean(by_pollutant, keepdim=True).sqrt()
-    torch.manual_seed(1)
-    hidden = torch.rand(x.shape) < 0.2
-    seen, results = x.masked_fill(hidden, torch.nan), []
+def filling(tasks: dict[str, Filling], peer: Fill | None) -> str:
+    rows = []
+    for name, task in tasks.items():
+        best, others = _best(task)
+        error, seconds = _timed(lambda x, seasons: tfm.impute(x, seasons=seasons), task)
+        found = task.error(tfm.impute(task.holed()))
+        rows.append([name, f"{error:#.4g}", *others, error / best, found / best])
+        if peer:
+            peer_error, peer_seconds = _timed(peer, task)
+            rows[-1] += [peer_error / best, seconds / peer_seconds]
+    header = [*_HEADER, 'with `"auto"`', *(["peer / best", "our time / peer's"] if peer else [])]
+    return table("Filling, RMSE", header, _with_means(rows))
 
-    def fill() -> None:
-        if method == "series means":
-            results.append(seen.nanmean(0))
-        else:
-            model = tfm.fit(seen, (3, 4, 4), method=method, allow_missing=True)
-            results.append(tfm.impute(seen, model))
 
-    memory = added_memory(fill)
-    return [method, _rmse((results[0] - x)[hidden]), f"{memory:.0f}"]
+def coverage(tasks: dict[str, Filling]) -> str:
+    rows = []
+    for name, task in tasks.items():
+        if name.endswith("cells"):
+            draws = tfm.sample_gaps(task.holed().astype(np.float32), 100, seasons=task.seasons)
+            rows.append([name, *(f"{task.coverage(draws[:n]):.1%}" for n in (20, 100))])
+    return table("Cells within the central 90% of draws", ["task", "20 draws", "100 draws"], rows)
+
+
+def forecasting(tasks: dict[str, Forecasting]) -> str:
+    rows = []
+    for name, task in tasks.items():
+        best, others = _best(task)
+        model = tfm.fit(task.x[: task.start], allow_missing=True)
+        ahead = functools.partial(tfm.forecast, horizon=task.horizon, allow_missing=True)
+        error = task.error(torch.cat([ahead(task.x[:t], model) for t in task.origins()]).numpy())
+        rows.append([name, f"{error:#.4g}", *others, error / best])
+    return table("Forecasting, RMSE", _HEADER, _with_means(rows))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.real_data", description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds nyc_taxi.npz and beijing_air.npz")
-    folder = parser.parse_args().folder
-    print(table("Taxi, one hour ahead", ["forecast", "RMSE"], taxi_rows(folder / "nyc_taxi.npz")))
-    methods = "series means", "pairwise", "hooi", "iterative_projection"
-    rows = (in_new_process(beijing_row, folder / "beijing_air.npz", name) for name in methods)
-    print(f"\n{table('Beijing, hidden cells', ['method', 'RMSE', 'added memory, MiB'], rows)}")
+    parser.add_argument("folder", type=Path, help="holds the files that docs/real-data.md lists")
+    parser.add_argument("--only", choices=["filling", "coverage", "forecasting"])
+    parser.add_argument("--peer", help="a Python file whose fill(x, seasons) is run beside ours")
+    parser.add_argument("--seed", type=int, default=100)
+    arguments = parser.parse_args()
+    try:
+        series = read_series(arguments.folder)
+    except (OSError, ValueError) as error:
+        parser.error(str(error))
+    peer = runpy.run_path(arguments.peer)["fill"] if arguments.peer else None
+    warnings.filterwarnings("ignore", ".*(never observed|cells observed)")
+    parts = {
+        "filling": lambda: filling(filling_tasks(series), peer),
+        "coverage": lambda: coverage(filling_tasks(series)),
+        "forecasting": lambda: forecasting(forecasting_tasks(series)),
+    }
+    for name in [arguments.only] if arguments.only else parts:
+        torch.manual_seed(arguments.seed)
+        print(parts[name](), end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchtfm as tfm
+from benchmarks.tasks.public import filling_tasks, forecasting_tasks, read_series
 from helpers import assert_orthonormal, distance, hide, seeded
 
 # Chen and Lam's Tables 5 and 6: for each mode, two columns of loadings, times 30.
@@ -107,3 +108,23 @@ def test_what_cannot_be_identified_is_named(load, name, message):
     assert any(message in str(warning.message) for warning in caught)
     assert_orthonormal(model)
     assert tfm.impute(x, model).isfinite().all()
+
+
+def test_the_simple_methods_score_as_a_separate_implementation_does(real_data):
+    series = read_series(real_data)
+    fills, forecasts = filling_tasks(series), forecasting_tasks(series)
+    assert [task.simple_error() for task in fills.values()] == pytest.approx(
+        [29.76, 42.67, 82.48, 36.70, 4.998, 5.416, 0.275, 0.758, 1.023, 3.148], rel=2e-3
+    )
+    assert [task.simple_error() for task in forecasts.values()] == pytest.approx(
+        [4.166, 4.431, 4.761, 4.886, 31.91, 33.35, 0.391, 0.621, 0.614, 3.196], rel=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "most"), [("metro, 30% of blackouts", 0.95), ("returns, 20% of cells", 0.85)]
+)
+def test_fills_beat_the_records_and_the_simple_methods(real_data, name, most):
+    task = filling_tasks(read_series(real_data))[name]
+    error = task.error(tfm.impute(task.holed(), generator=seeded()))
+    assert error < most * (task.record or task.simple_error())

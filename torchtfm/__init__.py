@@ -22,8 +22,9 @@ from torchtfm._rank.bootstrap import bootstrap_rank
 from torchtfm._rank.contrast import contrast_rank
 from torchtfm._rank.spectral import ic_rank, ratio_rank
 from torchtfm._series.source import Chunked, Sharded
-from torchtfm._use.apply import explained_variance, impute, reconstruct, transform
+from torchtfm._use.apply import explained_variance, reconstruct, transform
 from torchtfm._use.forecasting import forecast
+from torchtfm._use.imputation import impute, sample_gaps
 from torchtfm._use.rolling import rolling_factors
 from torchtfm._use.rotation import align, varimax
 from torchtfm.ops._dispatch import backend_info, use_backend
@@ -77,6 +78,7 @@ __all__ = [
     "reconstruct",
     "regress_out",
     "rolling_factors",
+    "sample_gaps",
     "save",
     "simulate",
     "simulate_setting",

@@ -1,4 +1,4 @@
-"""Fitting through gaps: start from pairwise covariances, then fill and fit in turn."""
+"""Fitting through gaps: settle a Gaussian model on the cells seen, then fill and fit in turn."""
 
 from __future__ import annotations
 
@@ -6,24 +6,22 @@ import dataclasses
 
 from torch import Tensor
 
-from torchtfm._fitting.gap_factors import fitted
+from torchtfm._fitting.gap_model import GapModel, settle, sweep
 from torchtfm._fitting.problem import Estimate, Method, Problem, Rule
-from torchtfm._linalg.modes import Loadings, select_members
-from torchtfm._linalg.subspaces import largest_change
 from torchtfm._model import RankEstimate
 from torchtfm._series.block import Block
 from torchtfm._series.draws import Draws
+from torchtfm._series.normalize import Normalized
 from torchtfm._series.series import Series
 
-_MOST_FILLS = 30
-_FILL_TOLERANCE = 1e-3
+_MOST_FILLS = 8
 _MOST_RANK_ROUNDS = 6
 
 
-def _filled(series: Series, loadings: Loadings) -> Series:
+def _filled(series: Series, model: GapModel) -> Series:
     def fill(block: Block) -> Tensor:
         centred = block.centred()
-        return centred.where(~centred.isnan(), fitted(centred, loadings))
+        return (centred - model.shift[:, None]).where(~centred.isnan(), model.common(centred))
 
     return series.map(fill)
 
@@ -50,26 +48,34 @@ def pairwise_covariances(series: Series) -> list[Tensor]:
     return covariances
 
 
-def estimate_through_gaps(method: Method, problem: Problem) -> Estimate:
+def estimate_through_gaps(
+    method: Method, problem: Problem, center: bool
+) -> tuple[Estimate, Tensor]:
+    """The estimate, and how far the means of the cells seen fall short of the true ones."""
     series = problem.series
-    filling = Estimate.of(pairwise_covariances(series), problem.rank).loadings
+    start = Estimate.of(pairwise_covariances(series), problem.rank)
+    model = settle(series, start.loadings, center)
+    if method.handles_gaps:
+        return method.estimate(problem), model.shift
     for _ in range(_MOST_FILLS):
-        estimate = method.estimate(problem._replace(series=_filled(series, filling)))
-        moving = largest_change(filling, estimate.loadings) >= _FILL_TOLERANCE
+        estimate = method.estimate(problem._replace(series=_filled(series, model)))
+        moving = model.differs_from(estimate.loadings)
         if not series.decide(moving.any()):
-            return estimate
+            return estimate, model.shift
         # A settled member keeps its inputs, and so its answer, whatever the others do.
-        filling = select_members(moving, estimate.loadings, filling)
-    return estimate._replace(converged=False)
+        model = sweep(series, model.spanning(estimate.loadings)).where(moving, model)
+    return estimate._replace(converged=False), model.shift
 
 
-def choose_through_gaps(rule: Rule, series: Series, draws: Draws) -> RankEstimate:
+def choose_through_gaps(rule: Rule, data: Normalized, draws: Draws) -> RankEstimate:
     """Fill the gaps at the current rank, ask the rule, and go on until a rank comes round again."""
+    series = data.series
     covariances = pairwise_covariances(series)
     rank = (1,) * len(series.dims)
     tried: list[tuple[int, ...]] = []
     while rank not in tried and len(tried) < _MOST_RANK_ROUNDS:
         tried.append(rank)
-        evidence = rule.choose(_filled(series, Estimate.of(covariances, rank).loadings), draws)
+        model = settle(series, Estimate.of(covariances, rank).loadings, data.is_centred)
+        evidence = rule.choose(_filled(series, model), draws)
         rank = tuple(max(r, 1) for r in evidence.rank)
     return dataclasses.replace(evidence, path=(*tried, evidence.rank))

@@ -60,7 +60,7 @@ def fit_model(
             ranks = _at_least_one(evidence)
         if data.has_gaps:
             warn_of_sparse_times(raw, ranks)
-        estimate = solve(method, data, Problem(data.series, ranks, draws, first))
+        estimate, data = solve(method, data, Problem(data.series, ranks, draws, first))
         eigenvalues = [in_data_units(spectrum(m), data, estimate.degree) for m in estimate.matrices]
     return package(method, data, estimate, eigenvalues, evidence)
 
@@ -82,15 +82,17 @@ def choose_rank(
     return copied(evidence)
 
 
-def solve(method: Method, data: Normalized, problem: Problem) -> Estimate:
-    if data.has_gaps and not method.handles_gaps:
-        return estimate_through_gaps(method, problem)
-    return method.estimate(problem)
+def solve(method: Method, data: Normalized, problem: Problem) -> tuple[Estimate, Normalized]:
+    """The estimate, and `data` with the means that go with it, which gaps can change."""
+    if not data.has_gaps:
+        return method.estimate(problem), data
+    estimate, shift = estimate_through_gaps(method, problem, data.is_centred)
+    return estimate, data._replace(mean=data.in_data_units(shift[:, None])[:, 0])
 
 
 def _choose(rule: Rule, data: Normalized, draws: Draws) -> RankEstimate:
     if data.has_gaps:
-        return choose_through_gaps(rule, data.series, draws)
+        return choose_through_gaps(rule, data, draws)
     return rule.choose(data.series, draws)
 
 

@@ -58,7 +58,8 @@ def surveyed(raw: Series, options: Options, method: Method | None) -> tuple[Seri
 
 def normalized(raw: Series, found: Survey, options: Options) -> Normalized:
     center, standardize = options.get("center", True), options.get("standardize", False)
-    return normalize(raw, found, *location_and_scale(raw, found, center, standardize))
+    data = normalize(raw, found, *location_and_scale(raw, found, center, standardize))
+    return data._replace(is_centred=center)
 
 
 def prepare(raw: Series, options: Options, method: Method | None = None) -> Normalized:

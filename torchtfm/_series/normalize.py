@@ -23,13 +23,22 @@ class Normalized(NamedTuple):
     scale: Tensor | None
     exponent: list[int]  # One for each member.
     has_gaps: bool
+    is_centred: bool = False  # `mean` was estimated from this series.
+
+    def in_data_units(self, values: Tensor) -> Tensor:
+        """(members, times, d_1, ..., d_K) values of `series`, with mean and scale put back."""
+        if any(self.exponent):
+            unit = self.series.tensor(np.ldexp(1.0, self.exponent))
+            values = values * unit.view(-1, *[1] * (values.ndim - 1))
+        values = values if self.scale is None else values * self.scale[:, None]
+        return values + self.mean[:, None]
 
 
 def location_and_scale(
     raw: Series, found: Survey, center: bool, standardize: bool
 ) -> tuple[Tensor, Tensor | None]:
     """The mean and the standard deviation that a model keeps. A constant cell's scale is 1."""
-    mean = _guess_unobserved(found.mean, found.counts) if center else raw.center
+    mean = guess_unobserved(found.mean, found.counts) if center else raw.center
     if not standardize:
         return mean, None
     varies = found.spread > 0
@@ -42,11 +51,11 @@ def location_and_scale(
     counts = raw.n_times if found.counts is None else found.counts.clamp_min(1)
     scale = rough * (total / counts).where(varies, 1).sqrt()
     if found.counts is not None:
-        scale = scale.where(found.counts > 0, _guess_unobserved(scale.log(), found.counts).exp())
+        scale = scale.where(found.counts > 0, guess_unobserved(scale.log(), found.counts).exp())
     return mean, scale
 
 
-def _guess_unobserved(values: Tensor, counts: Tensor | None) -> Tensor:
+def guess_unobserved(values: Tensor, counts: Tensor | None) -> Tensor:
     """For a series never observed: the overall level, plus the effect of each row that it is in."""
     if counts is None:
         return values

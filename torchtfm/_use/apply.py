@@ -10,10 +10,10 @@ from torchtfm._base.precision import full_precision
 from torchtfm._base.progress import Progress
 from torchtfm._fitting.gap_factors import fitted, least_squares
 from torchtfm._fitting.gap_warnings import warn_of_sparse_times
-from torchtfm._linalg.modes import multiply_modes
+from torchtfm._linalg.modes import Loadings, multiply_modes
 from torchtfm._model import FactorModel, check_model
 from torchtfm._series.block import Block
-from torchtfm._series.normalize import normalize
+from torchtfm._series.normalize import Normalized, normalize
 from torchtfm._series.series import Series
 from torchtfm._series.source import Chunked, SeriesLike, Sharded, open_source
 from torchtfm._series.survey import reject_non_finite, survey
@@ -59,11 +59,8 @@ def explained_variance(x: SeriesLike, model: FactorModel, *, allow_missing: bool
     If the model standardises, so does this. With `allow_missing`, only the cells seen count.
     """
     raw = open_for(x, check_model(model))
-    loadings = [_by_member(loading, 2, raw) for loading in model.loadings]
-    mean = _by_member(model.mean, len(raw.dims), raw)
-    scale = None if model.scale is None else _by_member(model.scale, len(raw.dims), raw)
     with full_precision(raw.like.device):
-        data = normalize(raw, survey(raw, allow_missing), mean, scale)
+        data, loadings = normalized_by(raw, model, allow_missing)
 
         def squares(block: Block) -> list[Tensor]:
             centred = block.centred()
@@ -79,17 +76,6 @@ def explained_variance(x: SeriesLike, model: FactorModel, *, allow_missing: bool
     return (explained / total.where(total > 0, 1)).clamp_max(1).view(raw.source.batch_shape)
 
 
-def impute(x: SeriesLike, model: FactorModel) -> Tensor:
-    """`x` with each NaN replaced by the model's value for it. Observed cells are kept as they are.
-
-    The result is in memory, even if `x` is `Chunked`.
-    """
-    x = x if isinstance(x, Chunked | Sharded) else as_tensor(x, "x")
-    common = reconstruct(transform(x, model, allow_missing=True), model)
-    seen = open_for(x, model).collect(lambda block: block.x).view(common.shape)
-    return seen.where(~seen.isnan(), common)
-
-
 def open_for(x: SeriesLike, model: FactorModel) -> Series:
     """The raw series, checked against the model's shape."""
     batch_dims = 0
@@ -101,6 +87,15 @@ def open_for(x: SeriesLike, model: FactorModel) -> Series:
     if isinstance(x, Chunked | Sharded) and (series.dims != model.dims or model.batch_shape):
         raise ValueError(f"x has modes {series.dims}, which do not suit {model}")
     return series
+
+
+def normalized_by(
+    raw: Series, model: FactorModel, allow_missing: bool
+) -> tuple[Normalized, Loadings]:
+    loadings = [_by_member(loading, 2, raw) for loading in model.loadings]
+    mean = _by_member(model.mean, len(raw.dims), raw)
+    scale = None if model.scale is None else _by_member(model.scale, len(raw.dims), raw)
+    return normalize(raw, survey(raw, allow_missing), mean, scale), loadings
 
 
 def _transform_in_blocks(x: SeriesLike, model: FactorModel, allow_missing: bool) -> Tensor:

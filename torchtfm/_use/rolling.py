@@ -96,9 +96,8 @@ def rolling_factors(
                 flat_ends += [end for end, peak in zip(batch, found.peaks, strict=True) if not peak]
                 data = normalized(past, found, options)
                 start = last and [loading.expand(len(batch), -1, -1) for loading in last]
-                loadings = solve(
-                    estimator, data, Problem(data.series, ranks, draws, start)
-                ).loadings
+                estimate, data = solve(estimator, data, Problem(data.series, ranks, draws, start))
+                loadings = estimate.loadings
                 last = [loading[-1:] for loading in loadings]
                 aligned = [
                     _chain(loading, aligned[mode][-1] if aligned else loading[0])

@@ -1,0 +1,1 @@
+"""Filling and forecasting tasks, with the simple methods that any method must beat."""

@@ -1,0 +1,123 @@
+"""Filling gaps, and drawing what they may have held."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchtfm._base.checks import (
+    ArrayLike,
+    as_tensor,
+    check_finite,
+    check_flag,
+    check_int,
+    check_series_shape,
+    listing,
+    warn,
+)
+from torchtfm._base.compiling import never_compiled
+from torchtfm._base.precision import full_precision
+from torchtfm._base.progress import Progress
+from torchtfm._dynamics.filling import fillers
+from torchtfm._dynamics.gappy import Gappy
+from torchtfm._dynamics.seasons import Seasons, check_seasons
+from torchtfm._dynamics.spread import gap_draws
+from torchtfm._model import FactorModel, check_model
+from torchtfm._series.draws import Draws
+from torchtfm._series.source import Chunked, SeriesLike, Sharded
+from torchtfm._use.model_filling import fill_by_model
+
+
+@never_compiled
+def impute(
+    x: SeriesLike,
+    model: FactorModel | None = None,
+    *,
+    seasons: Seasons = "auto",
+    generator: torch.Generator | None = None,
+    progress: bool | None = None,
+) -> Tensor:
+    """`x` with each NaN filled. Observed cells are kept as they are.
+
+    With no model, the fill draws on neighbours in time, the seasons and the other series, and
+    every setting is chosen from the data. With a model it is the model's value, given the other
+    cells of that time point; `x` may then be a batch, `Chunked` or `Sharded`.
+
+    Args:
+        seasons: "auto" to find them, a period in time steps, several periods, or () for none.
+        generator: Makes the result repeatable. A fill from a model draws nothing.
+        progress: Show a bar: always, never, or by default for long work at a terminal.
+    """
+    draws = Draws(generator)
+    if progress is not None:
+        check_flag(progress, "progress")
+    if model is not None:
+        check_model(model)
+        if not (isinstance(seasons, str) and seasons == "auto"):
+            raise ValueError("a FactorModel treats time points alone; pass it or seasons, not both")
+        return fill_by_model(x, model, progress)
+    x, periods = _checked(x, seasons, "impute without a model")
+    if not x.isnan().any():
+        return x.clone()
+    with _working(x, "impute", progress) as bar:
+        panel = Gappy.of(x, periods)
+        fills = [filler.fill() for filler in fillers(panel, draws, bar)]
+        return panel.restored(torch.stack(fills).mean(0), x)
+
+
+@never_compiled
+def sample_gaps(
+    x: ArrayLike,
+    n_draws: int,
+    *,
+    seasons: Seasons = "auto",
+    generator: torch.Generator | None = None,
+    progress: bool | None = None,
+) -> Tensor:
+    """(n_draws, T, d_1, ..., d_K): copies of `x`, each with its gaps drawn anew.
+
+    The draws scatter around the fill of `impute(x)`, as widely as it errs on held-out cells. Within
+    one draw, gaps move together as the data do. The other arguments are those of `impute`.
+    """
+    draws, n_draws = Draws(generator), check_int(n_draws, "n_draws", 1)
+    if progress is not None:
+        check_flag(progress, "progress")
+    x, periods = _checked(x, seasons, "sample_gaps")
+    result = x.expand(n_draws, *x.shape).clone(memory_format=torch.contiguous_format)
+    if not x.isnan().any():
+        return result
+    with _working(x, "sample_gaps", progress) as bar:
+        panel, rng = Gappy.of(x, periods), draws.stream("deviations")
+        sources = [gap_draws(panel, filler, rng) for filler in fillers(panel, draws, bar)]
+        for index, source in zip(range(n_draws), itertools.cycle(sources), strict=False):
+            result[index] = panel.restored(next(source), x)
+            bar.advance(1)
+    return result
+
+
+def _checked(x: SeriesLike, seasons: object, caller: str) -> tuple[Tensor, tuple[int, ...] | None]:
+    if isinstance(x, Chunked | Sharded):
+        raise TypeError(f"{caller} needs all of x in memory, but x is {type(x).__name__}")
+    x = as_tensor(x, "x").detach()
+    check_series_shape(tuple(x.shape))
+    periods = check_seasons(seasons, len(x))
+    check_finite(x, "x", allow_nan=True)
+    never = x.isnan().all(0)
+    if never.all():
+        raise ValueError("x has no observed cell: every value is NaN, so there is nothing to go on")
+    if cells := [cell[0] if len(cell) == 1 else tuple(cell) for cell in never.nonzero().tolist()]:
+        warn(
+            f"{len(cells)} series are never observed, so their values are only guessed from the "
+            f"other series: {listing(cells)}"
+        )
+    return x, periods
+
+
+@contextlib.contextmanager
+def _working(x: Tensor, label: str, progress: bool | None) -> Iterator[Progress]:
+    with torch.no_grad(), full_precision(x.device), Progress(progress, label, "rounds") as bar:
+        yield bar
