@@ -46,17 +46,23 @@ def _timed(fill: Fill, task: Filling) -> tuple[float, float]:
 
 
 def filling(tasks: dict[str, Filling], peer: Fill | None) -> str:
-    rows = []
+    def ours(x: np.ndarray, seasons: tuple[int, ...] | str) -> np.ndarray:
+        generator = torch.Generator().manual_seed(torch.initial_seed())
+        return tfm.impute(x, seasons=seasons, generator=generator).numpy()
+
+    rows, times = [], np.zeros(2)
     for name, task in tasks.items():
         best, others = _best(task)
-        error, seconds = _timed(lambda x, seasons: tfm.impute(x, seasons=seasons), task)
-        found = task.error(tfm.impute(task.holed()))
+        error, seconds = _timed(ours, task)
+        found = task.error(ours(task.holed(), "auto"))
         rows.append([name, f"{error:#.4g}", *others, error / best, found / best])
         if peer:
             peer_error, peer_seconds = _timed(peer, task)
             rows[-1] += [peer_error / best, seconds / peer_seconds]
+            times += seconds, peer_seconds
     header = [*_HEADER, 'with `"auto"`', *(["peer / best", "our time / peer's"] if peer else [])]
-    return table("Filling, RMSE", header, _with_means(rows))
+    total = f"\n\nOur total time over the peer's: {times[0] / times[1]:.2f}" if peer else ""
+    return table("Filling, RMSE", header, _with_means(rows)) + total
 
 
 def coverage(tasks: dict[str, Filling]) -> str:

@@ -124,7 +124,8 @@ def test_draws_cover_the_truth_and_centre_on_the_fill(panel, kind):
 def test_draws_are_joint_and_widen_within_a_long_gap():
     walks = torch.randn(3000, 6, dtype=torch.float64).cumsum(0)
     walks.view(10, 300, 6)[:, 100:141, :3] = torch.nan
-    draws = tfm.sample_gaps(walks, 40, generator=seeded()).view(40, 10, 300, 6)[:, 4, 100:141, 0]
+    draws = tfm.sample_gaps(walks, 20, generator=seeded()).view(20, 10, 300, 6)[:, :, 100:141, :3]
+    draws = (draws - draws.mean(0)).movedim(2, -1).flatten(0, 2)
     # A Brownian bridge of 42 steps has these deviations at its ends and in its middle.
     assert draws[:, [0, -1]].std(0).mean() == pytest.approx(1, rel=0.5)
     assert draws[:, 20].std() == pytest.approx(10.5**0.5, rel=0.5)
@@ -154,6 +155,11 @@ def test_a_generator_decides_the_result_and_spares_the_global_state(call, gappy)
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
     assert torch.equal(state, torch.get_rng_state())
+
+
+def test_by_default_a_fill_is_always_the_same_and_draws_are_new(gappy):
+    assert torch.equal(tfm.impute(gappy), tfm.impute(gappy))
+    assert not torch.equal(tfm.sample_gaps(gappy, 1), tfm.sample_gaps(gappy, 1))
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e100, 0), (1e-100, 0), (1, -1e9)])

@@ -37,12 +37,12 @@ class Axes:
 
     def into(self, data: Tensor, out: Tensor) -> Tensor:
         """The coordinates, in the memory of `out`, which may be `data`."""
-        waves = self._waves
-        if self.length > 1:
-            self._cosines.into(data.view_as(waves), waves)
-        else:
-            waves.copy_(data.view_as(waves))
-        out = out.view(self.length, *self.modes)
+        waves, out = self._waves, out.view(self.length, *self.modes)
+        if self.length == 1 < len(self.modes):
+            for basis, size, room in zip(self._bases[0], self.modes, self._rooms(out), strict=True):
+                data = basis.into(data.view(size, -1), room)
+            return out
+        self._cosines.into(data.view_as(waves), waves)
         for band, bases in zip(self._bands, self._bases, strict=True):
             here, there = out[band], self._spare[: out[band].numel()]
             if len(bases) % 2:  # So that the last product lands in `out`.
@@ -54,17 +54,23 @@ class Axes:
 
     def out_of(self, coordinates: Tensor) -> Tensor:
         """The data, in the memory of `coordinates`."""
-        waves = self._waves
+        waves, data = self._waves, coordinates.view(*self.modes, self.length)
+        if self.length == 1 < len(self.modes):
+            steps = zip(self._bases[0][::-1], self.modes[::-1], self._rooms(data), strict=True)
+            for basis, size, room in steps:
+                coordinates = basis.out_of(coordinates.view(-1, size), room)
+            return data
         for band, bases in zip(self._bands, self._bases, strict=True):
             here, there = coordinates[band], self._spare[: coordinates[band].numel()]
             for basis, size in zip(bases[::-1], self.modes[::-1], strict=True):
                 here, there = basis.out_of(here.view(-1, size), there), here
             waves[:, band] = here.view(len(waves), -1)
-        if self.length > 1:
-            self._cosines.out_of(waves, coordinates.view_as(waves))
-        else:
-            coordinates.view_as(waves).copy_(waves)
-        return coordinates.view(*self.modes, self.length)
+        self._cosines.out_of(waves, data.view_as(waves))
+        return data
+
+    def _rooms(self, out: Tensor) -> list[Tensor]:
+        """Where each mode's product goes when there are no cosines, and so two modes at least."""
+        return [*((self._waves, self._spare) * len(self.modes))[: len(self.modes) - 1], out]
 
     def learn(self, coordinates: Tensor, variances: Tensor, evenness: float, most: int) -> Tensor:
         """Turns up to `most` axes of each mode to the data's principal directions.

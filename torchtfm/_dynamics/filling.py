@@ -13,7 +13,7 @@ from torch import Tensor
 from torchtfm._base.progress import Progress
 from torchtfm._dynamics.blending import Floats
 from torchtfm._dynamics.chain import Chain
-from torchtfm._dynamics.gap_kinds import BLACKOUT, KINDS, by_kind, gap_kinds
+from torchtfm._dynamics.gap_kinds import BLACKOUT, KINDS, LONG, by_kind, gap_kinds
 from torchtfm._dynamics.gappy import Gappy
 from torchtfm._dynamics.holdout import Holdout
 from torchtfm._dynamics.profiles import interpolated, seasonal_profile
@@ -21,13 +21,16 @@ from torchtfm._dynamics.simple_fills import SimpleFills
 from torchtfm._dynamics.views import View, views_of
 from torchtfm._series.draws import Draws
 
-_MOST_TRIAL_ROUNDS = 6
+_MOST_TRIAL_ROUNDS = 8, 4  # For a panel of up to `_LARGE_PANEL` cells, and for a larger one.
+_LARGE_PANEL = 100_000
 _LEAST_GAIN = 0.015
 _HOPE = 3  # A view goes on while this many more such gains would bring it near the best one.
 _BEST_CASE = 0.7
 _LEAST_WEIGHT = 0.2
-_MOST_FINAL_ROUNDS = 9
-_SETTLED = 0.004  # The share of the held-out error that further rounds may still be worth.
+_MOST_FINAL_ROUNDS = 12
+# The share of the held-out error that more rounds may still be worth: where few gaps are long, and
+# where most are. Long gaps creep towards their answer in small steps.
+_SETTLED = 0.012, 0.003
 _SMALL_PANEL = 15_000
 _SMALL_PANEL_FILLERS = 3
 
@@ -95,7 +98,7 @@ class Filler:
         chain.warm_up()
         errors: list[Floats] = []
         last: Floats | float = math.inf
-        for _ in range(_MOST_TRIAL_ROUNDS):
+        for _ in range(_MOST_TRIAL_ROUNDS[self._panel.z.numel() > _LARGE_PANEL]):
             errors.append(self.held.error(self._round(chain)))
             losses = self.held.losses(errors[-1])
             is_gaining = losses < (1 - _LEAST_GAIN) * last
@@ -111,13 +114,15 @@ class Filler:
         """Averages rounds on all the cells seen, later ones counting more, until that settles."""
         z, seen = self._panel[:2]
         chain.observe(z, seen)
-        average = torch.zeros_like(z)
+        average, n_gaps = torch.zeros_like(z), (~seen).count_nonzero()
+        long_share = float((gap_kinds(seen) == LONG).count_nonzero() / n_gaps)
+        enough = loss * np.interp(long_share, (0.25, 0.75), _SETTLED)
         for count in range(1, _MOST_FINAL_ROUNDS + 1):
             step = self._round(chain).sub_(average).mul_(2 / (count + 1))
             average += step
-            moved = step.masked_fill_(seen, 0).square_().sum() / (~seen).count_nonzero()
+            moved = step.masked_fill_(seen, 0).square_().sum() / n_gaps
             del step
-            if count > 1 and count * float(moved) <= _SETTLED * loss:
+            if count > 1 and count * float(moved) <= enough:
                 break
         return average
 

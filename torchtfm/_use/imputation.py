@@ -49,10 +49,10 @@ def impute(
 
     Args:
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
-        generator: Makes the result repeatable. A fill from a model draws nothing.
+        generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
         progress: Show a bar: always, never, or by default for long work at a terminal.
     """
-    draws = Draws(generator)
+    draws = Draws(torch.Generator().manual_seed(0) if generator is None else generator)
     if progress is not None:
         check_flag(progress, "progress")
     if model is not None:
@@ -81,7 +81,8 @@ def sample_gaps(
     """(n_draws, T, d_1, ..., d_K): copies of `x`, each with its gaps drawn anew.
 
     The draws scatter around the fill of `impute(x)`, as widely as it errs on held-out cells. Within
-    one draw, gaps move together as the data do. The other arguments are those of `impute`.
+    one draw, gaps move together as the data do. The other arguments are those of `impute`,
+    except that without a `generator` the draws follow torch's global seed.
     """
     draws, n_draws = Draws(generator), check_int(n_draws, "n_draws", 1)
     if progress is not None:
