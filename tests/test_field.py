@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from torchtfm._dynamics.bases import learn_basis
-from torchtfm._dynamics.field import Care, Field
+from torchtfm._dynamics.field import Care, Effort, Field
 from torchtfm._linalg.cosines import Cosines
 
 
@@ -43,8 +43,7 @@ def test_gains_undo_the_spread_of_the_eigenvalues_of_noise():
 
 
 @pytest.mark.parametrize("shape", [(3, 60), (3, 2, 50), (4, 5, 6, 1)])
-def test_means_and_draws_are_those_of_the_gaussian(shape, monkeypatch):
-    monkeypatch.setattr("torchtfm._dynamics.field._SMALL_MOVE", 1e-14)
+def test_means_and_draws_are_those_of_the_gaussian(shape):
     data = torch.randn(shape).cumsum(0).cumsum(-1)
     gaps, rng = (torch.rand(shape) < 0.3).float(), np.random.default_rng(0)
     field = Field(data, Care(floor=0.1, evenness=1))
@@ -55,8 +54,10 @@ def test_means_and_draws_are_those_of_the_gaussian(shape, monkeypatch):
     covariance = axes / field._precision.flatten() @ axes.T
     hidden = gaps.flatten() > 0
     slopes = torch.linalg.solve(covariance[~hidden][:, ~hidden], covariance[~hidden][:, hidden]).T
-    mean = field.settle(data.clone(), gaps, 200).flatten()[hidden].double()
+    mean = field.settle(data.clone(), gaps, Effort(200, 1e-14)).flatten()[hidden].double()
     assert_close(mean, slopes @ data.flatten()[~hidden].double(), atol=2e-3, rtol=0)
     variances = (covariance[hidden][:, hidden] - slopes @ covariance[~hidden][:, hidden]).diagonal()
-    draws = torch.stack([field.settle(data.clone(), gaps, 20, rng).flatten() for _ in range(100)])
+    draws = torch.stack(
+        [field.settle(data.clone(), gaps, Effort(20, 0), rng).flatten() for _ in range(100)]
+    )
     assert ((draws[:, hidden] - mean).square() / variances).mean() == pytest.approx(1, abs=0.12)

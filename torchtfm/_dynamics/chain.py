@@ -9,19 +9,23 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from torchtfm._dynamics.field import Field
+from torchtfm._dynamics.field import Effort, Field
 from torchtfm._dynamics.parts import in_parts
 from torchtfm._dynamics.views import View
 
 _FIRST_DIRECTIONS = 4
 _MOST_DIRECTIONS = 256
-_DRAW_STEPS = 13
-_MEAN_STEPS = 10
-_DEVIATION_STEPS = 30
+# A round starts from the last one's answer, but a deviation starts from nothing.
+_DRAW = Effort(13, 0.04)
+_MEAN = Effort(10, 0.04)
+_DEVIATION = Effort(40, 0.002)
 
 
 class Chain:
-    """Takes and gives (series, T) panels, of which the field explains all but `profile`."""
+    """Takes and gives (series, T) panels, of which the field explains all but `profile`.
+
+    A panel that it gives is overwritten by the next call.
+    """
 
     def __init__(self, view: View, start: Tensor, profile: Tensor, rng: Generator) -> None:
         """Overwrites `start`."""
@@ -45,14 +49,14 @@ class Chain:
     def warm_up(self) -> None:
         """A round with few directions and no draw, so that a poor start does not teach itself."""
         self._learn(_FIRST_DIRECTIONS)
-        self._mean.copy_(self._field.settle(self._draw, self._gaps, _DRAW_STEPS))
+        self._mean.copy_(self._field.settle(self._draw, self._gaps, _DRAW))
 
     def advance(self) -> Tensor:
         """One round. Gives the conditional mean under the field that it learnt."""
         self._learn(_MOST_DIRECTIONS)
-        self._field.settle(self._draw, self._gaps, _DRAW_STEPS, self._rng)
-        self._field.settle(self._mean, self._gaps, _MEAN_STEPS)
-        return self._view.as_rows(self._mean, self._length).add_(self._offset)
+        self._field.settle(self._draw, self._gaps, _DRAW, self._rng)
+        self._field.settle(self._mean, self._gaps, _MEAN)
+        return self._view.as_rows(self._mean, self._length, self._field.scratch).add_(self._offset)
 
     def variance(self) -> Tensor:
         """Each series' conditional variance, averaged over its gaps."""
@@ -68,8 +72,8 @@ class Chain:
             part.copy_(~is_seen)
         self._field.aim(gaps, rng)
         while True:
-            drawn = self._field.settle(torch.zeros_like(gaps), gaps, _DEVIATION_STEPS, rng)
-            yield self._view.as_rows(drawn, self._length)
+            drawn = self._field.settle(torch.zeros_like(gaps), gaps, _DEVIATION, rng)
+            yield self._view.as_rows(drawn, self._length, self._field.scratch)
 
     def _learn(self, directions: int) -> None:
         if self._view.learns_cycles:

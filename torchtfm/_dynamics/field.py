@@ -17,7 +17,13 @@ _WAVE_WIDTH = 0.35
 _MODE_WIDTH = 0.2
 _LEVEL_FREEDOM = 4
 _NORMALS_AT_ONCE = 1 << 17
-_SMALL_MOVE = 0.04  # Of the solver's largest squared step.
+
+
+class Effort(NamedTuple):
+    """When the solver stops."""
+
+    most_steps: int
+    small_move: float  # As a share of its largest squared step.
 
 
 class Care(NamedTuple):
@@ -35,7 +41,8 @@ class Field:
         self._care, self._axes = care, Axes(data, care.fixed_modes)
         self._smoothers = [Smoother(self._axes.length, _WAVE_WIDTH, data)]
         self._smoothers += [Smoother(size, _MODE_WIDTH, data) for size in self._axes.modes]
-        self._work = data.new_empty(3, *data.shape)
+        self._work = [torch.empty_like(data) for _ in range(3)]
+        self.scratch = self._work[2]  # Free between calls.
         power = self._axes.into(data, self._work[0]).square_()
         self._precision = self._smooth(power).add(1e-12).reciprocal_()
         self._preconditioner = torch.empty_like(self._precision)
@@ -63,7 +70,7 @@ class Field:
         through.mul_(torch.rsqrt(self._precision, out=probe.view_as(through)))
 
     def settle(
-        self, data: Tensor, gaps: Tensor, most_steps: int, rng: Generator | None = None
+        self, data: Tensor, gaps: Tensor, effort: Effort, rng: Generator | None = None
     ) -> Tensor:
         """Move the gaps of `data`, in place, to their mean given the other cells.
 
@@ -76,7 +83,7 @@ class Field:
         self._axes.out_of(pull).mul_(gaps).neg_()
         direction.zero_()
         last, largest_move = data.new_ones(()), 0.0
-        for _ in range(most_steps):
+        for _ in range(effort.most_steps):
             self._times(self._preconditioner, residual, image).mul_(gaps)
             size = _dot(residual, image).clamp_min(1e-30)
             direction.mul_(size / last).add_(image)
@@ -87,7 +94,7 @@ class Field:
             residual.addcmul_(image, step, value=-1)
             move = float(_dot(direction, direction) * step.square())
             largest_move = max(largest_move, move)
-            if move <= _SMALL_MOVE * largest_move:
+            if move <= effort.small_move * largest_move:
                 break
         return data
 

@@ -25,8 +25,8 @@ _MOST_TRIAL_ROUNDS = 8, 4  # For a panel of up to `_LARGE_PANEL` cells, and for 
 _LARGE_PANEL = 100_000
 _LEAST_GAIN = 0.015
 _HOPE = 3  # A view goes on while this many more such gains would bring it near the best one.
-_BEST_CASE = 0.7
-_LEAST_WEIGHT = 0.2
+_BEST_CASE = 0.7  # No view is expected to cut its error to less than this share.
+_LEAST_WEIGHT = 0.2  # A view that no kind of gap wants this much is not finished.
 _MOST_FINAL_ROUNDS = 12
 # The share of the held-out error that more rounds may still be worth: where few gaps are long, and
 # where most are. Long gaps creep towards their answer in small steps.
@@ -52,7 +52,7 @@ class Filler:
         self._n_simple = len(self._errors)
         self._least_losses: Floats | float = math.inf
 
-    def fill(self, on_best: Callable[[Chain], object] = id) -> Tensor:
+    def fill(self, on_best: Callable[[Chain], object] = lambda _: None) -> Tensor:
         """(series, T), in linear units. `on_best` gets each chain that beats those before it."""
         z, seen, views = self._panel.z, self._panel.seen, views_of(self._panel)
         fills = [fill for view in views if (fill := self._fill_by(view, on_best)) is not None]

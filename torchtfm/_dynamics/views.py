@@ -42,8 +42,9 @@ class View(NamedTuple):
             part.copy_(source)
         return data
 
-    def as_rows(self, data: Tensor, length: int) -> Tensor:
-        rows = data.new_empty(math.prod(self.modes), length)
+    def as_rows(self, data: Tensor, length: int, out: Tensor) -> Tensor:
+        """Back to (series, T), in the memory of `out`."""
+        rows = out.view(-1)[: math.prod(self.modes) * length].view(-1, length)
         for source, part in self.aligned([data], [rows]):
             part.copy_(source)
         return rows
