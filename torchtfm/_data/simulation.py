@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchtfm._base.checks import RankLike, check_choice, check_int, check_real, per_mode
 from torchtfm._base.precision import full_precision
-from torchtfm._linalg.modes import multiply_modes
+from torchtfm._linalg.modes import common_component
 from torchtfm._series.draws import Draws
 
 _FACTOR_AR = (0.7, 0.3, -0.4, 0.2, -0.1)
@@ -107,7 +107,7 @@ def simulate(
             errors = noise_scale * _correlated_noise(n_times, dims, df, random)
         else:
             errors = noise_scale * torch.from_numpy(_innovations((n_times, *dims), df, random))
-        x = multiply_modes(factors, [loading.mT for loading in loadings]).add_(mean).add_(errors)
+        x = common_component(factors, loadings).add_(mean).add_(errors)
     return Simulation(
         x=x.to(device, dtype),
         loadings=tuple(loading.to(device, dtype) for loading in loadings),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._linalg.conjugate import solve_rows
-from torchtfm._linalg.modes import Loadings, multiply_modes
+from torchtfm._linalg.modes import Loadings, common_component, multiply_modes
 
 _GRAM_ELEMENTS = 1 << 22
 _MOST_DIRECT = 32  # Factorising costs the cube of the number of factors; iterating hardly grows.
@@ -29,10 +29,6 @@ def least_squares(centred: Tensor, loadings: Loadings) -> Tensor:
 def fitted(centred: Tensor, loadings: Loadings) -> Tensor:
     """The common component at every cell, by least squares on the cells seen."""
     return common_component(least_squares(centred, loadings), loadings)
-
-
-def common_component(factors: Tensor, loadings: Loadings) -> Tensor:
-    return multiply_modes(factors, [a.mT for a in loadings])
 
 
 def posterior(

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtfm._fitting.gap_factors import common_component, posterior
-from torchtfm._linalg.modes import Loadings, multiply_modes, select_members
+from torchtfm._fitting.gap_factors import posterior
+from torchtfm._linalg.modes import Loadings, common_component, multiply_modes, select_members
 from torchtfm._linalg.subspaces import departure, largest_change, nearest_rotation
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
@@ -78,7 +78,7 @@ def settle(series: Series, start: Loadings, center: bool) -> GapModel:
     """Fits the loadings too, and with `center` the means.
 
     Each row is regressed on the factors where it was seen. Filling and refitting would reach the
-    same place, but only after hundreds of rounds where a series starts late.
+    same place, but very slowly where a series starts late.
     """
     model = _vague(series, start)
     moving = torch.ones_like(model.noise.flatten(1)[:, 0], dtype=torch.bool)
@@ -119,7 +119,7 @@ def sweep(
             loadings[mode] = _ridge(gram, target, series.dims[mode])
         if center:
             # Each series' level is its mean where seen, less what the factors add to it there.
-            sums = _from_rows(regressions[2 * order], series.dims)
+            sums = regressions[2 * order].reshape(*counts.shape, -1)
             first = model.loadings[0] if order > 1 else loadings[0]
             overall = common_component(mean[:, None] / n_times, [first, *model.loadings[1:]])[:, 0]
             seen = (sums * first.view(*first.shape[:2], *[1] * (order - 1), -1)).sum(-1)
@@ -220,7 +220,3 @@ def _rows(cells: Tensor, mode: int) -> Tensor:
     """From (members, d_1, ..., d_K, n) to (members, d_k, d / d_k, n)."""
     moved = cells.movedim(mode + 1, 1)
     return moved.reshape(*moved.shape[:2], -1, moved.shape[-1])
-
-
-def _from_rows(rows: Tensor, dims: tuple[int, ...]) -> Tensor:
-    return rows.reshape(len(rows), *dims, -1)

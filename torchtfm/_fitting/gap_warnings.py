@@ -27,7 +27,7 @@ def warn_of_unobserved(raw: Series, counts: Tensor) -> None:
         )
     for mode in raw.modes if cells else ():
         absent = never.movedim(mode + 1, 1).reshape(raw.members, raw.dims[mode], -1).all(2)
-        if rows := _plain(positions(raw, absent)):
+        if rows := plain_indices(positions(raw, absent)):
             warn(
                 f"rows {listing(rows)} of mode {mode} are never observed, so their loadings "
                 "cannot be identified and are left at zero"
@@ -41,7 +41,9 @@ def warn_of_sparse_times(raw: Series, rank: tuple[int, ...]) -> None:
     def is_sparse(block: Block) -> Tensor:
         return ((~block.x.isnan()).flatten(2).sum(2) < needed).to(block.x.dtype)
 
-    if times := _plain(positions(raw, raw.joined(raw.collect(is_sparse, raw.slab_length())) > 0)):
+    if times := plain_indices(
+        positions(raw, raw.joined(raw.collect(is_sparse, raw.slab_length())) > 0)
+    ):
         what = "are never observed" if needed == 1 else f"have fewer than {needed} cells observed"
         warn(
             f"time points {listing(times)} {what}, so their factors cannot be identified; "
@@ -49,5 +51,5 @@ def warn_of_sparse_times(raw: Series, rank: tuple[int, ...]) -> None:
         )
 
 
-def _plain(indices: list[tuple[int, ...]]) -> list[object]:
+def plain_indices(indices: list[tuple[int, ...]]) -> list[object]:
     return [index[0] if len(index) == 1 else index for index in indices]

@@ -55,8 +55,8 @@ def estimate_through_gaps(
     series = problem.series
     start = Estimate.of(pairwise_covariances(series), problem.rank)
     model = settle(series, start.loadings, center)
-    if method.handles_gaps:
-        return method.estimate(problem), model.shift
+    if method.is_pairwise:
+        return start, model.shift
     for _ in range(_MOST_FILLS):
         estimate = method.estimate(problem._replace(series=_filled(series, model)))
         moving = model.differs_from(estimate.loadings)

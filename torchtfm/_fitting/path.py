@@ -87,7 +87,7 @@ def solve(method: Method, data: Normalized, problem: Problem) -> tuple[Estimate,
     if not data.has_gaps:
         return method.estimate(problem), data
     estimate, shift = estimate_through_gaps(method, problem, data.is_centred)
-    return estimate, data._replace(mean=data.in_data_units(shift[:, None])[:, 0])
+    return estimate, data._replace(mean=data.restored(shift[:, None])[:, 0])
 
 
 def _choose(rule: Rule, data: Normalized, draws: Draws) -> RankEstimate:

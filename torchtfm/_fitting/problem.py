@@ -53,7 +53,7 @@ class Method:
     check: Callable[[Series], None] = _accept  # Refuses a series before any of it is read.
     clean: Callable[[Tensor], Tensor] | None = None  # Rewrites the raw data before centring.
     is_differentiable: bool = False
-    handles_gaps: bool = False
+    is_pairwise: bool = False  # Its estimate is the one from which every fit through gaps starts.
 
     def using(self, **settings: Any) -> Method:
         return dataclasses.replace(self, estimate=functools.partial(self.estimate, **settings))

@@ -37,3 +37,7 @@ def multiply_modes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
         done *= new_size
     x = x.reshape(*batch, done, left) @ matrices[-1]
     return x.reshape(*batch, n_times, *(matrix.shape[-1] for matrix in matrices))
+
+
+def common_component(factors: Tensor, loadings: Loadings) -> Tensor:
+    return multiply_modes(factors, [a.mT for a in loadings])

@@ -27,4 +27,4 @@ def _estimate(problem: Problem) -> Estimate:
     return Estimate.of(pairwise_covariances(problem.series), problem.rank)
 
 
-PAIRWISE = Method("pairwise", _estimate, handles_gaps=True)
+PAIRWISE = Method("pairwise", _estimate, is_pairwise=True)

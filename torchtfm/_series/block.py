@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtfm._linalg.modes import Loadings, multiply_modes
+from torchtfm._linalg.modes import Loadings, common_component, multiply_modes
 from torchtfm.ops._registration import call
 
 _MOST_DIRECT_WEIGHTS = 3
@@ -86,7 +86,7 @@ class Block(NamedTuple):
 
     def residuals(self, loadings: Loadings) -> Tensor:
         """What the loadings leave unexplained: (members, times, d_1, ..., d_K)."""
-        common = multiply_modes(self.factors(loadings), [loading.mT for loading in loadings])
+        common = common_component(self.factors(loadings), loadings)
         return self.centred().sub_(common)
 
     def lagged(self, rows: Tensor, lag: int) -> tuple[Tensor, Tensor]:

@@ -25,7 +25,7 @@ class Normalized(NamedTuple):
     has_gaps: bool
     is_centred: bool = False  # `mean` was estimated from this series.
 
-    def in_data_units(self, values: Tensor) -> Tensor:
+    def restored(self, values: Tensor) -> Tensor:
         """(members, times, d_1, ..., d_K) values of `series`, with mean and scale put back."""
         if any(self.exponent):
             unit = self.series.tensor(np.ldexp(1.0, self.exponent))

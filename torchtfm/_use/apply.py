@@ -10,7 +10,7 @@ from torchtfm._base.precision import full_precision
 from torchtfm._base.progress import Progress
 from torchtfm._fitting.gap_factors import fitted, least_squares
 from torchtfm._fitting.gap_warnings import warn_of_sparse_times
-from torchtfm._linalg.modes import Loadings, multiply_modes
+from torchtfm._linalg.modes import Loadings, common_component, multiply_modes
 from torchtfm._model import FactorModel, check_model
 from torchtfm._series.block import Block
 from torchtfm._series.normalize import Normalized, normalize
@@ -47,7 +47,7 @@ def reconstruct(factors: ArrayLike, model: FactorModel) -> Tensor:
     if _has_values(factors):
         check_finite(factors, "factors")
     with full_precision(factors.device):
-        common = multiply_modes(factors, [a.to(factors).mT for a in model.loadings])
+        common = common_component(factors, [a.to(factors) for a in model.loadings])
     if model.scale is not None:
         common = common * _over_time(model.scale, model, common)
     return common + _over_time(model.mean, model, common)

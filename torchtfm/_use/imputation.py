@@ -13,7 +13,6 @@ from torchtfm._base.checks import (
     ArrayLike,
     as_tensor,
     check_finite,
-    check_flag,
     check_int,
     check_series_shape,
     listing,
@@ -26,6 +25,8 @@ from torchtfm._dynamics.filling import fillers
 from torchtfm._dynamics.gappy import Gappy
 from torchtfm._dynamics.seasons import Seasons, check_seasons
 from torchtfm._dynamics.spread import gap_draws
+from torchtfm._fitting.gap_warnings import plain_indices
+from torchtfm._fitting.options import Options, check_keywords
 from torchtfm._model import FactorModel, check_model
 from torchtfm._series.draws import Draws
 from torchtfm._series.source import Chunked, SeriesLike, Sharded
@@ -45,7 +46,8 @@ def impute(
 
     With no model, the fill draws on neighbours in time, the seasons and the other series, and
     every setting is chosen from the data. With a model it is the model's value, given the other
-    cells of that time point; `x` may then be a batch, `Chunked` or `Sharded`.
+    cells of that time point; `x` may then be a batch, `Chunked` or `Sharded`, and the result is
+    in memory.
 
     Args:
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
@@ -53,12 +55,11 @@ def impute(
         progress: Show a bar: always, never, or by default for long work at a terminal.
     """
     draws = Draws(torch.Generator().manual_seed(0) if generator is None else generator)
-    if progress is not None:
-        check_flag(progress, "progress")
+    check_keywords("impute", Options(progress=progress), Options)
     if model is not None:
         check_model(model)
         if not (isinstance(seasons, str) and seasons == "auto"):
-            raise ValueError("a FactorModel treats time points alone; pass it or seasons, not both")
+            raise ValueError("a FactorModel has no seasons; pass it or seasons, not both")
         return fill_by_model(x, model, progress)
     x, periods = _checked(x, seasons, "impute without a model")
     if not x.isnan().any():
@@ -85,8 +86,7 @@ def sample_gaps(
     except that without a `generator` the draws follow torch's global seed.
     """
     draws, n_draws = Draws(generator), check_int(n_draws, "n_draws", 1)
-    if progress is not None:
-        check_flag(progress, "progress")
+    check_keywords("sample_gaps", Options(progress=progress), Options)
     x, periods = _checked(x, seasons, "sample_gaps")
     result = x.expand(n_draws, *x.shape).clone(memory_format=torch.contiguous_format)
     if not x.isnan().any():
@@ -110,7 +110,7 @@ def _checked(x: SeriesLike, seasons: object, caller: str) -> tuple[Tensor, tuple
     never = x.isnan().all(0)
     if never.all():
         raise ValueError("x has no observed cell: every value is NaN, so there is nothing to go on")
-    if cells := [cell[0] if len(cell) == 1 else tuple(cell) for cell in never.nonzero().tolist()]:
+    if cells := plain_indices(list(map(tuple, never.nonzero().tolist()))):
         warn(
             f"{len(cells)} series are never observed, so their values are only guessed from the "
             f"other series: {listing(cells)}"

@@ -30,7 +30,7 @@ def fill_by_model(x: SeriesLike, model: FactorModel, progress: bool | None) -> T
             with torch.no_grad():
                 slopes = _slopes(data.series, weighed)
             common = data.series.collect(lambda b: weighed.common(b.centred()), raw.slab_length())
-            filled = filled.where(~filled.isnan(), data.in_data_units(common * slopes[:, None]))
+            filled = filled.where(~filled.isnan(), data.restored(common * slopes[:, None]))
             warn_of_sparse_times(raw, model.rank)
         else:
             filled = filled.clone()
