@@ -10,6 +10,8 @@ from torchtfm._data.regression import regress_out
 from torchtfm._data.simulation import Simulation, simulate, simulate_setting
 from torchtfm._data.storage import load, save
 from torchtfm._fit import fit
+from torchtfm._forecasting.dynamics import Dynamics
+from torchtfm._forecasting.prediction import Prediction
 from torchtfm._linalg.subspaces import subspace_distance
 from torchtfm._loadings.alternating import hooi, hosvd, itipup, itopup, tipup, topup
 from torchtfm._loadings.averaging import full_sum, max_ratio, pre_averaging
@@ -23,7 +25,7 @@ from torchtfm._rank.contrast import contrast_rank
 from torchtfm._rank.spectral import ic_rank, ratio_rank
 from torchtfm._series.source import Chunked, Sharded
 from torchtfm._use.apply import explained_variance, reconstruct, transform
-from torchtfm._use.forecasting import forecast
+from torchtfm._use.forecasting import fit_dynamics, forecast, predict
 from torchtfm._use.imputation import impute, sample_gaps
 from torchtfm._use.rolling import rolling_factors
 from torchtfm._use.rotation import align, varimax
@@ -45,8 +47,10 @@ del _former
 
 __all__ = [
     "Chunked",
+    "Dynamics",
     "FactorModel",
     "Panel",
+    "Prediction",
     "RankEstimate",
     "Sharded",
     "Simulation",
@@ -56,6 +60,7 @@ __all__ = [
     "contrast_rank",
     "explained_variance",
     "fit",
+    "fit_dynamics",
     "forecast",
     "from_frame",
     "full_sum",
@@ -73,6 +78,7 @@ __all__ = [
     "pairwise",
     "plot",
     "pre_averaging",
+    "predict",
     "ratio_rank",
     "read_french",
     "reconstruct",

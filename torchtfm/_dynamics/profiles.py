@@ -10,7 +10,7 @@ from torchtfm._dynamics.parts import in_parts
 _LEAST_CYCLES = 12  # For a second season. With fewer, its means add more noise than they remove.
 
 
-def _folded(rows: Tensor, period: int) -> Tensor:
+def folded(rows: Tensor, period: int) -> Tensor:
     """(series, cycles, period), with the last cycle padded by zeros."""
     if short := -rows.shape[1] % period:
         rows = torch.cat([rows, rows.new_zeros(len(rows), short)], 1)
@@ -38,7 +38,7 @@ def interpolated(rows: Tensor, seen: Tensor) -> Tensor:
 @in_parts
 def phase_means(rows: Tensor, seen: Tensor, period: int) -> Tensor:
     """Each series' mean at each time's phase, or its overall mean where that was never seen."""
-    sums, counts = _folded(rows.where(seen, 0), period).sum(1), _folded(seen, period).sum(1)
+    sums, counts = folded(rows.where(seen, 0), period).sum(1), folded(seen, period).sum(1)
     overall = sums.sum(1, True) / counts.sum(1, True).clamp_min(1)
     return repeated((sums / counts.clamp_min(1)).where(counts > 0, overall), rows.shape[1])
 
@@ -52,7 +52,7 @@ def seasonal_profile(rows: Tensor, seen: Tensor, seasons: tuple[int, ...]) -> Te
     for period in (*seasons[:1], *seasons):
         rest = rows - profile
         rest.sub_(moving_average(interpolated(rest, seen), period)).mul_(seen)
-        sums, counts = _folded(rest, period).sum(1), _folded(seen, period).sum(1).to(rows.dtype)
+        sums, counts = folded(rest, period).sum(1), folded(seen, period).sum(1).to(rows.dtype)
         squares, n_seen = rest.square_().sum(1, True), counts.sum(1, True)
         freedom = n_seen - (counts > 0).sum(1, True)
         within = (squares - (sums.square() / counts.clamp_min(1)).sum(1, True)).clamp_min(0)

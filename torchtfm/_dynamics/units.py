@@ -59,10 +59,16 @@ class Units(NamedTuple):
         return 1 - bend, bend
 
 
-def units_of(rows: Tensor, seen: Tensor, dims: tuple[int, ...], seasons: tuple[int, ...]) -> Units:
+def units_of(
+    rows: Tensor,
+    seen: Tensor,
+    dims: tuple[int, ...],
+    seasons: tuple[int, ...],
+    may_root: bool = True,
+) -> Units:
     """Data that are never negative are rooted, since their noise mostly grows with their level."""
     counts = count_by_series(seen)
-    rooted = not bool((rows < 0).any())
+    rooted = may_root and not bool((rows < 0).any())
     mean, spread, roughness = _statistics(rows, seen, seasons, rooted).split(1, 1)
 
     def completed(known: Tensor, counts: Tensor) -> Tensor:

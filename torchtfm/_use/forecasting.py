@@ -1,93 +1,194 @@
-"""Forecasts from a vector autoregression on the factors."""
+"""Forecasts, and the model of what happens next."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
+from typing import Literal, TypeAlias
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import check_int, check_real
+from torchtfm._base.checks import ArrayLike, check_int, check_offset
+from torchtfm._base.compiling import never_compiled
 from torchtfm._base.precision import full_precision
+from torchtfm._dynamics.seasons import Seasons
+from torchtfm._forecasting.dynamics import Dynamics, Fitted, suited
+from torchtfm._forecasting.fitting import choose_seasons, fit_ensemble
+from torchtfm._forecasting.history import History
+from torchtfm._forecasting.prediction import Prediction
+from torchtfm._forecasting.recipes import Form
 from torchtfm._model import FactorModel
-from torchtfm._series.source import SeriesLike, Sharded
-from torchtfm._use.apply import open_for, reconstruct, transform
+from torchtfm._series.source import SeriesLike
+from torchtfm._use.factor_var import forecast_factors
+from torchtfm._use.forecast_inputs import (
+    check_lags,
+    check_length,
+    covariate_rows,
+    recent_history,
+    standardized,
+)
+from torchtfm._use.whole_series import checked, in_memory, working
+
+Lags: TypeAlias = Literal["auto"] | int | Sequence[int]
+
+_MOST_LAGS = 256
+
+
+@never_compiled
+def fit_dynamics(
+    x: ArrayLike,
+    seasons: Seasons = "auto",
+    lags: Lags = "auto",
+    covariates: ArrayLike | None = None,
+    *,
+    progress: bool | None = None,
+) -> Dynamics:
+    """Learn what happens next in `x`, of shape (T, d_1, ..., d_K), where NaN is a gap.
+
+    Autoregressions are fitted to every direction of every mode, beside seasons, trends and the
+    covariates, in several ways. Each way is weighed by its errors on the last quarter of `x`.
+
+    Args:
+        seasons: "auto" to find them, a period in time steps, several periods, or () for none.
+        lags: "auto" to choose them, a count p for lags 1 to p, or the lags themselves.
+        covariates: (T,) or (T, count) values that are known in advance, such as holidays. All
+            series share them, and each has its own response. Rows after the first T are ignored.
+        progress: Show a bar: always, never, or by default for long work at a terminal.
+    """
+    x, periods = checked(x, seasons, "fit_dynamics")
+    rows = covariate_rows(covariates, len(x), "be as long", x).to(x.device, torch.float64)
+    times = (~x.isnan()).flatten(1).any(1).nonzero()[:, 0]
+    first, end = int(times[0]), int(times[-1]) + 1
+    check_length(min(end - first, len(times) * 2) if periods else len(times), periods or ())
+    form = Form(tuple(x.shape[1:]), periods or (), _chosen_lags(lags, end - first))
+
+    mean = rows[:, first:].mean(1, True)
+    scale = (rows[:, first:] - mean).square().mean(1, True).sqrt()
+    # A covariate that never moved has no known effect, wherever it goes later.
+    scale = scale.where(scale > 1e-12 * mean.abs(), torch.inf)
+    values = x[first:end].flatten(1).T.contiguous()
+    history = History(values, 0, standardized(rows, mean, scale, first))
+    with working(x, "fit_dynamics", progress, "fits") as bar:
+        if periods is None:
+            form = form._replace(seasons=choose_seasons(history, form))
+        ensemble, spread = fit_ensemble(history, form, bar)
+    lowest = values.nan_to_num(torch.inf).amin(1, True)
+    highest = values.nan_to_num(-torch.inf).amax(1, True)
+    return Dynamics(Fitted(form, first, ensemble, spread, mean, scale, lowest, highest))
 
 
 def forecast(
     x: SeriesLike,
-    model: FactorModel,
-    horizon: int,
+    model: Dynamics | FactorModel | None = None,
+    horizon: int | None = None,
     *,
-    lags: int | Sequence[int] = 1,
-    ridge: float = 1e-3,
+    seasons: Seasons = "auto",
+    lags: Lags | None = None,
+    covariates: ArrayLike | None = None,
+    offset: int = 0,
+    ridge: float | None = None,
     allow_missing: bool = False,
+    progress: bool | None = None,
 ) -> Tensor:
     """The next `horizon` time points after `x`: (horizon, d_1, ..., d_K).
 
-    A ridge VAR with a constant is fitted to the factors of `x`, run forward, and mapped back.
+    With a `Dynamics`, or with no model, this is the mean of `predict`, which see. With a
+    `FactorModel`, a ridge VAR with a constant is fitted to the factors of `x`, run forward, and
+    mapped back. That forecasts only what the factors hold, and mostly errs far more.
 
     Args:
-        lags: A count p, for lags 1 to p, or the lags themselves, such as `[1, 2, 24, 168]`.
-        ridge: The penalty on the coefficients, as a share of the factors' mean variance.
-        allow_missing: As in `transform`.
+        lags: For a `FactorModel`, 1 unless given. Else as in `fit_dynamics`.
+        ridge: For a `FactorModel`: the penalty on each coefficient, as a share of its factor's
+            variance. By default 0.001.
+        allow_missing: For a `FactorModel`, as in `transform`. Otherwise NaN is always a gap.
     """
-    horizon, ridge = check_int(horizon, "horizon", 1), check_real(ridge, "ridge", 0)
-    factors = transform(x, model, allow_missing=allow_missing)
-    if isinstance(x, Sharded):
-        factors = open_for(x, model).joined(factors[None])[0]
-    history = factors.flatten(-len(model.rank))
-    chosen = _check_lags(lags, history.shape[-2])
-
-    with full_precision(history.device):
-        # In units of the largest factor, so that squares neither overflow nor vanish.
-        unit = history.detach().abs().amax((-2, -1), keepdim=True)
-        unit = unit.where(unit > 0, 1)
-        history = history / unit
-        slopes, constant = _fit_var(history, chosen, ridge)
-        path = list(history[..., -max(chosen) :, :].split(1, -2))
-        for _ in range(horizon):
-            path.append(torch.cat([path[-lag] for lag in chosen], -1) @ slopes + constant)
-    return reconstruct((torch.cat(path[-horizon:], -2) * unit).unflatten(-1, model.rank), model)
-
-
-def _check_lags(lags: object, n_times: int) -> Sequence[int]:
-    chosen: Sequence[int]
-    if isinstance(lags, Tensor | np.ndarray):
-        lags = lags.tolist()
-    if isinstance(lags, list | tuple | range):
-        chosen = sorted(check_int(lag, "each of lags", 1) for lag in lags)
-        if not chosen or len(set(chosen)) < len(chosen):
-            raise ValueError(f"lags must name at least one lag, each once, but is {lags!r}")
-    else:
-        chosen = range(1, check_int(lags, "lags", 1) + 1)
-    if chosen[-1] > n_times - 2:
-        raise ValueError(
-            f"lags must be at most T - 2, which leaves two time points to fit, but reaches "
-            f"{chosen[-1]} and T is {n_times}"
+    if isinstance(model, FactorModel):
+        _refuse("a FactorModel", seasons=seasons, covariates=covariates)
+        lags, ridge = 1 if lags is None else lags, 1e-3 if ridge is None else ridge
+        return forecast_factors(
+            x, model, _check_horizon(horizon), lags, ridge, allow_missing, offset
         )
+    if model is not None and not isinstance(model, Dynamics):
+        hint = f"; did you mean horizon={model}?" if isinstance(model, int) else ""
+        raise TypeError(
+            f"model must be a FactorModel, a Dynamics or None, but is a {type(model).__name__}{hint}"
+        )
+    if ridge is not None:
+        raise ValueError("ridge is for a FactorModel; a Dynamics chooses its own shrinkage")
+    return predict(
+        in_memory(x, "forecast without a FactorModel"),
+        model,
+        horizon,
+        seasons=seasons,
+        lags="auto" if lags is None else lags,
+        covariates=covariates,
+        offset=offset,
+        progress=progress,
+    ).mean
+
+
+@never_compiled
+def predict(
+    x: ArrayLike,
+    model: Dynamics | None = None,
+    horizon: int | None = None,
+    *,
+    seasons: Seasons = "auto",
+    lags: Lags = "auto",
+    covariates: ArrayLike | None = None,
+    offset: int = 0,
+    progress: bool | None = None,
+) -> Prediction:
+    """The next `horizon` time points after `x`, with their mean, intervals and sample paths.
+
+    Only the end of `x` is read, and nothing is refitted. NaN is a gap. Series that have not yet
+    reported are inferred from those that have, and an empty last row is one more step ahead.
+
+    Args:
+        model: From `fit_dynamics`. With none, one is fitted to `x`.
+        seasons, lags, progress: For that fit.
+        covariates: From the start of `x` to the end of the horizon, if the model has any.
+        offset: The steps from the start of the fitted series to the start of `x`.
+    """
+    if model is not None and not isinstance(model, Dynamics):
+        raise TypeError(
+            f"model must be a Dynamics, from fit_dynamics, or None, but is a {type(model).__name__}"
+        )
+    horizon, x = _check_horizon(horizon), in_memory(x, "predict")
+    offset = check_offset(offset)
+    if model is None:
+        if offset:
+            raise ValueError("offset counts from the start of a model's fit, but no model is given")
+        covariate_rows(covariates, len(x) + horizon, "reach the end of the horizon", x)
+        model = fit_dynamics(x, seasons, lags, covariates, progress=progress)
+    else:
+        _refuse("a fitted Dynamics", seasons=seasons, lags=lags)
+    fitted = suited(model._fitted, x)
+    with torch.no_grad(), full_precision(x.device):
+        history, skipped = recent_history(x, fitted, covariates, horizon, offset)
+        return Prediction(fitted, history, horizon, skipped)
+
+
+def _chosen_lags(lags: object, length: int) -> tuple[int, ...] | None:
+    if isinstance(lags, str):
+        if lags != "auto":
+            raise ValueError(f"lags must be 'auto', a count or several lags, but is {lags!r}")
+        return None
+    chosen = check_lags(
+        lags, length // 2, f"half of the {length} time points, as the history is too short for more"
+    )
+    if len(chosen) > _MOST_LAGS:
+        raise ValueError(f"lags must name at most {_MOST_LAGS} lags, but names {len(chosen)}")
     return chosen
 
 
-def _fit_var(history: Tensor, lags: Sequence[int], ridge: float) -> tuple[Tensor, Tensor]:
-    longest = max(lags)
-    targets = history[..., longest:, :]
-    design = torch.cat([history[..., longest - lag : -lag, :] for lag in lags], -1)
-    level = design.mean(-2, keepdim=True)
-    design = design - level
+def _check_horizon(horizon: int | None) -> int:
+    if horizon is None:
+        raise TypeError("horizon is missing: pass the number of steps ahead, as in horizon=24")
+    return check_int(horizon, "horizon", 1)
 
-    limits = torch.finfo(design.dtype)
-    size = design.square().sum(-2).mean(-1)[..., None, None]
-    # Even with no ridge, enough to keep collinear factors from making the system singular.
-    penalty = (max(ridge, 10 * limits.eps) * size).clamp_min(math.sqrt(limits.tiny))
-    is_wide = design.shape[-1] > design.shape[-2]
-    gram = design @ design.mT if is_wide else design.mT @ design
-    gram = gram + penalty * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    mean = targets.mean(-2, keepdim=True)
-    if is_wide:
-        slopes = design.mT @ torch.linalg.solve(gram, targets - mean)
-    else:
-        slopes = torch.linalg.solve(gram, design.mT @ (targets - mean))
-    return slopes, mean - level @ slopes
+
+def _refuse(kind: str, **arguments: object) -> None:
+    for name, value in arguments.items():
+        if not (value is None or (isinstance(value, str) and value == "auto")):
+            raise ValueError(f"{name} cannot be given with {kind}; pass it to the fit")

@@ -2,35 +2,26 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchtfm._base.checks import (
     ArrayLike,
-    as_tensor,
-    check_finite,
     check_int,
-    check_series_shape,
-    listing,
-    warn,
 )
 from torchtfm._base.compiling import never_compiled
-from torchtfm._base.precision import full_precision
-from torchtfm._base.progress import Progress
 from torchtfm._dynamics.filling import fillers
 from torchtfm._dynamics.gappy import Gappy
-from torchtfm._dynamics.seasons import Seasons, check_seasons
+from torchtfm._dynamics.seasons import Seasons
 from torchtfm._dynamics.spread import gap_draws
-from torchtfm._fitting.gap_warnings import plain_indices
 from torchtfm._fitting.options import Options, check_keywords
 from torchtfm._model import FactorModel, check_model
 from torchtfm._series.draws import Draws
-from torchtfm._series.source import Chunked, SeriesLike, Sharded
+from torchtfm._series.source import SeriesLike
 from torchtfm._use.model_filling import fill_by_model
+from torchtfm._use.whole_series import checked, working
 
 
 @never_compiled
@@ -61,10 +52,10 @@ def impute(
         if not (isinstance(seasons, str) and seasons == "auto"):
             raise ValueError("a FactorModel has no seasons; pass it or seasons, not both")
         return fill_by_model(x, model, progress)
-    x, periods = _checked(x, seasons, "impute without a model")
+    x, periods = checked(x, seasons, "impute without a model")
     if not x.isnan().any():
         return x.clone()
-    with _working(x, "impute", progress) as bar:
+    with working(x, "impute", progress) as bar:
         panel = Gappy.of(x, periods)
         fills = [filler.fill() for filler in fillers(panel, draws, bar)]
         return panel.restored(torch.stack(fills).mean(0), x)
@@ -87,38 +78,14 @@ def sample_gaps(
     """
     draws, n_draws = Draws(generator), check_int(n_draws, "n_draws", 1)
     check_keywords("sample_gaps", Options(progress=progress), Options)
-    x, periods = _checked(x, seasons, "sample_gaps")
+    x, periods = checked(x, seasons, "sample_gaps")
     result = x.expand(n_draws, *x.shape).clone(memory_format=torch.contiguous_format)
     if not x.isnan().any():
         return result
-    with _working(x, "sample_gaps", progress) as bar:
+    with working(x, "sample_gaps", progress) as bar:
         panel, rng = Gappy.of(x, periods), draws.stream("deviations")
         sources = [gap_draws(panel, filler, rng) for filler in fillers(panel, draws, bar)]
         for index, source in zip(range(n_draws), itertools.cycle(sources), strict=False):
             result[index] = panel.restored(next(source), x)
             bar.advance(1)
     return result
-
-
-def _checked(x: SeriesLike, seasons: object, caller: str) -> tuple[Tensor, tuple[int, ...] | None]:
-    if isinstance(x, Chunked | Sharded):
-        raise TypeError(f"{caller} needs all of x in memory, but x is {type(x).__name__}")
-    x = as_tensor(x, "x").detach()
-    check_series_shape(tuple(x.shape))
-    periods = check_seasons(seasons, len(x))
-    check_finite(x, "x", allow_nan=True)
-    never = x.isnan().all(0)
-    if never.all():
-        raise ValueError("x has no observed cell: every value is NaN, so there is nothing to go on")
-    if cells := plain_indices(list(map(tuple, never.nonzero().tolist()))):
-        warn(
-            f"{len(cells)} series are never observed, so their values are only guessed from the "
-            f"other series: {listing(cells)}"
-        )
-    return x, periods
-
-
-@contextlib.contextmanager
-def _working(x: Tensor, label: str, progress: bool | None) -> Iterator[Progress]:
-    with torch.no_grad(), full_precision(x.device), Progress(progress, label, "rounds") as bar:
-        yield bar

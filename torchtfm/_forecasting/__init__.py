@@ -1,0 +1,1 @@
+"""Forecasts without a factor model. Series are float32 matrices of (series, T)."""

@@ -1,0 +1,90 @@
+"""The result of `fit_dynamics`."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchtfm._forecasting.ensemble import Ensemble
+from torchtfm._forecasting.recipes import Form
+from torchtfm._forecasting.spread import Spread
+from torchtfm._forecasting.state import from_plain, map_tensors, to_plain
+
+
+class Fitted(NamedTuple):
+    form: Form
+    start: int  # The empty time points with which the fitted series began.
+    ensemble: Ensemble
+    spread: Spread
+    covariate_mean: Tensor  # (covariates, 1)
+    covariate_scale: Tensor
+    lowest: Tensor  # (series, 1)
+    highest: Tensor
+
+
+class Dynamics:
+    """What happens next: the model that `fit_dynamics` returns, for `forecast` and `predict`."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """(d_1, ..., d_K)."""
+        return self._fitted.form.dims
+
+    @property
+    def seasons(self) -> tuple[int, ...]:
+        """The periods, given or found, shortest first."""
+        return self._fitted.form.seasons
+
+    @property
+    def lags(self) -> tuple[int, ...]:
+        """Those given, or else every lag that has a weight in some autoregression."""
+        if self._fitted.form.lags is not None:
+            return self._fitted.form.lags
+        members = self._fitted.ensemble.members
+        used = [(member.polynomial.abs() > 1e-6).any(0).nonzero()[1:, 0] for member in members]
+        return tuple(sorted({lag for lags in used for lag in lags.tolist()}))
+
+    @property
+    def n_covariates(self) -> int:
+        return len(self._fitted.covariate_mean)
+
+    def to(self, *args: Any, **kwargs: Any) -> Dynamics:
+        """A copy on another device or for another floating dtype. Takes what `Tensor.to` takes.
+
+        Only the data's levels and scales take the dtype, and at least float32.
+        """
+        like = self._fitted.lowest.to(*args, **kwargs)
+        if not like.is_floating_point():
+            raise TypeError(f"a model's dtype must be floating, but {like.dtype} was asked for")
+        return Dynamics(suited(self._fitted, like if like.element_size() > 2 else like.float()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = to_plain(self._fitted)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._fitted = from_plain(Fitted, state)
+
+    def __repr__(self) -> str:
+        covariates = f", n_covariates={self.n_covariates}" if self.n_covariates else ""
+        return f"Dynamics(dims={self.dims}, seasons={self.seasons}{covariates})"
+
+
+def suited(fitted: Fitted, like: Tensor) -> Fitted:
+    """On the device of `like`, and for data of its dtype."""
+    if (fitted.lowest.dtype, fitted.lowest.device) == (like.dtype, like.device):
+        return fitted
+    moved: Fitted = map_tensors(lambda tensor: tensor.to(like.device), fitted)
+    outlines = tuple(
+        outline._replace(warp=map_tensors(lambda tensor: tensor.to(like), outline.warp))
+        for outline in moved.ensemble.outlines
+    )
+    return moved._replace(
+        ensemble=moved.ensemble._replace(outlines=outlines),
+        lowest=moved.lowest.to(like),
+        highest=moved.highest.to(like),
+    )

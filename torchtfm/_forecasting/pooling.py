@@ -1,0 +1,61 @@
+"""One regression for each series, all drawn towards a shared one by empirical Bayes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+_ROUNDS = 6
+_BLOCK_CELLS = 1 << 17
+_TAIL_FREEDOM = 4.0  # The prior is Student's t, since leading coordinates differ from the rest.
+
+
+def products(
+    columns: Sequence[Tensor], select: Callable[[Tensor, slice], Tensor] | None = None
+) -> Tensor:
+    """(series, J, J) sums over time. `select` may blank cells of each (series, J, times) block."""
+    count, length = columns[0].shape
+    total = columns[0].new_zeros(count, len(columns), len(columns), dtype=torch.float64)
+    step = max(_BLOCK_CELLS // count, 128)
+    for first in range(0, length, step):
+        span = slice(first, first + step)
+        block = torch.stack([column[:, span] for column in columns], 1)
+        block = block if select is None else select(block, span)
+        total += block @ block.mT
+    return total
+
+
+def pooled_slopes(sums: Tensor, counts: Tensor, size: float, spread: float) -> Tensor:
+    """The posterior mean slopes, from the `products` of the regressors and, last, the target.
+
+    Args:
+        counts: The observations behind each series' sums.
+        size: How large the shared slopes are thought to be, before any data.
+        spread: How far each series' slopes are thought to lie from those.
+    """
+    gram, cross, squares = sums[:, :-1, :-1], sums[:, :-1, -1:], sums[:, -1:, -1:]
+    counts = counts.to(sums).view(-1, 1, 1).clamp_min(1)
+    width = gram.shape[1]
+    floor = 1e-6 * sums.diagonal(0, 1, 2).mean(1)[:, None, None] / counts + 1e-12
+    noise, typicality = squares / counts + floor, torch.ones_like(squares)
+    variances = sums.new_full((width, 1), spread**2)
+    vague = torch.eye(width, dtype=sums.dtype, device=sums.device) / size**2
+    for _ in range(_ROUNDS):
+        precision = typicality / variances
+        covariance = torch.linalg.inv_ex(gram / noise + precision[..., 0].diag_embed())[0]
+        own, pull = covariance @ (cross / noise), covariance * precision.mT
+        information = (precision[..., 0].diag_embed() - precision * pull).sum(0) + vague
+        shared = torch.linalg.solve_ex(information, (precision * own).sum(0))[0]
+        slopes = own + pull @ shared
+
+        # MacKay's (1992) updates, which settle in far fewer rounds than EM's.
+        measured = (1 - pull.diagonal(0, 1, 2)[..., None]).clamp_min(0)
+        apart = (slopes - shared).square()
+        variances = ((typicality * apart).sum(0) + spread**2) / (measured.sum(0) + 1)
+        distance = (apart / variances).sum(1, True)
+        typicality = (_TAIL_FREEDOM + measured.sum(1, True)) / (_TAIL_FREEDOM + distance)
+        errors = squares - slopes.mT @ (2 * cross - gram @ slopes)
+        noise = errors.clamp_min(0) / (counts - measured.sum(1, True)).clamp_min(1) + floor
+    return slopes[..., 0].float()
