@@ -20,7 +20,7 @@ METHODS = (
     "truncated",
     "pairwise",
 )
-RULES = ("bootstrap", "ratio", "ic", "contrast")
+RULES = ("bootstrap", "ratio", "ic", "contrast", "validation")
 DRAWING = (
     "iterative_projection",
     "pre_averaging",

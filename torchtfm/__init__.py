@@ -23,6 +23,7 @@ from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._rank.bootstrap import bootstrap_rank
 from torchtfm._rank.contrast import contrast_rank
 from torchtfm._rank.spectral import ic_rank, ratio_rank
+from torchtfm._rank.validation import validation_rank
 from torchtfm._series.source import Chunked, Sharded
 from torchtfm._use.apply import explained_variance, reconstruct, transform
 from torchtfm._use.forecasting import fit_dynamics, forecast, predict
@@ -94,6 +95,7 @@ __all__ = [
     "transform",
     "truncated",
     "use_backend",
+    "validation_rank",
     "varimax",
     "whitened",
 ]

@@ -5,12 +5,13 @@ from __future__ import annotations
 import torch
 
 from torchtfm._base.checks import RankLike, check_choice
+from torchtfm._dynamics.seasons import Seasons
 from torchtfm._fitting.options import Options
 from torchtfm._fitting.path import fit_model
 from torchtfm._fitting.problem import Method
 from torchtfm._loadings import alternating, averaging, pairwise, projection, robust, whitened
 from torchtfm._model import FactorModel
-from torchtfm._rank import bootstrap, contrast, spectral
+from torchtfm._rank import bootstrap, contrast, spectral, validation
 from torchtfm._series.source import SeriesLike
 
 _METHODS = {
@@ -34,7 +35,13 @@ _METHODS = {
 }
 _RULES = {
     rule.name: rule
-    for rule in (bootstrap.BOOTSTRAP, spectral.RATIO, spectral.IC, contrast.CONTRAST)
+    for rule in (
+        bootstrap.BOOTSTRAP,
+        spectral.RATIO,
+        spectral.IC,
+        contrast.CONTRAST,
+        validation.VALIDATION,
+    )
 }
 
 
@@ -49,6 +56,7 @@ def fit(
     method: str = "iterative_projection",
     center: bool = True,
     standardize: bool = False,
+    seasons: Seasons = (),
     allow_missing: bool = False,
     batch_dims: int = 0,
     differentiable: bool = False,
@@ -59,11 +67,13 @@ def fit(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`.
-        rank: An integer for all modes, one for each, or a rule: `"bootstrap"`, `"ratio"`, `"ic"`
-            or `"contrast"`.
+        rank: An integer for all modes, one for each, or a rule: `"bootstrap"`, `"ratio"`, `"ic"`,
+            `"contrast"` or `"validation"`.
         method: The name of an estimator. To change its own settings, call its own function.
         center: Subtract each series' mean over time.
         standardize: Divide each series by its standard deviation.
+        seasons: A period, several, or "auto". Each series' means by phase are taken out and kept,
+            so the factors are those of the departures from the season.
         allow_missing: Treat NaN as a gap, and not as an error.
         batch_dims: The number of leading axes that index separate series. Needs a given rank.
         differentiable: Let gradients reach `x`: for `hosvd`, `hooi` and `iterative_projection`.
@@ -74,6 +84,7 @@ def fit(
     options = Options(
         center=center,
         standardize=standardize,
+        seasons=seasons,
         allow_missing=allow_missing,
         batch_dims=batch_dims,
         differentiable=differentiable,

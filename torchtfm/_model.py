@@ -46,6 +46,7 @@ class FactorModel:
         loadings: One orthonormal (d_k, r_k) tensor A_k for each mode.
         mean: (d_1, ..., d_K). Zero if the fit had `center=False`.
         scale: Each series' standard deviation if the fit had `standardize=True`, else None.
+        cycles: For each of `seasons`, the (period, d_1, ..., d_K) means by phase that add to `mean`.
         eigenvalues: For each mode, the whole spectrum of the matrix that gave its loadings.
         method: The estimator's name.
         converged: Whether the iteration settled, for every member of a batch.
@@ -57,6 +58,7 @@ class FactorModel:
     loadings: tuple[Tensor, ...]
     mean: Tensor
     scale: Tensor | None = None
+    cycles: tuple[Tensor, ...] = ()
     eigenvalues: tuple[Tensor, ...] = ()
     method: str = "given"
     converged: bool = True
@@ -75,6 +77,11 @@ class FactorModel:
         return tuple(loading.shape[-2] for loading in self.loadings)
 
     @property
+    def seasons(self) -> tuple[int, ...]:
+        """The periods whose means were taken out before the fit."""
+        return tuple(cycle.shape[-len(self.loadings) - 1] for cycle in self.cycles)
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         return tuple(self.loadings[0].shape[:-2])
 
@@ -88,16 +95,21 @@ class FactorModel:
             loadings=tuple(loading.to(mean) for loading in self.loadings),
             mean=mean,
             scale=None if self.scale is None else self.scale.to(mean),
+            cycles=tuple(cycle.to(mean) for cycle in self.cycles),
             eigenvalues=tuple(narrowed(values, mean) for values in self.eigenvalues),
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"cycles": (), **state})  # Pickles of format version 1 have none.
+
     def __repr__(self) -> str:
         batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
+        seasons = f", seasons={self.seasons}" if self.cycles else ""
         status = f", converged={self.converged}, n_iter={self.n_iter}" if self.n_iter else ""
         cycle = f", cycle={self.cycle}" if self.cycle else ""
         return (
             f"FactorModel(method={self.method!r}, dims={self.dims}, rank={self.rank}"
-            f"{batch}{status}{cycle})"
+            f"{seasons}{batch}{status}{cycle})"
         )
 
 

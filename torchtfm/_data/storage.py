@@ -7,7 +7,6 @@ import os
 import secrets
 import shutil
 import zipfile
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,24 +15,38 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._model import FactorModel, RankEstimate, check_model
+from torchtfm._data import stored_dynamics, stored_factor_model
+from torchtfm._forecasting.dynamics import Dynamics
+from torchtfm._model import FactorModel
 
-_FORMAT = "torchtfm.FactorModel"
-_VERSION = 1
+_KINDS = {"torchtfm.FactorModel": stored_factor_model, "torchtfm.Dynamics": stored_dynamics}
+_VERSION = 2
 _HEADER = "header.json"
 _DTYPES = {
     str(dtype).removeprefix("torch."): dtype
-    for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64, torch.int64)
+    for dtype in (
+        torch.float16,
+        torch.bfloat16,
+        torch.float32,
+        torch.float64,
+        torch.int64,
+        torch.bool,
+    )
 }
 
 
-def save(model: FactorModel, path: str | os.PathLike[str]) -> None:
+def save(model: FactorModel | Dynamics, path: str | os.PathLike[str]) -> None:
     """Write a model to a file. If that fails, any file already at `path` is left whole."""
-    header, tensors = _flatten(check_model(model))
+    if not isinstance(model, FactorModel | Dynamics):
+        raise TypeError(
+            f"model must be a FactorModel or a Dynamics, but is a {type(model).__name__}"
+        )
+    kind = "torchtfm.Dynamics" if isinstance(model, Dynamics) else "torchtfm.FactorModel"
+    fields, tensors = _KINDS[kind].flatten(model)
+    header = {"format": kind, "version": _VERSION, **fields}
     header["dtypes"] = {name: str(t.dtype).removeprefix("torch.") for name, t in tensors.items()}
     if unknown := set(header["dtypes"].values()) - set(_DTYPES):
         raise TypeError(f"a model in {unknown.pop()} cannot be saved; use model.to(torch.float32)")
-    _check_consistent(model)
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: there is no folder {target.parent}")
@@ -56,8 +69,11 @@ def save(model: FactorModel, path: str | os.PathLike[str]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> FactorModel:
-    """Read a model that `save` wrote, onto the CPU. No code in the file is ever run."""
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read the `FactorModel` or `Dynamics` that `save` wrote, onto the CPU.
+
+    No code in the file is ever run.
+    """
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -66,8 +82,7 @@ def load(path: str | os.PathLike[str]) -> FactorModel:
                     name: _read_tensor(archive, name).to(_DTYPES[dtype])
                     for name, dtype in header["dtypes"].items()
                 }
-            model = _rebuild(header, tensors)
-            _check_consistent(model)
+            model = _KINDS[header["format"]].rebuild(header, tensors)
         # Damage shows as whatever zipfile, json or NumPy happens to raise.
         except Exception as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
@@ -80,64 +95,15 @@ def _to_numpy(tensor: Tensor) -> NDArray[Any]:
     return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
 
 
-def _flatten(model: FactorModel) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    evidence = model.rank_estimate
-    header: dict[str, Any] = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        "method": model.method,
-        "converged": model.converged,
-        "n_iter": model.n_iter,
-        "cycle": model.cycle,
-        "rank_estimate": evidence
-        and {name: getattr(evidence, name) for name in ("rank", "rule", "thresholds", "path")},
-    }
-    groups = {"loadings": model.loadings, "eigenvalues": model.eigenvalues}
-    if evidence:
-        groups |= {"spectra": evidence.spectra, "votes": evidence.votes or ()}
-    tensors = {f"{name}_{k}": t for name, group in groups.items() for k, t in enumerate(group)}
-    tensors["mean"] = model.mean
-    if model.scale is not None:
-        tensors["scale"] = model.scale
-    return header, tensors
-
-
-def _rebuild(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> FactorModel:
-    def group(name: str) -> tuple[Tensor, ...]:
-        count = sum(key.startswith(f"{name}_") for key in tensors)
-        return tuple(tensors[f"{name}_{mode}"] for mode in range(count))
-
-    evidence = header["rank_estimate"]
-    return FactorModel(
-        loadings=group("loadings"),
-        mean=tensors["mean"],
-        scale=tensors.get("scale"),
-        eigenvalues=group("eigenvalues"),
-        method=str(header["method"]),
-        converged=bool(header["converged"]),
-        n_iter=int(header["n_iter"]),
-        cycle=int(header["cycle"]),
-        rank_estimate=evidence
-        and RankEstimate(
-            rank=tuple(evidence["rank"]),
-            rule=str(evidence["rule"]),
-            spectra=group("spectra"),
-            thresholds=evidence["thresholds"] and tuple(evidence["thresholds"]),
-            votes=group("votes") or None,
-            path=tuple(map(tuple, evidence["path"])),
-        ),
-    )
-
-
 def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
     # With nothing compressed, what is read is never larger than the file.
     is_stored = all(member.compress_type == zipfile.ZIP_STORED for member in archive.infolist())
     if not is_stored or _HEADER not in archive.namelist():
         raise ValueError("it is a zip archive of another kind")
     header: dict[str, Any] = json.loads(archive.read(_HEADER))
-    if header["format"] != _FORMAT:
+    if header["format"] not in _KINDS:
         raise ValueError(f"its format is {header['format']!r}")
-    if header["version"] != _VERSION:
+    if header["version"] not in range(1, _VERSION + 1):
         raise ValueError(
             f"it has format version {header['version']}, and this release reads up to "
             f"{_VERSION}; upgrade torchtfm"
@@ -151,12 +117,3 @@ def _read_tensor(archive: zipfile.ZipFile, name: str) -> Tensor:
         if member.read(1):  # Reaching the end is also what verifies the checksum.
             raise ValueError(f"{name} has data past its end")
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
-
-
-def _check_consistent(model: FactorModel) -> None:
-    if not model.loadings or any(a.ndim < 2 for a in model.loadings):
-        raise ValueError("the model's loadings are not matrices")
-    cells = (*model.batch_shape, *model.dims)
-    for name, tensor in {"mean": model.mean, "scale": model.scale}.items():
-        if tensor is not None and tensor.shape != cells:
-            raise ValueError(f"the model's {name} has shape {tuple(tensor.shape)}, not {cells}")

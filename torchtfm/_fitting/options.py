@@ -9,6 +9,7 @@ from torchtfm._base.checks import (
     check_finite,
     check_flag,
 )
+from torchtfm._dynamics.seasons import Seasons
 from torchtfm._fitting.problem import Method, Rule, Start
 from torchtfm._linalg.eigen import orthonormalize
 from torchtfm._linalg.modes import Loadings
@@ -22,6 +23,7 @@ class RuleOptions(TypedDict, total=False):
 
     center: bool
     standardize: bool
+    seasons: Seasons
     allow_missing: bool
     progress: bool | None
 
@@ -37,7 +39,7 @@ def check_keywords(name: str, options: RuleOptions, allowed: type) -> None:
     for key, value in options.items():
         if key not in allowed.__annotations__:
             raise TypeError(f"{name}() got an unexpected keyword argument {key!r}")
-        if key != "batch_dims" and not (key == "progress" and value is None):
+        if key not in ("batch_dims", "seasons") and not (key == "progress" and value is None):
             check_flag(value, key)
 
 

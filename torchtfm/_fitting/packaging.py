@@ -45,6 +45,7 @@ def package(
         loadings=tuple(map(unflattened, estimate.loadings)),
         mean=unflattened(data.mean),
         scale=None if data.scale is None else unflattened(data.scale),
+        cycles=tuple(map(unflattened, data.cycles)),
         eigenvalues=tuple(map(unflattened, eigenvalues)),
         method=method.name,
         converged=estimate.converged,

@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Iterator
 
 import torch
+from torch import Tensor
 
 from torchtfm._base.checks import (
     listing,
@@ -13,12 +14,15 @@ from torchtfm._base.checks import (
 )
 from torchtfm._base.precision import full_precision
 from torchtfm._base.progress import Progress
+from torchtfm._dynamics.gappy import Gappy
+from torchtfm._dynamics.seasons import check_seasons
 from torchtfm._fitting.gap_warnings import positions, warn_of_unobserved
 from torchtfm._fitting.options import (
     Options,
 )
 from torchtfm._fitting.problem import Method
-from torchtfm._series.normalize import Normalized, location_and_scale, normalize
+from torchtfm._series.normalize import Normalized, is_flat, location_and_scale, normalize
+from torchtfm._series.seasonal import phase_cycles, without_cycles
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike, open_source
 from torchtfm._series.survey import Survey, batch_position, survey
@@ -46,28 +50,52 @@ def opened(x: SeriesLike, label: str, options: Options, request: object) -> Iter
             yield series
 
 
-def surveyed(raw: Series, options: Options, method: Method | None) -> tuple[Series, Survey]:
-    """The series once the method has cleaned it, and its survey."""
+def seasons_of(raw: Series, seasons: object) -> tuple[int, ...]:
+    """The periods that were named, or for "auto" those that the series has."""
+    periods = check_seasons(seasons, raw.n_times)
+    if periods is None:
+        if not raw.is_whole or raw.source.batch_shape:
+            raise ValueError("seasons='auto' needs one series, in memory; name the periods")
+        survey(raw, allow_missing=True)
+        periods = Gappy.of(raw.whole().x[0].detach(), None).seasons
+    if periods and raw.n_times < 2 * periods[-1]:
+        raise ValueError(
+            f"a fit on {raw.n_times} time points is too short for a season of {periods[-1]}: its "
+            "means need two cycles"
+        )
+    return periods
+
+
+def surveyed(
+    raw: Series, options: Options, method: Method | None
+) -> tuple[Series, Survey, tuple[Tensor, ...]]:
+    """The series without its seasons and as the method cleans it, its survey, and the seasons."""
     allow_missing = options.get("allow_missing", False)
+    seasons = seasons_of(raw, options["seasons"]) if "seasons" in options else ()
     found = survey(raw, allow_missing)
-    if method is None or method.clean is None:
-        return raw, found
-    cleaned = Series(raw.source.holding(method.clean(raw.whole().x)), None, raw.progress)
-    return cleaned, survey(cleaned, allow_missing)
+    if cycles := phase_cycles(raw, found, seasons):
+        raw = without_cycles(raw, cycles)
+        found = survey(raw, allow_missing)._replace(removed=found.spread.detach())
+    if method is not None and method.clean is not None:
+        raw = Series(raw.source.holding(method.clean(raw.whole().x)), None, raw.progress)
+        found = survey(raw, allow_missing)._replace(removed=found.removed)
+    return raw, found, cycles
 
 
-def normalized(raw: Series, found: Survey, options: Options) -> Normalized:
+def normalized(
+    raw: Series, found: Survey, cycles: tuple[Tensor, ...], options: Options
+) -> Normalized:
     center, standardize = options.get("center", True), options.get("standardize", False)
     data = normalize(raw, found, *location_and_scale(raw, found, center, standardize))
-    return data._replace(is_centred=center)
+    return data._replace(is_centred=center, cycles=cycles)
 
 
 def prepare(raw: Series, options: Options, method: Method | None = None) -> Normalized:
-    raw, found = surveyed(raw, options, method)
+    raw, found, cycles = surveyed(raw, options, method)
     _check_variation(raw, found, options.get("standardize", False))
     if found.counts is not None:
         warn_of_unobserved(raw, found.counts)
-    return normalized(raw, found, options)
+    return normalized(raw, found, cycles, options)
 
 
 def _check_variation(raw: Series, found: Survey, standardize: bool) -> None:
@@ -80,10 +108,10 @@ def _check_variation(raw: Series, found: Survey, standardize: bool) -> None:
         members = [batch_position(member, batch_shape) for member in flat]
         warn(f"batch members {listing(members)} are constant, so their loadings are arbitrary")
     elif standardize:
-        constant = found.spread == 0
+        constant = is_flat(found)
         constant = constant if found.counts is None else constant & (found.counts > 0)
         if cells := positions(raw, constant):
             warn(
                 f"{len(cells)} series are constant, so their scale cannot be identified and is "
-                f"left at 1: {listing(cells)}"
+                f"guessed from the rows that they lie in: {listing(cells)}"
             )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -88,3 +89,22 @@ def suited(fitted: Fitted, like: Tensor) -> Fitted:
         lowest=moved.lowest.to(like),
         highest=moved.highest.to(like),
     )
+
+
+def check_fitted(fitted: Fitted) -> None:
+    """Refuses parts that do not belong together, as in a file that was edited."""
+    ensemble, spread, count = fitted.ensemble, fitted.spread, math.prod(fitted.form.dims)
+    by_series = [fitted.lowest, fitted.highest, ensemble.is_inert, ensemble.is_floored]
+    by_series += [spread.by_series, spread.usual_change]
+    for outline in ensemble.outlines:
+        by_series += [*outline.warp[1:], outline.level, outline.slope, outline.noisiness]
+        by_series += [outline.effects, *outline.cycles]
+    by_series += [part for m in ensemble.members for part in (m.polynomial, m.variance)]
+    powers = {outline.warp.power for outline in ensemble.outlines}
+    if not (
+        all(part.ndim == 2 and len(part) == count for part in by_series)
+        and ensemble.weights.shape == (len(ensemble.members), len(ensemble.steps))
+        and ensemble.guide in range(len(ensemble.members))
+        and all(m.power in powers and m.rotation.dims == fitted.form.dims for m in ensemble.members)
+    ):
+        raise ValueError(f"its parts do not suit the dimensions {fitted.form.dims}")

@@ -15,6 +15,7 @@ from torchtfm._series.survey import Survey
 
 # Within these powers of two, sums of fourth powers of the data stay in range.
 _SAFE_EXPONENT = {torch.float32: 12, torch.float64: 100}
+_ROUNDING = 4
 
 
 class Normalized(NamedTuple):
@@ -24,6 +25,7 @@ class Normalized(NamedTuple):
     exponent: list[int]  # One for each member.
     has_gaps: bool
     is_centred: bool = False  # `mean` was estimated from this series.
+    cycles: tuple[Tensor, ...] = ()  # Means by phase, taken out before all else.
 
     def restored(self, values: Tensor) -> Tensor:
         """(members, times, d_1, ..., d_K) values of `series`, with mean and scale put back."""
@@ -34,14 +36,26 @@ class Normalized(NamedTuple):
         return values + self.mean[:, None]
 
 
+def is_flat(found: Survey) -> Tensor:
+    """Whether each series is constant, up to rounding."""
+    magnitude = found.mean.abs() + found.removed
+    return found.spread <= _ROUNDING * torch.finfo(magnitude.dtype).eps * magnitude
+
+
 def location_and_scale(
     raw: Series, found: Survey, center: bool, standardize: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """The mean and the standard deviation that a model keeps. A constant cell's scale is 1."""
+    """The mean and the standard deviation that a model keeps.
+
+    A series that is constant or never seen takes the scale of those beside it. So if it moves
+    later, the factors still do not depend on the data's units.
+    """
     mean = guess_unobserved(found.mean, found.counts) if center else raw.center
     if not standardize:
         return mean, None
-    varies = found.spread > 0
+    varies = ~is_flat(found)
+    axes = list(range(1, varies.ndim))
+    varies = varies.where(varies.any(axes, True), found.spread > 0)
     rough = found.spread.detach().where(varies, 1)
 
     def squares(block: Block) -> list[Tensor]:
@@ -50,9 +64,7 @@ def location_and_scale(
     (total,) = raw.total(squares, longest=raw.slab_length())
     counts = raw.n_times if found.counts is None else found.counts.clamp_min(1)
     scale = rough * (total / counts).where(varies, 1).sqrt()
-    if found.counts is not None:
-        scale = scale.where(found.counts > 0, guess_unobserved(scale.log(), found.counts).exp())
-    return mean, scale
+    return mean, scale.where(varies, guess_unobserved(scale.detach().log(), varies).exp())
 
 
 def guess_unobserved(values: Tensor, counts: Tensor | None) -> Tensor:

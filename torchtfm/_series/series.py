@@ -107,6 +107,15 @@ class Series:
         everyone[:, self.source.offset : self.source.offset + local.shape[1]] = local
         return self.source.peers.add([everyone])[0]
 
+    def last(self, count: int) -> Tensor:
+        """The last centred time points of the whole series, on every process."""
+        rows = self.like.new_zeros(self.members, count, *self.dims)
+        first = self.n_times - count - self.source.offset
+        if (begin := max(first, 0)) < self.source.length:
+            own = self.source.read(begin, self.source.length) - self.center[:, None]
+            rows[:, begin - first : self.source.length - first] = own
+        return self.source.peers.add([rows])[0]
+
     def map(self, rows: Callable[[Block], Tensor]) -> Series:
         """A new centred series, made time point by time point. It is stored only if this one is."""
         if self.source.block_length is None:

@@ -21,6 +21,7 @@ class Survey(NamedTuple):
     spread: Tensor  # About the size of the cell's range, and zero only if it is constant.
     counts: Tensor | None  # How often each cell is observed. None if all always are.
     peaks: list[float]  # Each member's largest spread. NaN or inf if anything is not finite.
+    removed: Tensor | float = 0.0  # The size of any seasons taken out, which leave rounding behind.
 
 
 def _summarized(raw: Series, mean: Tensor, spread: Tensor, counts: Tensor | None) -> Survey:

@@ -5,43 +5,60 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import ArrayLike, as_tensor, check_finite, check_flag, check_not_empty
+from torchtfm._base.checks import (
+    ArrayLike,
+    as_tensor,
+    check_finite,
+    check_flag,
+    check_not_empty,
+    check_offset,
+)
 from torchtfm._base.precision import full_precision
 from torchtfm._base.progress import Progress
 from torchtfm._fitting.gap_factors import fitted, least_squares
 from torchtfm._fitting.gap_warnings import warn_of_sparse_times
+from torchtfm._fitting.leaps import largest_sizes, warn_of_leaps
 from torchtfm._linalg.modes import Loadings, common_component, multiply_modes
 from torchtfm._model import FactorModel, check_model
 from torchtfm._series.block import Block
 from torchtfm._series.normalize import Normalized, normalize
+from torchtfm._series.seasonal import cycles_at, without_cycles
 from torchtfm._series.series import Series
 from torchtfm._series.source import Chunked, SeriesLike, Sharded, open_source
 from torchtfm._series.survey import reject_non_finite, survey
 
 
-def transform(x: SeriesLike, model: FactorModel, *, allow_missing: bool = False) -> Tensor:
+def transform(
+    x: SeriesLike, model: FactorModel, *, allow_missing: bool = False, offset: int = 0
+) -> Tensor:
     """The factors of new or old data, (T, r_1, ..., r_K), under the stored mean and loadings.
 
     Each time point is treated alone, so nothing leaks between them. Axes before time are a batch.
     With `allow_missing`, factors are least squares on the cells that are not NaN. For a `Sharded`
-    series, each process gets the factors of its own stretch.
+    series, each process gets the factors of its own stretch. If the model has seasons, `offset` is
+    the number of steps from the start of the fitted series to the start of `x`.
     """
     check_model(model)
+    offset = check_offset(offset)
     if check_flag(allow_missing, "allow_missing") or isinstance(x, Chunked | Sharded):
-        return _transform_in_blocks(x, model, allow_missing)
+        return _transform_in_blocks(x, model, allow_missing, offset)
     x = as_tensor(x, "x")
     _check_shape(tuple(x.shape), "x", model.dims, model)
+    standardized = _standardized(x, model, offset)
     with full_precision(x.device):
-        factors = multiply_modes(_standardized(x, model), [a.to(x) for a in model.loadings])
+        factors = multiply_modes(standardized, [a.to(x) for a in model.loadings])
     # A NaN or inf reaches its time point's factors, which are far fewer to look through.
     if _has_values(factors) and not factors.isfinite().all():
         reject_non_finite(open_for(x, model), allow_missing=False)
+    if _has_values(factors) and model.scale is not None:
+        warn_of_leaps(largest_sizes(standardized, len(model.dims)))
     return factors
 
 
-def reconstruct(factors: ArrayLike, model: FactorModel) -> Tensor:
-    """The data that factors of shape (T, r_1, ..., r_K) stand for, mean included."""
+def reconstruct(factors: ArrayLike, model: FactorModel, *, offset: int = 0) -> Tensor:
+    """The data that factors of shape (T, r_1, ..., r_K) stand for, with mean and seasons."""
     check_model(model)
+    offset = check_offset(offset)
     factors = as_tensor(factors, "factors")
     _check_shape(tuple(factors.shape), "factors", model.rank, model)
     if _has_values(factors):
@@ -50,17 +67,20 @@ def reconstruct(factors: ArrayLike, model: FactorModel) -> Tensor:
         common = common_component(factors, [a.to(factors) for a in model.loadings])
     if model.scale is not None:
         common = common * _over_time(model.scale, model, common)
-    return common + _over_time(model.mean, model, common)
+    return common + _mean_over_time(model, common, offset)
 
 
-def explained_variance(x: SeriesLike, model: FactorModel, *, allow_missing: bool = False) -> Tensor:
+def explained_variance(
+    x: SeriesLike, model: FactorModel, *, allow_missing: bool = False, offset: int = 0
+) -> Tensor:
     """The share, from 0 to 1, of the squares of `x - model.mean` that the factors explain.
 
-    If the model standardises, so does this. With `allow_missing`, only the cells seen count.
+    If the model standardises or takes out seasons, so does this. With `allow_missing`, only the
+    cells seen count. `offset` is as in `transform`.
     """
     raw = open_for(x, check_model(model))
     with full_precision(raw.like.device):
-        data, loadings = normalized_by(raw, model, allow_missing)
+        data, loadings = normalized_by(raw, model, allow_missing, offset)
 
         def squares(block: Block) -> list[Tensor]:
             centred = block.centred()
@@ -90,27 +110,40 @@ def open_for(x: SeriesLike, model: FactorModel) -> Series:
 
 
 def normalized_by(
-    raw: Series, model: FactorModel, allow_missing: bool
+    raw: Series, model: FactorModel, allow_missing: bool, offset: int
 ) -> tuple[Normalized, Loadings]:
     loadings = [_by_member(loading, 2, raw) for loading in model.loadings]
     mean = _by_member(model.mean, len(raw.dims), raw)
     scale = None if model.scale is None else _by_member(model.scale, len(raw.dims), raw)
+    raw = without_cycles(raw, cycles_by_member(model, raw), check_offset(offset))
     return normalize(raw, survey(raw, allow_missing), mean, scale), loadings
 
 
-def _transform_in_blocks(x: SeriesLike, model: FactorModel, allow_missing: bool) -> Tensor:
+def cycles_by_member(model: FactorModel, raw: Series) -> list[Tensor]:
+    return [_by_member(cycle, len(raw.dims) + 1, raw) for cycle in model.cycles]
+
+
+def _transform_in_blocks(
+    x: SeriesLike, model: FactorModel, allow_missing: bool, offset: int
+) -> Tensor:
     raw = open_for(x, model)
     loadings = [_by_member(loading, 2, raw) for loading in model.loadings]
     solve = least_squares if allow_missing else multiply_modes
 
+    sizes = raw.like.new_zeros(raw.dims)
+
     def factors_of(block: Block) -> Tensor:
         rows = block.x.reshape(*raw.source.batch_shape, *block.x.shape[1:])
-        return solve(_standardized(rows, model).view(block.x.shape), loadings)
+        standardized = _standardized(rows, model, offset + raw.source.offset + block.start)
+        if model.scale is not None:
+            sizes.clamp_min_(largest_sizes(standardized, len(raw.dims)))
+        return solve(standardized.reshape(block.x.shape), loadings)
 
     with full_precision(raw.like.device), Progress(None, "transform") as raw.progress:
         factors = raw.collect(factors_of, raw.slab_length())
     if any(bad for (bad,) in raw.source.peers.gather_integers([not factors.isfinite().all()])):
         reject_non_finite(raw, allow_missing)
+    warn_of_leaps(sizes)
     if allow_missing:
         warn_of_sparse_times(raw, model.rank)
     return factors.reshape(*raw.source.batch_shape, *factors.shape[1:])
@@ -120,8 +153,15 @@ def _has_values(tensor: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or tensor.is_meta)
 
 
-def _standardized(x: Tensor, model: FactorModel) -> Tensor:
-    centred = x - _over_time(model.mean, model, x)
+def _mean_over_time(model: FactorModel, like: Tensor, offset: int) -> Tensor:
+    mean, axis = _over_time(model.mean, model, like), -len(model.loadings) - 1
+    if not model.cycles:
+        return mean
+    return mean + cycles_at([c.to(like) for c in model.cycles], offset, like.shape[axis], axis)
+
+
+def _standardized(x: Tensor, model: FactorModel, offset: int) -> Tensor:
+    centred = x - _mean_over_time(model, x, offset)
     return centred if model.scale is None else centred / _over_time(model.scale, model, x)
 
 

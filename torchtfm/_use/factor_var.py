@@ -2,92 +2,155 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import check_int, check_real
+from torchtfm._base.checks import check_real, warn
 from torchtfm._base.precision import full_precision
+from torchtfm._linalg.modes import common_component, multiply_modes
 from torchtfm._model import FactorModel
-from torchtfm._series.source import SeriesLike, Sharded
-from torchtfm._use.apply import open_for, reconstruct, transform
+from torchtfm._series.normalize import is_flat
+from torchtfm._series.seasonal import cycles_at
+from torchtfm._series.source import SeriesLike
+from torchtfm._series.survey import survey
+from torchtfm._use.apply import cycles_by_member, normalized_by, open_for
+from torchtfm._use.factor_history import GappyFactors
+from torchtfm._use.forecast_inputs import check_lags
+
+_STRAY = 4  # Times the furthest that the factors have been from their mean.
+
+
+class _VAR(NamedTuple):
+    """Factors are (members, T, count)."""
+
+    lags: tuple[int, ...]
+    slopes: Tensor
+    constant: Tensor
+
+    def step(self, past: Tensor) -> Tensor:
+        regressors = torch.cat([past[:, past.shape[1] - lag, None] for lag in self.lags], 2)
+        return regressors @ self.slopes + self.constant
+
+    def run(self, past: Tensor, horizon: int) -> Tensor:
+        path = list(past[:, -self.lags[-1] :].split(1, 1))
+        for _ in range(horizon):
+            path.append(
+                torch.cat([path[-lag] for lag in self.lags], 2) @ self.slopes + self.constant
+            )
+        return torch.cat(path[-horizon:], 1)
 
 
 def forecast_factors(
     x: SeriesLike,
     model: FactorModel,
     horizon: int,
-    lags: int | Sequence[int] = 1,
-    ridge: float = 1e-3,
-    allow_missing: bool = False,
-    offset: int = 0,
+    lags: object,
+    ridge: float,
+    allow_missing: bool,
+    offset: int,
 ) -> Tensor:
-    """The next `horizon` time points after `x`: (horizon, d_1, ..., d_K).
-
-    A ridge VAR with a constant is fitted to the factors of `x`, run forward, and mapped back.
-
-    Args:
-        lags: A count p, for lags 1 to p, or the lags themselves, such as `[1, 2, 24, 168]`.
-        ridge: The penalty on the coefficients, as a share of the factors' mean variance.
-        allow_missing: As in `transform`.
-    """
-    horizon, ridge = check_int(horizon, "horizon", 1), check_real(ridge, "ridge", 0)
-    factors = transform(x, model, allow_missing=allow_missing)
-    if isinstance(x, Sharded):
-        factors = open_for(x, model).joined(factors[None])[0]
-    history = factors.flatten(-len(model.rank))
-    chosen = _check_lags(lags, history.shape[-2])
-
-    with full_precision(history.device):
-        # In units of the largest factor, so that squares neither overflow nor vanish.
-        unit = history.detach().abs().amax((-2, -1), keepdim=True)
-        unit = unit.where(unit > 0, 1)
-        history = history / unit
-        slopes, constant = _fit_var(history, chosen, ridge)
-        path = list(history[..., -max(chosen) :, :].split(1, -2))
-        for _ in range(horizon):
-            path.append(torch.cat([path[-lag] for lag in chosen], -1) @ slopes + constant)
-    return reconstruct((torch.cat(path[-horizon:], -2) * unit).unflatten(-1, model.rank), model)
-
-
-def _check_lags(lags: object, n_times: int) -> Sequence[int]:
-    chosen: Sequence[int]
-    if isinstance(lags, Tensor | np.ndarray):
-        lags = lags.tolist()
-    if isinstance(lags, list | tuple | range):
-        chosen = sorted(check_int(lag, "each of lags", 1) for lag in lags)
-        if not chosen or len(set(chosen)) < len(chosen):
-            raise ValueError(f"lags must name at least one lag, each once, but is {lags!r}")
-    else:
-        chosen = range(1, check_int(lags, "lags", 1) + 1)
-    if chosen[-1] > n_times - 2:
-        raise ValueError(
-            f"lags must be at most T - 2, which leaves two time points to fit, but reaches "
-            f"{chosen[-1]} and T is {n_times}"
-        )
-    return chosen
+    raw, ridge = open_for(x, model), check_real(ridge, "ridge", 0)
+    reason = f"T - 2 = {raw.n_times - 2}, which leaves two time points to fit"
+    chosen = check_lags(lags, raw.n_times - 2, reason)
+    with full_precision(raw.like.device):
+        data, loadings = normalized_by(raw, model, allow_missing, offset)
+        series = data.series
+        if data.has_gaps:
+            gappy = GappyFactors.of(series, loadings)
+            var, shocks = _fit_var(gappy.values, gappy.is_sure, chosen, ridge)
+            history = gappy.filtered(var.step, shocks, chosen[-1])
+        else:
+            factors = series.collect(
+                lambda b: multiply_modes(b.centred(), loadings), raw.slab_length()
+            )
+            history = series.joined(factors).flatten(2)
+            var, _ = _fit_var(
+                history, torch.ones_like(history[..., 0], dtype=torch.bool), chosen, ridge
+            )
+        path = var.run(history, horizon)
+        _check_bounded(path.detach(), history.detach())
+        ahead = data.restored(common_component(path.unflatten(2, model.rank), loadings))
+    if cycles := cycles_by_member(model, raw):
+        ahead = ahead + cycles_at(cycles, offset + raw.n_times, horizon)
+    # A row's loading is shared, so it would move a series that never moves.
+    found = survey(raw, allow_missing)
+    stands = is_flat(found) if found.counts is None else is_flat(found) & (found.counts > 2)
+    ahead = ahead.where(~stands[:, None], found.mean[:, None])
+    return ahead.reshape(*raw.source.batch_shape, *ahead.shape[1:])
 
 
-def _fit_var(history: Tensor, lags: Sequence[int], ridge: float) -> tuple[Tensor, Tensor]:
-    longest = max(lags)
-    targets = history[..., longest:, :]
-    design = torch.cat([history[..., longest - lag : -lag, :] for lag in lags], -1)
-    level = design.mean(-2, keepdim=True)
-    design = design - level
+def _fit_var(
+    history: Tensor, is_sure: Tensor, lags: tuple[int, ...], ridge: float
+) -> tuple[_VAR, Tensor]:
+    """The VAR, and errors whose mean square is that of its own."""
+    longest, factors = lags[-1], history.double()
+    weights = is_sure[:, longest:] & is_sure[:, longest - lags[0] : -lags[0]]
+    weights = (weights | (weights.sum(1, True) < 2)).double()[..., None]
+    count = weights.sum(1, True)
 
-    limits = torch.finfo(design.dtype)
-    size = design.square().sum(-2).mean(-1)[..., None, None]
-    # Even with no ridge, enough to keep collinear factors from making the system singular.
-    penalty = (max(ridge, 10 * limits.eps) * size).clamp_min(math.sqrt(limits.tiny))
-    is_wide = design.shape[-1] > design.shape[-2]
+    def centred(rows: Tensor) -> tuple[Tensor, Tensor]:
+        mean = (rows * weights).sum(1, True) / count
+        return (rows - mean) * weights, mean
+
+    # On whitened factors, the ridge treats small ones and large ones alike.
+    whitening = _whitening(factors, torch.finfo(history.dtype).eps)
+    white = factors @ whitening
+    design, level = centred(torch.cat([white[:, longest - lag : -lag] for lag in lags], 2))
+    targets, mean = centred(factors[:, longest:])
+    is_wide = design.shape[2] > design.shape[1]
     gram = design @ design.mT if is_wide else design.mT @ design
-    gram = gram + penalty * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    mean = targets.mean(-2, keepdim=True)
+    # Even with no ridge, enough to keep collinear factors from making the system singular.
+    eye = torch.eye(gram.shape[2], dtype=gram.dtype, device=gram.device)
+    penalized = gram + max(ridge, 1e-12) * count * eye
     if is_wide:
-        slopes = design.mT @ torch.linalg.solve(gram, targets - mean)
+        slopes = design.mT @ torch.linalg.solve(penalized, targets)
     else:
-        slopes = torch.linalg.solve(gram, design.mT @ (targets - mean))
-    return slopes, mean - level @ slopes
+        slopes = torch.linalg.solve(penalized, design.mT @ targets)
+    _check_freedom(torch.linalg.solve(penalized.detach(), gram.detach()), count)
+
+    shocks = (targets - design @ slopes) * (weights.shape[1] / count).sqrt()
+    constant = mean - level @ slopes
+    slopes = (whitening[:, None] @ slopes.unflatten(1, (len(lags), -1))).flatten(1, 2)
+    return _VAR(lags, slopes.to(history), constant.to(history)), shocks.to(history)
+
+
+def _whitening(factors: Tensor, eps: float) -> Tensor:
+    """Directions that hold only rounding are left small."""
+    centred = factors - factors.mean(1, True)
+    covariance = centred.mT @ centred / factors.shape[1]
+    size = factors.square().sum(2).mean(1)[:, None, None]
+    eye = torch.eye(factors.shape[2], dtype=factors.dtype, device=factors.device)
+    floor = max((100 * eps) ** 2, 1e-14) * size.where(size > 0, 1)
+    root = torch.linalg.cholesky(covariance + floor * eye)
+    inverse: Tensor = torch.linalg.solve_triangular(root, eye.expand_as(root), upper=False)
+    return inverse.mT
+
+
+def _check_freedom(hat: Tensor, count: Tensor) -> None:
+    spent, count = hat.diagonal(0, 1, 2).sum(1), count.flatten()
+    worst = int((spent / count).argmax())
+    if spent[worst] > count[worst] / 2:
+        warn(
+            f"each factor's equation fits {float(spent[worst]):.0f} coefficients to only "
+            f"{int(count[worst])} time points, so the forecast overfits; use fewer lags, a lower "
+            "rank, a larger ridge, or fit_dynamics"
+        )
+
+
+def _check_bounded(path: Tensor, history: Tensor) -> None:
+    mean = history.mean(1, True)
+    reach = (history - mean).abs().amax((1, 2), True)
+    rounding = 100 * torch.finfo(history.dtype).eps * history.abs().amax((1, 2), True)
+    astray = ~((path - mean).abs() <= _STRAY * reach + rounding).all(2).all(0)
+    if not astray.any():
+        return
+    message = (
+        f"the forecast explodes: from step {int(astray.byte().argmax()) + 1} on, the factors are "
+        f"over {_STRAY} times as far out as they have ever been; shorten the horizon, raise "
+        "ridge, or use fit_dynamics, which is always stable"
+    )
+    if not path.isfinite().all():
+        raise ValueError(message)
+    warn(message)

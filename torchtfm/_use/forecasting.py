@@ -27,7 +27,7 @@ from torchtfm._use.forecast_inputs import (
     recent_history,
     standardized,
 )
-from torchtfm._use.whole_series import checked, in_memory, working
+from torchtfm._use.whole_series import check_no_offset, checked, in_memory, working
 
 Lags: TypeAlias = Literal["auto"] | int | Sequence[int]
 
@@ -98,8 +98,8 @@ def forecast(
 
     Args:
         lags: For a `FactorModel`, 1 unless given. Else as in `fit_dynamics`.
-        ridge: For a `FactorModel`: the penalty on each coefficient, as a share of its factor's
-            variance. By default 0.001.
+        ridge: For a `FactorModel`: the penalty on each coefficient, where the factors are
+            whitened. By default 0.001.
         allow_missing: For a `FactorModel`, as in `transform`. Otherwise NaN is always a gap.
     """
     if isinstance(model, FactorModel):
@@ -157,8 +157,7 @@ def predict(
     horizon, x = _check_horizon(horizon), in_memory(x, "predict")
     offset = check_offset(offset)
     if model is None:
-        if offset:
-            raise ValueError("offset counts from the start of a model's fit, but no model is given")
+        check_no_offset(offset)
         covariate_rows(covariates, len(x) + horizon, "reach the end of the horizon", x)
         model = fit_dynamics(x, seasons, lags, covariates, progress=progress)
     else:

@@ -21,7 +21,7 @@ from torchtfm._model import FactorModel, check_model
 from torchtfm._series.draws import Draws
 from torchtfm._series.source import SeriesLike
 from torchtfm._use.model_filling import fill_by_model
-from torchtfm._use.whole_series import checked, working
+from torchtfm._use.whole_series import check_no_offset, checked, working
 
 
 @never_compiled
@@ -30,6 +30,7 @@ def impute(
     model: FactorModel | None = None,
     *,
     seasons: Seasons = "auto",
+    offset: int = 0,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> Tensor:
@@ -42,6 +43,7 @@ def impute(
 
     Args:
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
+        offset: For a model with seasons, as in `transform`.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
         progress: Show a bar: always, never, or by default for long work at a terminal.
     """
@@ -50,8 +52,11 @@ def impute(
     if model is not None:
         check_model(model)
         if not (isinstance(seasons, str) and seasons == "auto"):
-            raise ValueError("a FactorModel has no seasons; pass it or seasons, not both")
-        return fill_by_model(x, model, progress)
+            raise ValueError(
+                "a FactorModel has the seasons of its fit; pass it or seasons, not both"
+            )
+        return fill_by_model(x, model, offset, progress)
+    check_no_offset(offset)
     x, periods = checked(x, seasons, "impute without a model")
     if not x.isnan().any():
         return x.clone()

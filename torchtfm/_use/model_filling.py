@@ -11,26 +11,30 @@ from torchtfm._fitting.gap_model import GapModel, weigh
 from torchtfm._fitting.gap_warnings import warn_of_sparse_times
 from torchtfm._model import FactorModel
 from torchtfm._series.block import Block
+from torchtfm._series.seasonal import cycles_at
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
-from torchtfm._use.apply import normalized_by, open_for
+from torchtfm._use.apply import cycles_by_member, normalized_by, open_for
 
 _FOLDS = 4
 _STANDARD_ERRORS = 3
 
 
-def fill_by_model(x: SeriesLike, model: FactorModel, progress: bool | None) -> Tensor:
+def fill_by_model(x: SeriesLike, model: FactorModel, offset: int, progress: bool | None) -> Tensor:
     """`x` with each NaN replaced by its conditional mean under the model's loadings and means."""
     raw = open_for(x, model)
     with full_precision(raw.like.device), Progress(progress, "impute") as raw.progress:
-        data, loadings = normalized_by(raw, model, allow_missing=True)
+        data, loadings = normalized_by(raw, model, True, offset)
         filled = raw.collect(lambda block: block.x)
         if data.has_gaps:
             weighed = weigh(data.series, loadings)
             with torch.no_grad():
                 slopes = _slopes(data.series, weighed)
             common = data.series.collect(lambda b: weighed.common(b.centred()), raw.slab_length())
-            filled = filled.where(~filled.isnan(), data.restored(common * slopes[:, None]))
+            values = data.restored(common * slopes[:, None])
+            if cycles := cycles_by_member(model, raw):
+                values = values + cycles_at(cycles, offset + raw.source.offset, raw.source.length)
+            filled = filled.where(~filled.isnan(), values)
             warn_of_sparse_times(raw, model.rank)
         else:
             filled = filled.clone()

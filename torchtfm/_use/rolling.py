@@ -18,17 +18,20 @@ from torchtfm._base.checks import (
 )
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.progress import Progress
+from torchtfm._dynamics.seasons import Seasons
 from torchtfm._fit import method_named
 from torchtfm._fitting.gap_factors import least_squares
 from torchtfm._fitting.gap_warnings import warn_of_sparse_times, warn_of_unobserved
+from torchtfm._fitting.leaps import largest_sizes, warn_of_leaps
 from torchtfm._fitting.options import Options, check_keywords
 from torchtfm._fitting.path import solve
-from torchtfm._fitting.preparation import normalized, opened, surveyed
+from torchtfm._fitting.preparation import normalized, opened, seasons_of, surveyed
 from torchtfm._fitting.problem import Problem
 from torchtfm._linalg.modes import Loadings, multiply_modes
 from torchtfm._linalg.subspaces import nearest_rotation
 from torchtfm._series.draws import Draws
 from torchtfm._series.normalize import Normalized
+from torchtfm._series.seasonal import cycles_at
 from torchtfm._series.series import Series
 from torchtfm._series.source import Chunked, Sharded, open_source
 from torchtfm._series.survey import survey
@@ -48,6 +51,7 @@ def rolling_factors(
     method: str = "iterative_projection",
     center: bool = True,
     standardize: bool = False,
+    seasons: Seasons = (),
     allow_missing: bool = False,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
@@ -61,6 +65,7 @@ def rolling_factors(
         window: The time points in each fit, or in the first if `expanding`.
         step: Refit after this many time points.
         expanding: Fit on all earlier data, and not on the last `window` time points.
+        seasons: As in `fit`, with each window's own means. "auto" looks at the first window.
         method, center, standardize, allow_missing, generator, progress: As in `fit`.
     """
     estimator = method_named(method)
@@ -82,19 +87,20 @@ def rolling_factors(
         if window >= raw.n_times:
             raise ValueError(f"x must be longer than window={window}, but T is {raw.n_times}")
         estimator.check(_windows(raw, [window], window))
+        options["seasons"] = seasons_of(_windows(raw, [window], window), seasons)
         counts = survey(raw, allow_missing).counts
         draws, ends = Draws(generator), range(window, raw.n_times, step)
-        features, flat_ends = [], []
+        features, flat_ends, sizes = [], [], raw.like.new_zeros(raw.dims)
         last: Loadings | None = None
         aligned: Loadings | None = None
 
         with Progress(progress, "rolling_factors", "fits", len(ends)) as bar:
             for batch in _batches(raw, ends, window, expanding):
-                past, found = surveyed(
+                past, found, cycles = surveyed(
                     _windows(raw, batch, batch[0] if expanding else window), options, estimator
                 )
                 flat_ends += [end for end, peak in zip(batch, found.peaks, strict=True) if not peak]
-                data = normalized(past, found, options)
+                data = normalized(past, found, cycles, options)
                 start = last and [loading.expand(len(batch), -1, -1) for loading in last]
                 estimate, data = solve(estimator, data, Problem(data.series, ranks, draws, start))
                 loadings = estimate.loadings
@@ -103,7 +109,11 @@ def rolling_factors(
                     _chain(loading, aligned[mode][-1] if aligned else loading[0])
                     for mode, loading in enumerate(loadings)
                 ]
-                features.append(_factors_ahead(raw, batch, step, data, aligned, allow_missing))
+                ahead = _rows_ahead(raw, batch, step, data)
+                if standardize:
+                    sizes = sizes.maximum(largest_sizes(ahead, len(raw.dims)))
+                factors = (least_squares if allow_missing else multiply_modes)(ahead, aligned)
+                features.append(factors.flatten(0, 1)[: raw.n_times - batch[0]])
                 bar.advance(len(batch))
         if len(flat_ends) == len(ends):
             raise ValueError("x is constant in every window, so it has no factors to estimate")
@@ -112,6 +122,7 @@ def rolling_factors(
                 f"x is constant in the windows that end before times {listing(flat_ends)}, "
                 "so their loadings are arbitrary"
             )
+        warn_of_leaps(sizes)
         if counts is not None:
             warn_of_unobserved(raw, counts)
             warn_of_sparse_times(raw, ranks)
@@ -144,16 +155,15 @@ def _chain(loadings: Tensor, reference: Tensor) -> Tensor:
     return loadings @ torch.stack(rotations)
 
 
-def _factors_ahead(
-    raw: Series, ends: range, step: int, data: Normalized, loadings: Loadings, allow_missing: bool
-) -> Tensor:
-    """The factors of the `step` time points that follow each window, in time order."""
+def _rows_ahead(raw: Series, ends: range, step: int, data: Normalized) -> Tensor:
+    """The `step` time points that follow each window, normalised as that window was."""
     rows = raw.source.read(ends[0], min(ends[-1] + step, raw.n_times))[0]
     length = len(rows)
-    if len(ends) > 1 and length % step:  # The last window has fewer time points ahead of it.
-        rows = torch.cat([rows, rows.new_zeros(step - length % step, *raw.dims)])
+    short = -length % step if len(ends) > 1 else 0  # The last window has fewer ahead of it.
+    if short:
+        rows = torch.cat([rows, rows.new_zeros(short, *raw.dims)])
     centred = rows.unflatten(0, (len(ends), -1)) - data.mean[:, None]
-    if data.scale is not None:
-        centred /= data.scale[:, None]
-    factors = (least_squares if allow_missing else multiply_modes)(centred, loadings)
-    return factors.flatten(0, 1)[:length]
+    if data.cycles:
+        centred -= cycles_at(data.cycles, data.series.n_times, centred.shape[1])
+    centred[-1, centred.shape[1] - short :] = 0
+    return centred if data.scale is None else centred / data.scale[:, None]

@@ -8,7 +8,14 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import as_tensor, check_finite, check_series_shape, listing, warn
+from torchtfm._base.checks import (
+    as_tensor,
+    check_finite,
+    check_offset,
+    check_series_shape,
+    listing,
+    warn,
+)
 from torchtfm._base.precision import full_precision
 from torchtfm._base.progress import Progress
 from torchtfm._dynamics.seasons import check_seasons
@@ -38,6 +45,11 @@ def checked(x: SeriesLike, seasons: object, caller: str) -> tuple[Tensor, tuple[
             f"other series: {listing(cells)}"
         )
     return x, periods
+
+
+def check_no_offset(offset: object) -> None:
+    if check_offset(offset):
+        raise ValueError("offset counts from the start of a model's fit, but no model is given")
 
 
 @contextlib.contextmanager

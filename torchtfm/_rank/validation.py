@@ -1,0 +1,150 @@
+"""The validation rule: the rank that best predicts cells which its fit has not seen."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchtfm._base.checks import check_int
+from torchtfm._fitting.options import RuleOptions
+from torchtfm._fitting.path import choose_rank
+from torchtfm._fitting.problem import Estimate, Rule
+from torchtfm._linalg.eigen import spectrum
+from torchtfm._linalg.modes import Loadings, multiply_modes
+from torchtfm._model import RankEstimate
+from torchtfm._series.block import Block
+from torchtfm._series.draws import Draws
+from torchtfm._series.series import Series
+from torchtfm._series.source import SeriesLike
+
+_MAX_RANK = 10
+_FOLDS = 4
+_MOST_ROUNDS = 5
+_LEAST_GAIN = 0.01
+_WORST = 4  # Times its own squares: the most that one series can add to a loss.
+
+
+class _Folds(NamedTuple):
+    """Stretches of time of equal length. The first starts at `shift`, and the last wraps around."""
+
+    series: Series
+    shift: int
+
+    def split(self, block: Block) -> list[tuple[int, Block]]:
+        times = np.arange(block.x.shape[1]) + self.series.source.offset + block.start
+        folds = (times - self.shift) % self.series.n_times * _FOLDS // self.series.n_times
+        edges = [0, *(np.flatnonzero(np.diff(folds)) + 1).tolist(), len(folds)]
+        return [
+            (int(folds[begin]), Block(block.x[:, begin:end].contiguous(), block.center))
+            for begin, end in itertools.pairwise(edges)
+        ]
+
+
+def validation_rank(
+    x: SeriesLike,
+    *,
+    max_rank: int = _MAX_RANK,
+    generator: torch.Generator | None = None,
+    **options: Unpack[RuleOptions],
+) -> RankEstimate:
+    """The rank that best predicts held-out cells, where each further column must earn its place.
+
+    Time is cut into four stretches, at a random place. Loadings are fitted on three, and each cell
+    of the fourth is predicted from the other cells of its time point. The rule assumes no gap
+    between factors and noise, so it suits real data, which seldom have one.
+
+    `options` are `center`, `standardize`, `seasons`, `allow_missing` and `progress`, as in `fit`.
+    """
+    choose = functools.partial(_choose, max_rank=check_int(max_rank, "max_rank", 1))
+    return choose_rank(Rule("validation", choose), x, options, generator)
+
+
+def _choose(series: Series, draws: Draws, max_rank: int = _MAX_RANK) -> RankEstimate:
+    folds = _Folds(series, int(draws.stream("folds").integers(series.n_times)))
+    limits = tuple(min(max_rank, size) for size in series.dims)
+    rank, path = (
+        [min(limit, max(size // 2, 1)) for limit, size in zip(limits, series.dims, strict=True)],
+        [],
+    )
+    scatters = _scatters(folds, None)
+    for _ in range(_MOST_ROUNDS):
+        generous = [min(r + 1, limit) for r, limit in zip(rank, limits, strict=True)]
+        scatters = _scatters(folds, Estimate.of(scatters, generous).loadings)
+        bases = Estimate.of(scatters, limits).loadings
+        for mode in series.modes:
+            losses = _losses(folds, bases, rank, mode)
+            rank[mode] = int(np.argmin(np.log(losses) + _LEAST_GAIN * np.arange(len(losses)))) + 1
+        if tuple(rank) in path:
+            break
+        path.append(tuple(rank))
+    spectra = [spectrum(scatter.sum(0, True))[0] for scatter in scatters]
+    return RankEstimate(
+        rank=tuple(rank),
+        rule="validation",
+        spectra=tuple((s / s.sum())[: max_rank + 1] for s in spectra),
+        path=tuple(path),
+    )
+
+
+def _scatters(folds: _Folds, loadings: Loadings | None) -> list[Tensor]:
+    """For each mode, (folds, d_k, d_k): HOOI's statistic from the times outside each fold."""
+    series = folds.series
+
+    def terms(block: Block) -> list[Tensor]:
+        sums = [series.like.new_zeros(_FOLDS, size, size) for size in series.dims]
+        for (fold, part), mode in itertools.product(folds.split(block), series.modes):
+            others = [other for other in range(_FOLDS) if other != fold]
+            if loadings is None or len(series.dims) == 1:
+                sums[mode][others] += part.mode_scatter(mode)
+                continue
+            for other in others:
+                own = [loading[other, None] for loading in loadings]
+                sums[mode][other] += part.projected_scatter(own, mode)[0]
+        return sums
+
+    return series.total(terms)
+
+
+def _losses(folds: _Folds, bases: Loadings, rank: list[int], mode: int) -> NDArray[Any]:
+    """The squared error of leaving out each cell in turn, for each rank of one mode.
+
+    That error is the residual over one less the cell's leverage, so nothing is refitted.
+    """
+    series = folds.series
+    loadings = [basis if k == mode else basis[..., : rank[k]] for k, basis in enumerate(bases)]
+    count, size = loadings[mode].shape[-1], series.dims[mode]
+
+    def terms(block: Block) -> list[Tensor]:
+        squares = series.like.new_zeros(_FOLDS, count + 1, size, series.cells // size)
+        for fold, part in folds.split(block):
+            own, rest = [loading[fold] for loading in loadings], part.centred()[0]
+            back = [torch.eye(count).to(a) if k == mode else a.T for k, a in enumerate(own)]
+            layers = multiply_modes(multiply_modes(rest, own), back)
+            rest, layers = (
+                v.movedim(mode + 1, 1).reshape(len(v), v.shape[mode + 1], -1)
+                for v in (rest, layers)
+            )
+            squares[fold, 0] += rest.square().sum(0)
+            for column in range(count):
+                rest = rest - own[mode][:, column, None] * layers[:, column, None]
+                squares[fold, column + 1] += rest.square().sum(0)
+        return [squares]
+
+    (squares,) = series.total(terms, longest=series.slab_length())
+    others = series.like.new_ones(_FOLDS, 1)
+    for loading in (*loadings[:mode], *loadings[mode + 1 :]):
+        others = (others[:, :, None] * loading.square().sum(2)[:, None]).flatten(1)
+    leverages = loadings[mode].square().cumsum(2).mT[..., None] * others[:, None, None]
+    # A cell that only itself can predict is left at its mean, and rounding is no gain.
+    errors = (squares[:, 1:] / (1 - leverages).square()).where(leverages < 0.999, squares[:, :1])
+    floor = torch.finfo(squares.dtype).eps * squares[:, 0].sum()
+    return series.decide(errors.minimum(_WORST * squares[:, :1]).sum((0, 2, 3)) + floor)
+
+
+VALIDATION = Rule("validation", _choose)
