@@ -26,7 +26,8 @@ from torchtfm._series.source import SeriesLike
 _MAX_RANK = 10
 _FOLDS = 4
 _MOST_ROUNDS = 5
-_LEAST_GAIN = 0.01
+_LEAST_GAIN = 0.015
+_QUIET = 0.1  # Of the mean loss: added to each series, so that nearly silent ones have no say.
 _WORST = 4  # Times its own squares: the most that one series can add to a loss.
 
 
@@ -79,7 +80,7 @@ def _choose(series: Series, draws: Draws, max_rank: int = _MAX_RANK) -> RankEsti
         bases = Estimate.of(scatters, limits).loadings
         for mode in series.modes:
             losses = _losses(folds, bases, rank, mode)
-            rank[mode] = int(np.argmin(np.log(losses) + _LEAST_GAIN * np.arange(len(losses)))) + 1
+            rank[mode] = int(np.argmin(losses + _LEAST_GAIN * np.arange(len(losses)))) + 1
         if tuple(rank) in path:
             break
         path.append(tuple(rank))
@@ -143,8 +144,9 @@ def _losses(folds: _Folds, bases: Loadings, rank: list[int], mode: int) -> NDArr
     leverages = loadings[mode].square().cumsum(2).mT[..., None] * others[:, None, None]
     # A cell that only itself can predict is left at its mean, and rounding is no gain.
     errors = (squares[:, 1:] / (1 - leverages).square()).where(leverages < 0.999, squares[:, :1])
-    floor = torch.finfo(squares.dtype).eps * squares[:, 0].sum()
-    return series.decide(errors.minimum(_WORST * squares[:, :1]).sum((0, 2, 3)) + floor)
+    errors, total = errors.sum(0).flatten(1), squares[:, 0].sum(0).flatten()
+    floor = torch.finfo(total.dtype).eps * total.mean() + _QUIET * errors.mean(1, True)
+    return series.decide((errors.minimum(_WORST * total) + floor).log().mean(1))
 
 
 VALIDATION = Rule("validation", _choose)
