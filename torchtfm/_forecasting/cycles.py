@@ -8,7 +8,7 @@ from torch import Tensor
 from torchtfm._dynamics.profiles import folded, moving_average, repeated
 from torchtfm._forecasting.rotation import learn_rotation
 
-_HALF_LIFE = 0.5  # Of the history. Seasons change, so recent cycles count for more.
+_HALF_LIFE = 0.7  # Times the root of the number of cycles. Seasons change, so old ones count less.
 _MOST_DAYS = 64
 _NEIGHBOURS = 9
 
@@ -69,7 +69,7 @@ def _weights(rows: Tensor, day: int, week: int) -> Tensor:
     """(T,): less for old days, and for odd ones such as holidays."""
     length = rows.shape[1]
     times = torch.arange(length, device=rows.device)
-    recency = 0.5 ** ((length - times) / (_HALF_LIFE * length))
+    recency = 0.5 ** ((length - times) / (_HALF_LIFE * week * (length / week) ** 0.5))
     present = folded(torch.ones_like(rows[:1]), day)[0]
     usual = folded(rows, day).sum(1) / present.sum(0).clamp_min(1)
     oddness = (rows - repeated(usual, length)).square().sum(0, True)

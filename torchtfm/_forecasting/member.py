@@ -91,12 +91,12 @@ def fit_filter(
     def stage(memory: Memory, rows: Tensor) -> tuple[Tensor, Tensor]:
         regressors = memory.regressors(rows)
         count = regressors[0].shape[1] - unfitted
-        slopes = memory.fit(
-            rows[:, : memory.warm_up + count],
-            [regressor[:, :count] for regressor in regressors],
-            *selection(count),
-            bias * (memory.step > 1),
-        )
+        fitted = [rows[:, : memory.warm_up + count], *(r[:, :count] for r in regressors)]
+        if memory.drifts and memory.step > 1:
+            # On levels that drift, the latest cycle would always look the best.
+            fitted = [part.diff() for part in fitted]
+            count -= 1
+        slopes = memory.fit(fitted[0], fitted[1:], *selection(count), bias * (memory.step > 1))
         return memory.polynomial(slopes), memory.residuals(rows, regressors, slopes)
 
     # Each memory is fitted to what the ones before it leave.

@@ -14,7 +14,7 @@ from torchtfm._forecasting.outline import Outline
 from torchtfm._forecasting.rotation import Rotation, learn_rotation
 
 _LEAST_CYCLES = 3  # For a memory of the same phase.
-_MOST_CYCLES = 8
+_MOST_CYCLES = 32
 
 
 class Form(NamedTuple):
@@ -42,11 +42,14 @@ RECIPES = (
     Recipe(1, "changes", drifts=True, has_trend=True),
     Recipe(1, "series", drifts=True, has_trend=True),
     Recipe(1, "changes", drifts=True, has_cycles=False),
+    Recipe(1, "levels", has_cycles=False),
     Recipe(0.5, "levels"),
     Recipe(0.5, "levels", drifts=True),
     Recipe(0, "changes", drifts=True, has_trend=True),
     Recipe(0, "series", drifts=True, has_trend=True),
-    Recipe(0, "series", drifts=True, has_cycles=False),
+    Recipe(0, "series", drifts=True),
+    Recipe(0, "changes", drifts=True, has_cycles=False),
+    Recipe(0, "series", has_cycles=False),
 )
 
 
@@ -106,7 +109,7 @@ def _memories(recipe: Recipe, form: Form, length: int) -> list[Memory]:
 
     def same_phase(period: int, drifts: bool) -> Memory:
         most = min(0.6 * length / period, _MOST_CYCLES)
-        return Memory(period, (), tuple(w for w in (1, 2, 4, 8) if w <= most), drifts)
+        return Memory(period, (), tuple(w for w in (1, 2, 4, 8, 16, 32) if w <= most), drifts)
 
     periods = _remembered(form.seasons, length)
     if recipe.has_cycles:
