@@ -12,6 +12,7 @@ from torchtfm._data.storage import load, save
 from torchtfm._fit import fit
 from torchtfm._forecasting.dynamics import Dynamics
 from torchtfm._forecasting.prediction import Prediction
+from torchtfm._forecasting.scores import Backtest
 from torchtfm._linalg.subspaces import subspace_distance
 from torchtfm._loadings.alternating import hooi, hosvd, itipup, itopup, tipup, topup
 from torchtfm._loadings.averaging import full_sum, max_ratio, pre_averaging
@@ -26,6 +27,7 @@ from torchtfm._rank.spectral import ic_rank, ratio_rank
 from torchtfm._rank.validation import validation_rank
 from torchtfm._series.source import Chunked, Sharded
 from torchtfm._use.apply import explained_variance, reconstruct, transform
+from torchtfm._use.backtesting import backtest
 from torchtfm._use.forecasting import fit_dynamics, forecast, predict
 from torchtfm._use.imputation import impute, sample_gaps
 from torchtfm._use.rolling import rolling_factors
@@ -47,6 +49,7 @@ for _former in [
 del _former
 
 __all__ = [
+    "Backtest",
     "Chunked",
     "Dynamics",
     "FactorModel",
@@ -57,6 +60,7 @@ __all__ = [
     "Simulation",
     "align",
     "backend_info",
+    "backtest",
     "bootstrap_rank",
     "contrast_rank",
     "explained_variance",

@@ -46,7 +46,7 @@ class FactorModel:
         loadings: One orthonormal (d_k, r_k) tensor A_k for each mode.
         mean: (d_1, ..., d_K). Zero if the fit had `center=False`.
         scale: Each series' standard deviation if the fit had `standardize=True`, else None.
-        cycles: For each of `seasons`, the (period, d_1, ..., d_K) means by phase that add to `mean`.
+        cycles: For each season, (period, d_1, ..., d_K) means by phase, which add to `mean`.
         eigenvalues: For each mode, the whole spectrum of the matrix that gave its loadings.
         method: The estimator's name.
         converged: Whether the iteration settled, for every member of a batch.

@@ -1,4 +1,4 @@
-"""Pictures of a model. Each function returns a matplotlib figure. Needs the extra `plot`."""
+"""Pictures. Each function returns a matplotlib figure, and needs the extra `plot`."""
 
 from __future__ import annotations
 
@@ -10,18 +10,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchtfm._base.checks import ArrayLike, as_tensor, check_int
+from torchtfm._base.checks import ArrayLike, as_tensor, check_int, check_series_shape
 from torchtfm._data.panel import Panel
+from torchtfm._forecasting.prediction import Prediction
 from torchtfm._model import FactorModel, RankEstimate, check_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["eigenvalues", "factors", "loadings", "rank"]
+__all__ = ["eigenvalues", "factors", "forecast", "loadings", "rank"]
 
 _KEPT, _DROPPED, _LINE = "#1f5fa8", "#a9b1ba", "#c8452d"
 _MOST_ROW_LABELS = 40
 _MOST_PATHS = 24
+_SHOWN_SERIES = 4
 # Labels are the user's text: a "$" in one must not start a formula.
 _AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -113,6 +115,76 @@ def factors(values: ArrayLike, *, times: Sequence[object] | None = None) -> Figu
     axes[-1, 0].set_xlabel("time")
     figure.align_ylabels()
     return figure
+
+
+def forecast(
+    x: ArrayLike,
+    prediction: Prediction | ArrayLike,
+    *,
+    series: Sequence[int | Sequence[int]] | None = None,
+    level: float = 0.95,
+    n_past: int | None = None,
+) -> Figure:
+    """The end of `x`, its forecast and, for a `Prediction`, the band at `level`.
+
+    Args:
+        series: The index of each series to draw, such as `[(0, 3), (2, 1)]`, up to 24 of them. By
+            default the four that vary most.
+        n_past: The time points of `x` to draw; by default four times the horizon, and at least 48.
+    """
+    history = as_tensor(x, "x")
+    check_series_shape(tuple(history.shape))
+    band = None
+    if isinstance(prediction, Prediction):
+        band, prediction = prediction.interval(level), prediction.mean
+    mean = _array(as_tensor(prediction, "prediction"))
+    if mean.shape[1:] != history.shape[1:] or not len(mean):
+        raise ValueError(
+            f"prediction must have the dimensions of x, {tuple(history.shape[1:])}, after its "
+            f"steps, but has shape {mean.shape}"
+        )
+    n_past = max(4 * len(mean), 48) if n_past is None else check_int(n_past, "n_past", 1)
+    past = _array(history[-n_past:])
+    indices = _liveliest(past) if series is None else _series_indices(series, past.shape[1:])
+    before, after = np.arange(-len(past), 0) + len(history), np.arange(len(mean)) + len(history)
+    figure, axes = _panels(len(indices), 1, 8, 1.4 + 0.8 / len(indices), sharex=True)
+    for ax, index in zip(axes[:, 0], indices, strict=True):
+        cells: Any = (slice(None), *index)
+        # Dots, since a line shows neither a lone step nor a value between two gaps.
+        ax.plot(before, past[cells], ".-", color=_KEPT, lw=0.8, ms=2, label="history")
+        ax.plot(after, mean[cells], ".-", color=_LINE, lw=1.2, ms=3, label="forecast")
+        if band:
+            edges = after if len(after) > 1 else after + np.array([-0.4, 0.4])
+            low, high = (_array(bound[cells]) for bound in band)
+            name = f"{100 * level:g}% interval"
+            ax.fill_between(edges, low, high, color=_LINE, alpha=0.2, lw=0, label=name)
+        ax.set_ylabel(f"x{list(index)}")
+    handles, names = axes[0, 0].get_legend_handles_labels()
+    figure.legend(handles, names, loc="outside upper right", ncols=3, frameon=False)
+    axes[-1, 0].set_xlabel("time")
+    figure.align_ylabels()
+    return figure
+
+
+def _liveliest(past: NDArray[Any]) -> list[tuple[int, ...]]:
+    spreads = np.ma.masked_invalid(past.reshape(len(past), -1)).std(0).filled(-1)
+    chosen = np.argsort(-spreads, kind="stable")[:_SHOWN_SERIES]
+    return [tuple(map(int, np.unravel_index(flat, past.shape[1:]))) for flat in chosen]
+
+
+def _series_indices(series: Any, dims: tuple[int, ...]) -> list[tuple[int, ...]]:
+    given = series.tolist() if hasattr(series, "tolist") else series
+    entries = given if isinstance(given, Sequence) else []
+    indices = [entry if isinstance(entry, Sequence) else [entry] for entry in entries]
+    if not 0 < len(indices) <= _MOST_PATHS or any(len(index) != len(dims) for index in indices):
+        raise ValueError(
+            f"series must list 1 to {_MOST_PATHS} indices, each with an entry for every mode, as "
+            f"in {[(0,) * len(dims)]}, but is {series!r}"
+        )
+    return [
+        tuple(check_int(row, f"series' row of mode {k}", 0, dims[k] - 1) for k, row in enumerate(i))
+        for i in indices
+    ]
 
 
 def _panels(

@@ -121,6 +121,13 @@ def check_real(
     return number
 
 
+def check_share(value: object, name: str) -> float:
+    share = check_real(value, name, -math.inf)
+    if not 0 < share < 1:
+        raise ValueError(f"{name} must be a share above 0 and below 1, such as 0.9, but is {value}")
+    return share
+
+
 def check_flag(value: object, name: str) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, but is {value!r}")

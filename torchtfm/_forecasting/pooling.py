@@ -58,4 +58,5 @@ def pooled_slopes(sums: Tensor, counts: Tensor, size: float, spread: float) -> T
         typicality = (_TAIL_FREEDOM + measured.sum(1, True)) / (_TAIL_FREEDOM + distance)
         errors = squares - slopes.mT @ (2 * cross - gram @ slopes)
         noise = errors.clamp_min(0) / (counts - measured.sum(1, True)).clamp_min(1) + floor
-    return slopes[..., 0].float()
+    result: Tensor = slopes[..., 0].float()
+    return result

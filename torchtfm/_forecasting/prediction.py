@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import ArrayLike, check_int, check_real, warn
+from torchtfm._base.checks import ArrayLike, check_int, check_share, warn
 from torchtfm._base.precision import full_precision
 from torchtfm._forecasting.dynamics import Fitted
 from torchtfm._forecasting.edge import completed, silences
@@ -42,14 +42,14 @@ class Prediction:
         given = q.tolist() if isinstance(q, Tensor | np.ndarray) else q
         several = given if isinstance(given, Sequence) else [given]
         levels = self._means.new_tensor(
-            [_check_share(level, "q") for level in several], dtype=torch.float64
+            [check_share(level, "q") for level in several], dtype=torch.float64
         )
         values = self._at_scores(torch.special.ndtri(levels).float()[:, None, None])
         return values if isinstance(given, Sequence) else values[0]
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """`(low, high)`, between which each cell falls with probability `level`."""
-        tail = (1 - _check_share(level, "level")) / 2
+        tail = (1 - check_share(level, "level")) / 2
         low, high = self.quantile([tail, 1 - tail])
         return low, high
 
@@ -103,7 +103,7 @@ class Prediction:
 
     def _shaped(self, rows: Tensor) -> Tensor:
         ahead = rows[..., self._skipped :].mT.clone(memory_format=torch.contiguous_format)
-        return ahead.unflatten(-1, self._fitted.form.dims)
+        return ahead.view(*ahead.shape[:-1], *self._fitted.form.dims)
 
     def _warn_if_astray(self) -> None:
         low, high = self._fitted.lowest, self._fitted.highest
@@ -120,10 +120,3 @@ class Prediction:
             f"range of their history, from step {step} on, and may be exploding; shorten the "
             "horizon, or check the covariates"
         )
-
-
-def _check_share(value: object, name: str) -> float:
-    share = check_real(value, name, -np.inf)
-    if not 0 < share < 1:
-        raise ValueError(f"{name} must be a share above 0 and below 1, such as 0.9, but is {value}")
-    return share

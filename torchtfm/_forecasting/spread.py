@@ -90,7 +90,8 @@ def learn_spread(
     for _ in range(3):
         information = (centred.square() * weights).sum() + _PRIOR_COUNT
         level_power += float((excess() * weights * centred).sum() / information)
-        level_power = min(max(level_power, -guide_slope(guide.power)), 1 - guide_slope(guide.power))
+        # With the guide's warp, errors grow at most in proportion to the level, and never shrink.
+        level_power = min(max(level_power, guide.power - 1), guide.power)
         sums = (excess() * weights).sum((1, 2))[:, None] - _PRIOR_COUNT * by_series.log()
         by_series *= (sums / (by_row + _PRIOR_COUNT)).clamp(-0.9, 9).add(1)
     if period > 1:
@@ -102,10 +103,6 @@ def learn_spread(
     widening = _typical(standardized(), scored, trial.steps)
     quantiles = _quantiles((standardized() / widening[:, None])[scored], count)
     return Spread(by_series, by_step * widening, by_phase, level_power, usual_change, quantiles)
-
-
-def guide_slope(power: float) -> float:
-    return 1 - power
 
 
 def _height(ensemble: Ensemble, means: Tensor) -> Tensor:

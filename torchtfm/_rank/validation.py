@@ -113,9 +113,9 @@ def _scatters(folds: _Folds, loadings: Loadings | None) -> list[Tensor]:
 
 
 def _losses(folds: _Folds, bases: Loadings, rank: list[int], mode: int) -> NDArray[Any]:
-    """The squared error of leaving out each cell in turn, for each rank of one mode.
+    """For each rank of one mode, the series' mean log loss from leaving out each cell in turn.
 
-    That error is the residual over one less the cell's leverage, so nothing is refitted.
+    A cell's error is the residual over one less the cell's leverage, so nothing is refitted.
     """
     series = folds.series
     loadings = [basis if k == mode else basis[..., : rank[k]] for k, basis in enumerate(bases)]

@@ -13,7 +13,7 @@ from torchtfm._forecasting.history import History
 from torchtfm._forecasting.recipes import Form
 from torchtfm._forecasting.spread import recent_width
 
-_LEAST_LENGTH = 8
+LEAST_LENGTH = 8
 _LEAST_CYCLES = 2
 
 
@@ -32,10 +32,10 @@ def check_lags(lags: object, longest: int, reason: str) -> tuple[int, ...]:
 
 
 def check_length(length: int, seasons: tuple[int, ...]) -> None:
-    if length < _LEAST_LENGTH:
+    if length < LEAST_LENGTH:
         raise ValueError(
             f"the history is too short: it has {length} time points with data, and a fit needs at "
-            f"least {_LEAST_LENGTH}; time is the first axis of x"
+            f"least {LEAST_LENGTH}; time is the first axis of x"
         )
     if seasons and length < _LEAST_CYCLES * seasons[-1]:
         raise ValueError(

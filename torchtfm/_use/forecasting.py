@@ -110,9 +110,8 @@ def forecast(
         )
     if model is not None and not isinstance(model, Dynamics):
         hint = f"; did you mean horizon={model}?" if isinstance(model, int) else ""
-        raise TypeError(
-            f"model must be a FactorModel, a Dynamics or None, but is a {type(model).__name__}{hint}"
-        )
+        kind = type(model).__name__
+        raise TypeError(f"model must be a FactorModel, a Dynamics or None, but is a {kind}{hint}")
     if ridge is not None:
         raise ValueError("ridge is for a FactorModel; a Dynamics chooses its own shrinkage")
     return predict(

@@ -162,7 +162,7 @@ def _rows_ahead(raw: Series, ends: range, step: int, data: Normalized) -> Tensor
     short = -length % step if len(ends) > 1 else 0  # The last window has fewer ahead of it.
     if short:
         rows = torch.cat([rows, rows.new_zeros(short, *raw.dims)])
-    centred = rows.unflatten(0, (len(ends), -1)) - data.mean[:, None]
+    centred: Tensor = rows.unflatten(0, (len(ends), -1)) - data.mean[:, None]
     if data.cycles:
         centred -= cycles_at(data.cycles, data.series.n_times, centred.shape[1])
     centred[-1, centred.shape[1] - short :] = 0
