@@ -28,6 +28,7 @@ DRAWING = (
     "whitened",
     "bootstrap",
     "contrast",
+    "validation",
 )
 
 

@@ -10,6 +10,7 @@ def rolling(x, rank=2, **options):
     return tfm.rolling_factors(x, rank, **{"window": 30, "generator": seeded(), **options})
 
 
+@pytest.mark.filterwarnings("ignore:.*barely varied in the fit")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     "options",

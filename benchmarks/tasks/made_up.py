@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.random import Generator
 
-from benchmarks.tasks.scoring import Filling
+from benchmarks.tasks.scoring import Filling, Forecasting
 
 
 def _walks(rng: Generator, *shape: int) -> np.ndarray:
@@ -67,3 +67,49 @@ def made_up_task(panel: str, kind: str, seed: int) -> Filling:
     rng = np.random.default_rng(seed)
     x, seasons = PANELS[panel](rng)
     return Filling(x, seasons, gaps(kind, x.shape, rng))
+
+
+def _yearly_accounts(rng: Generator) -> Forecasting:
+    """Thirty regions by five measures of unlike sizes, which grow unevenly, with gaps."""
+    length, shocks = 44, rng.standard_normal((44, 30, 5)) + rng.standard_normal((44, 30, 1))
+    shocks += rng.standard_normal((length, 1, 5))
+    shocks[1:] += 0.4 * shocks[:-1]
+    growth = rng.normal(0.02, 0.01, 5) + rng.normal(0, 0.007, (30, 1)) + 0.015 * shocks
+    x = np.exp(rng.normal(0, 1, (30, 1)) + rng.normal(4, 1, 5) + growth.cumsum(0))
+    is_early = np.arange(length)[:, None, None] < rng.uniform(-20, 15, (30, 5))
+    x[is_early | (rng.random(x.shape) < 0.05)] = np.nan
+    return Forecasting(x, (), length - 12, 2)
+
+
+def _hourly_loads(rng: Generator) -> Forecasting:
+    """Seven series over four months, whose levels and daily shapes drift, four days ahead."""
+    length = 3000
+    hours = np.arange(length)[:, None]
+    strength = 1 + 0.01 * _walks(rng, length, 7)
+    shape = sum(np.sin(np.pi * k * hours / 12 + rng.uniform(0, 3, 7)) / k for k in (1, 2, 3))
+    weekend = (hours % 168 >= 120) * rng.uniform(0, 1, 7)
+    drift = 0.06 * (_walks(rng, length, 7) + _walks(rng, length, 1))
+    weather = rng.standard_normal((length, 7))
+    for hour in range(1, length):
+        weather[hour] += 0.85 * weather[hour - 1]
+    x = (10 + strength * shape - weekend + drift + 0.3 * weather) * np.exp(rng.normal(0, 0.5, 7))
+    return Forecasting(x, (24, 168), length - 960, 96)
+
+
+def _monthly_sales(rng: Generator) -> Forecasting:
+    """Six regions by eight goods over twenty years, with seasons that grow with the trend."""
+    length = 240
+    rates = rng.normal(4e-3, 2e-3, (6, 8)) + 1e-4 * _walks(rng, length, 1, 8)
+    shocks = 0.01 * (_walks(rng, length, 6, 8) + _walks(rng, length, 1, 8))
+    shapes = rng.normal(0, 0.1, (12, 1, 8)) + rng.normal(0, 0.03, (12, 6, 8))
+    season = (shapes + 0.008 * _walks(rng, 20, 12, 1, 8)).reshape(length, 6, 8)
+    noise = 0.025 * rng.standard_normal((length, 6, 8))
+    level = rng.normal(4, 0.7, (6, 1)) + rng.normal(0, 0.7, 8) + rates.cumsum(0)
+    return Forecasting(np.exp(level + shocks + season + noise), (12,), length - 48, 12)
+
+
+FORECAST_PANELS = {
+    "yearly accounts": _yearly_accounts,
+    "hourly loads": _hourly_loads,
+    "monthly sales": _monthly_sales,
+}

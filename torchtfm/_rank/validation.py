@@ -120,12 +120,13 @@ def _losses(folds: _Folds, bases: Loadings, rank: list[int], mode: int) -> NDArr
     series = folds.series
     loadings = [basis if k == mode else basis[..., : rank[k]] for k, basis in enumerate(bases)]
     count, size = loadings[mode].shape[-1], series.dims[mode]
+    eye = torch.eye(count, dtype=series.like.dtype, device=series.like.device)
 
     def terms(block: Block) -> list[Tensor]:
         squares = series.like.new_zeros(_FOLDS, count + 1, size, series.cells // size)
         for fold, part in folds.split(block):
             own, rest = [loading[fold] for loading in loadings], part.centred()[0]
-            back = [torch.eye(count).to(a) if k == mode else a.T for k, a in enumerate(own)]
+            back = [eye if k == mode else loading.T for k, loading in enumerate(own)]
             layers = multiply_modes(multiply_modes(rest, own), back)
             rest, layers = (
                 v.movedim(mode + 1, 1).reshape(len(v), v.shape[mode + 1], -1)
