@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -35,18 +36,22 @@ def _recent(series: np.ndarray, seasons: tuple[int, ...]) -> np.ndarray:
     return lines(window[np.argmax(~np.isnan(window)) :, None])[:, 0]
 
 
+def _blocks(name: str, task: Forecasting) -> Iterator[np.ndarray]:
+    for series in task.x.reshape(len(task.x), -1).T:
+        model = _model(name, task.seasons).fit(_recent(series[: task.start], task.seasons))
+        for origin in task.origins():
+            yield model.forward(_recent(series[:origin], task.seasons), task.horizon)["mean"]
+
+
 def peer_forecasts(name: str, task: Forecasting, limit: float) -> tuple[np.ndarray | None, float]:
-    """The forecasts and their seconds, or None once the pace shows that they would pass `limit`."""
-    flat, columns = task.x.reshape(len(task.x), -1).T, []
+    """The forecasts and their seconds. If the pace is far too slow for `limit`, None and a guess."""
     _model(name, (4,)).fit(np.arange(40.0) % 4 + np.arange(40) % 3)  # Loads its libraries.
-    began = time.perf_counter()
-    for series in flat:
-        with warnings.catch_warnings(action="ignore"):
-            model = _model(name, task.seasons).fit(_recent(series[: task.start], task.seasons))
-            pasts = (_recent(series[:origin], task.seasons) for origin in task.origins())
-            columns.append([model.forward(past, task.horizon)["mean"] for past in pasts])
-        seconds = time.perf_counter() - began
-        expected = seconds * len(flat) / len(columns)
-        if seconds > limit or (seconds > limit / 20 and expected > 1.2 * limit):
-            return None, expected
-    return np.reshape(columns, (len(flat), -1)).T, seconds
+    count, blocks, began = task.x[0].size, [], time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        for block in _blocks(name, task):
+            blocks.append(block)
+            seconds = time.perf_counter() - began
+            expected = seconds * count * len(task.origins()) / len(blocks)
+            if seconds > limit or (seconds > limit / 40 and expected > 2 * limit):
+                return None, expected
+    return np.reshape(blocks, (count, -1)).T, seconds

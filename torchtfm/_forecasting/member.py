@@ -33,13 +33,17 @@ class Member(NamedTuple):
         first = max(history.length - self.reach, 0)
         count = history.length - first
         extra = beside(outline, history, first, count + horizon, self.has_trend, self.has_cycles)
-        past = self.rotation.into(departures[:, first:] - extra[:, :count])
-        past = _padded(past, self.reach, max((c.shape[1] for c in outline.cycles), default=1))
+        past = self.past(outline, departures[:, first:] - extra[:, :count])
         z = self.rotation.out_of(continued(past, self.polynomial, horizon))
         z = z + extra[:, count:] + outline.at(history, history.length, horizon)
         if self.power == 1:
             return outline.warp.mean(z)
         return outline.warp.mean(z, self.error_variances(self.response(horizon)))
+
+    def past(self, outline: Outline, rows: Tensor) -> Tensor:
+        """The coordinates of the last `reach` times, which is all that the filter reads."""
+        period = max((cycle.shape[1] for cycle in outline.cycles), default=1)
+        return _padded(self.rotation.into(rows[:, -self.reach :]), self.reach, period)
 
     def response(self, count: int) -> Tensor:
         return impulse_response(self.polynomial, count)
