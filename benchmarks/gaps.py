@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import argparse
 import functools
-import statistics
 from collections.abc import Iterator
 
 import numpy as np
 import torch
 
 import torchtfm as tfm
-from benchmarks.measure import label, speedup, table
+from benchmarks.measure import label, mean_and_worst, run_parts, seasonal_sample, speedup
 from benchmarks.memory import added_memory, in_new_process
 from benchmarks.tasks.made_up import GAPS, PANELS, made_up_task
 from torchtfm._dynamics.gappy import Gappy
@@ -24,9 +22,7 @@ def _holed(x: torch.Tensor) -> torch.Tensor:
 
 
 def _seasonal(length: int, *dims: int) -> torch.Tensor:
-    daily = torch.sin(torch.arange(length) * (torch.pi / 12)).view(-1, *[1] * len(dims))
-    x = tfm.simulate(length, dims, 2, noise="independent").x
-    return _holed(x + 3 * daily * torch.rand(dims))
+    return _holed(seasonal_sample(length, *dims))
 
 
 def error_rows() -> Iterator[list[str]]:
@@ -35,7 +31,7 @@ def error_rows() -> Iterator[list[str]]:
         for kind in GAPS:
             tasks = [made_up_task(panel, kind, seed) for seed in _SEEDS]
             ratios = [task.error(tfm.impute(task.holed())) / task.simple_error() for task in tasks]
-            cells.append(f"{statistics.geometric_mean(ratios):.2f} ({max(ratios):.2f})")
+            cells.append(mean_and_worst(ratios))
         yield [panel, *cells]
 
 
@@ -80,14 +76,5 @@ PARTS = {
 }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.gaps", description=__doc__)
-    parser.add_argument("--only", choices=PARTS)
-    only = parser.parse_args().only
-    for title, header, rows in [PARTS[only]] if only else PARTS.values():
-        torch.manual_seed(_SEEDS[0])
-        print(table(title, header, rows()), end="\n\n", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(PARTS, "gaps", __doc__, _SEEDS[0])

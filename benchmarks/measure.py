@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import argparse
 import statistics
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import torch
 
 import torchtfm as tfm
+
+Part = tuple[str, Sequence[str], Callable[[], Iterable[Sequence[object]]]]
 
 
 def sample(shape: Sequence[int]) -> torch.Tensor:
@@ -16,6 +19,11 @@ def sample(shape: Sequence[int]) -> torch.Tensor:
     return tfm.simulate(
         shape[0], shape[1:], weakness=(0, 0.2), noise="independent", noise_scale=2
     ).x
+
+
+def seasonal_sample(length: int, *dims: int) -> torch.Tensor:
+    daily = torch.sin(torch.arange(length) * (torch.pi / 12)).view(-1, *[1] * len(dims))
+    return tfm.simulate(length, dims, 2, noise="independent").x + 3 * daily * torch.rand(dims)
 
 
 def seconds(run: Callable[[], object]) -> float:
@@ -49,6 +57,20 @@ def label(shape: Sequence[int]) -> str:
     return " x ".join(map(str, shape))
 
 
+def mean_and_worst(ratios: Sequence[float]) -> str:
+    return f"{statistics.geometric_mean(ratios):.2f} ({max(ratios):.2f})"
+
+
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return f"### {title}\n\n" + "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def run_parts(parts: Mapping[str, Part], module: str, description: str, seed: int) -> None:
+    """A command that prints the table of each part: a title, a header and a source of rows."""
+    parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{module}", description=description)
+    parser.add_argument("--only", choices=parts)
+    only = parser.parse_args().only
+    for title, header, rows in [parts[only]] if only else parts.values():
+        torch.manual_seed(seed)
+        print(table(title, header, rows()), end="\n\n", flush=True)

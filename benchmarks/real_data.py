@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import functools
 import runpy
 import statistics
 import time
@@ -16,11 +15,14 @@ import torch
 
 import torchtfm as tfm
 from benchmarks.measure import table
+from benchmarks.tasks.ours import our_coverage, our_forecasts
+from benchmarks.tasks.peer import peer_forecasts, peer_names
 from benchmarks.tasks.public import filling_tasks, forecasting_tasks, read_series
 from benchmarks.tasks.scoring import Filling, Forecasting
 
 Fill = Callable[[np.ndarray, tuple[int, ...]], np.ndarray]
 _HEADER = ["task", "ours", "simple", "record", "ours / best"]
+_PEER_SECONDS = 600
 
 
 def _best(task: Filling | Forecasting) -> tuple[float, list[str]]:
@@ -78,17 +80,49 @@ def forecasting(tasks: dict[str, Forecasting]) -> str:
     rows = []
     for name, task in tasks.items():
         best, others = _best(task)
-        model = tfm.fit(task.x[: task.start], allow_missing=True)
-        ahead = functools.partial(tfm.forecast, horizon=task.horizon, allow_missing=True)
-        error = task.error(torch.cat([ahead(task.x[:t], model) for t in task.origins()]).numpy())
-        rows.append([name, f"{error:#.4g}", *others, error / best])
-    return table("Forecasting, RMSE", _HEADER, _with_means(rows))
+        error, found = (task.error(our_forecasts(task, finds_seasons=f)[0]) for f in (False, True))
+        overall, by_step = our_coverage(task)
+        shares = f"{overall:.1%}", f"{by_step.min():.1%} to {by_step.max():.1%}"
+        rows.append([name, f"{error:#.4g}", *others, error / best, found / best, *shares])
+    header = [*_HEADER, 'with `"auto"`', "in 90% interval", "by step"]
+    return table("Forecasting, RMSE", header, _with_means(rows))
+
+
+def beside_statsforecast(tasks: dict[str, Forecasting]) -> str:
+    rows = []
+    for name, task in tasks.items():
+        ours, our_seconds = our_forecasts(task)
+        for peer in peer_names(task.seasons):
+            theirs, seconds = peer_forecasts(peer, task, _PEER_SECONDS)
+            cells = ["", "", "stopped", ""]
+            if theirs is not None:
+                errors = (
+                    f"{task.error(theirs):#.4g}",
+                    f"{task.error(ours) / task.error(theirs):.3f}",
+                )
+                cells = [*errors, f"{seconds:.0f}", f"{seconds / our_seconds:.1f}"]
+            rows.append([name, peer, *cells])
+    header = ["task", "peer", "its RMSE", "ours / its", "its seconds", "its time / ours"]
+    return table("Beside statsforecast", header, rows)
+
+
+def held_out_variance(taxi: np.ndarray) -> str:
+    earlier, later, rows = taxi[:-336], taxi[-336:], []
+    for rule in ("bootstrap", "ratio", "ic", "contrast", "validation"):
+        model = tfm.fit(earlier, rule, allow_missing=True)
+        fits = model, tfm.hooi(earlier, model.rank, allow_missing=True)
+        shares = (tfm.explained_variance(later, fit, allow_missing=True) for fit in fits)
+        rows.append([rule, model.rank, *(f"{share:.2f}" for share in shares)])
+    header = ["rule", "rank", "default method", "`hooi`"]
+    return table("Variance explained in the taxi data's last two weeks", header, rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.real_data", description=__doc__)
     parser.add_argument("folder", type=Path, help="holds the files that docs/real-data.md lists")
-    parser.add_argument("--only", choices=["filling", "coverage", "forecasting"])
+    parser.add_argument(
+        "--only", choices=["filling", "coverage", "forecasting", "statsforecast", "rank"]
+    )
     parser.add_argument("--peer", help="a Python file whose fill(x, seasons) is run beside ours")
     parser.add_argument("--seed", type=int, default=100)
     arguments = parser.parse_args()
@@ -102,6 +136,8 @@ def main() -> None:
         "filling": lambda: filling(filling_tasks(series), peer),
         "coverage": lambda: coverage(filling_tasks(series)),
         "forecasting": lambda: forecasting(forecasting_tasks(series)),
+        "statsforecast": lambda: beside_statsforecast(forecasting_tasks(series)),
+        "rank": lambda: held_out_variance(series["taxi"]),
     }
     for name in [arguments.only] if arguments.only else parts:
         torch.manual_seed(arguments.seed)

@@ -31,7 +31,7 @@ def _model(name: str, seasons: tuple[int, ...]) -> Any:
 
 
 def _recent(series: np.ndarray, seasons: tuple[int, ...]) -> np.ndarray:
-    """The peer takes no gaps, and reads all that it is given at every origin, so it gets a window."""
+    """The peer takes no gaps. It reads all its input at every origin, so it gets a window."""
     window = series[-max(_LEAST_WINDOW, _WINDOW_CYCLES * max(seasons, default=1)) :]
     return lines(window[np.argmax(~np.isnan(window)) :, None])[:, 0]
 
@@ -44,7 +44,7 @@ def _blocks(name: str, task: Forecasting) -> Iterator[np.ndarray]:
 
 
 def peer_forecasts(name: str, task: Forecasting, limit: float) -> tuple[np.ndarray | None, float]:
-    """The forecasts and their seconds. If the pace is far too slow for `limit`, None and a guess."""
+    """The forecasts and their seconds. There are none if it passes `limit`, or clearly will."""
     _model(name, (4,)).fit(np.arange(40.0) % 4 + np.arange(40) % 3)  # Loads its libraries.
     count, blocks, began = task.x[0].size, [], time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
@@ -53,5 +53,5 @@ def peer_forecasts(name: str, task: Forecasting, limit: float) -> tuple[np.ndarr
             seconds = time.perf_counter() - began
             expected = seconds * count * len(task.origins()) / len(blocks)
             if seconds > limit or (seconds > limit / 40 and expected > 2 * limit):
-                return None, expected
+                return None, seconds
     return np.reshape(blocks, (count, -1)).T, seconds

@@ -16,7 +16,8 @@ from torchtfm._forecasting.validation import Trial, trial_errors, weigh
 from torchtfm._forecasting.warps import learn_warp
 
 _WEEKS = (7, 5)
-_WEEK_GAIN = 0.95
+_WEEK_GAIN = 0.995
+_LONGEST_YEAR = 12  # A season this short is seldom a day, and has no week.
 
 
 def choose_seasons(history: History, form: Form) -> tuple[int, ...]:
@@ -24,12 +25,14 @@ def choose_seasons(history: History, form: Form) -> tuple[int, ...]:
     seen = ~history.values.isnan()
     warp = learn_warp(history.values, 1, form.dims, ())
     found = find_seasons(warp.of(history.values).nan_to_num_(0), seen)
-    if len(found) != 1:
+    if len(found) != 1 or found[0] <= _LONGEST_YEAR:
         return found
     weeks = [(*found, n * found[0]) for n in _WEEKS if 2 * n * found[0] <= history.length]
     if not weeks:
         return found
     trial = Trial.of(history, form._replace(seasons=found))
+    # Errors further ahead are too few to tell a week from chance.
+    trial = trial._replace(steps=trial.steps[:3], scored=trial.scored[:, :3])
 
     def loss(seasons: tuple[int, ...]) -> float:
         tried = form._replace(seasons=seasons)

@@ -46,7 +46,11 @@ class Backtest:
         steps = steps if self.horizon > 1 else []
         rows = [["method", "MAE", "RMSE", "ours / this", *(f"step {step}" for step in steps)]]
         for name, error in self.rmse.items():
-            errors = [self.mae[name], error, *(float(self.rmse_by_step[name][s - 1]) for s in steps)]
+            errors = [
+                self.mae[name],
+                error,
+                *(float(self.rmse_by_step[name][s - 1]) for s in steps),
+            ]
             mae, rmse, *by_step = (f"{value:#.4g}".rstrip(".") for value in errors)
             rows.append([name, mae, rmse, f"{_ratio(self.rmse[_OURS], error):.2f}", *by_step])
         shares = [self.coverage, *(float(self.coverage_by_step[step - 1]) for step in steps)]

@@ -14,8 +14,9 @@ from torchtfm._forecasting.validation import Trial, between
 
 _LARGEST_SCORE, _SCORES = 4.0, 33
 _RECENT = 24
-_ACTIVITY_POWER = 0.5
+_ACTIVITY_POWER = 0.75
 _PRIOR_COUNT = 8.0  # The errors that the guide's own estimate is worth.
+_DOUBT_COUNT = 24.0  # The same, against a trial that says the guide is too cautious.
 _MOST_ERRORS = 1 << 20
 
 
@@ -85,6 +86,7 @@ def learn_spread(
         sizes = standardized().abs_()
         return (sizes / ((sizes * weights).sum() / weights.sum() + 1e-20)).clamp_max_(8).sub_(1)
 
+    breadth = len(errors) ** 0.5  # Series err together, so they are worth less than their number.
     by_row = weights.sum((1, 2))[:, None]
     centred = heights - ((heights * weights).sum((1, 2))[:, None] / (by_row + 1e-20))[..., None]
     for _ in range(3):
@@ -95,14 +97,20 @@ def learn_spread(
         sums = (excess() * weights).sum((1, 2))[:, None] - _PRIOR_COUNT * by_series.log()
         by_series *= (sums / (by_row + _PRIOR_COUNT)).clamp(-0.9, 9).add(1)
     if period > 1:
-        # Series err together, so a time point counts once however many there are.
         by_time = weights.sum((0, 1))
         mean_excess = (excess() * weights).sum((0, 1)) / (by_time + 1e-20)
         sums, counts = (folded(v[None], period)[0].sum(0) for v in (mean_excess, by_time > 0))
-        by_phase = (1 + sums / (counts + 2)).roll(history.end - count)
+        by_phase = (1 + sums / (counts + 2 + _PRIOR_COUNT / breadth)).roll(history.end - count)
     widening = _typical(standardized(), scored, trial.steps)
     quantiles = _quantiles((standardized() / widening[:, None])[scored], count)
-    return Spread(by_series, by_step * widening, by_phase, level_power, usual_change, quantiles)
+    by_step = _doubted(by_step * widening, breadth * count / errors.new_tensor(trial.steps).sqrt())
+    return Spread(by_series, by_step, by_phase, level_power, usual_change, quantiles)
+
+
+def _doubted(factors: Tensor, counts: Tensor) -> Tensor:
+    """The weights were chosen on the trial, so a few small errors there do not narrow a band."""
+    blend = ((counts * factors.square() + _DOUBT_COUNT) / (counts + _DOUBT_COUNT)).sqrt()
+    return factors.maximum(blend)
 
 
 def _height(ensemble: Ensemble, means: Tensor) -> Tensor:
@@ -151,4 +159,5 @@ def _quantiles(errors: Tensor, n_times: int) -> Tensor:
     own = errors.quantile(levels) - errors.mean() * 200 / (n_times + 200)
     beyond = levels.minimum(1 - levels) * min(len(errors), 10 * n_times)
     blend = curve.lerp(own, beyond / (beyond + 5))
-    return blend.sort()[0] * (1 + 2 / n_times)
+    # Much as Student's t does, allow for a width that was itself measured on few times.
+    return blend.sort()[0] * (1 + min(2, 1 + 8 / n_times) / n_times)
