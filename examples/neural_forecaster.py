@@ -1,6 +1,8 @@
-"""Train a small network on factor features, and score its one-step forecasts against naive ones.
+"""Train one small network for all series, with and without torchtfm's features.
 
-Give a .npy file of shape (T, d_1, ..., d_K). With none, the series is simulated.
+Give a .npy file of shape (T, d_1, ..., d_K), without gaps. With none, the series is simulated.
+The features are fitted on the first half, the network on what follows, and the last fifth is
+forecast one step ahead. So the network learns from features that are as good as they will be later.
 """
 
 import argparse
@@ -9,55 +11,77 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
 
 import torchtfm as tfm
 
-HISTORY = 5
-EPOCHS = 40
+STEPS, BATCH = 1000, 512
+
+
+def features(x: torch.Tensor, start: int, rank: int | str) -> dict[str, list[torch.Tensor]]:
+    """For each cell of `x[start:]`, what was known one step before it."""
+
+    def lagged(values: torch.Tensor, *lags: int) -> list[torch.Tensor]:
+        return [values[start - lag : len(x) - lag] for lag in lags]
+
+    dynamics = tfm.fit_dynamics(x[:start])
+    model = tfm.fit(x[:start], rank, method="hooi", seasons=dynamics.seasons)
+    factors = tfm.transform(x, model)
+    usual = tfm.reconstruct(torch.zeros_like(factors), model)  # Each series' mean by phase.
+    forecasts = torch.cat([tfm.forecast(x[:time], dynamics, 1) for time in range(start, len(x))])
+    return {
+        "own past": [usual[start:], *lagged(x - usual, 1, 2, 3, *dynamics.seasons)],
+        "+ factors": lagged(tfm.reconstruct(factors, model) - usual, 1, 2),
+        "+ forecast": [forecasts - usual[start:]],
+    }
 
 
 def train(inputs: torch.Tensor, targets: torch.Tensor) -> nn.Module:
-    network = nn.Sequential(
-        nn.Linear(inputs.shape[1], 64), nn.GELU(), nn.Linear(64, targets.shape[1])
-    )
-    optimizer = torch.optim.AdamW(network.parameters(), 3e-3, weight_decay=0.1)
-    loader = DataLoader(TensorDataset(inputs, targets), batch_size=64, shuffle=True)
-    for _ in range(EPOCHS):
-        for past, future in loader:
-            optimizer.zero_grad()
-            nn.functional.mse_loss(network(past), future).backward()
-            optimizer.step()
+    network = nn.Sequential(nn.Linear(inputs.shape[1], 32), nn.GELU(), nn.Linear(32, 1))
+    optimizer = torch.optim.AdamW(network.parameters())
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, STEPS)
+    for batch in torch.randint(len(inputs), (STEPS, BATCH)):
+        optimizer.zero_grad()
+        nn.functional.mse_loss(network(inputs[batch])[:, 0], targets[batch]).backward()
+        optimizer.step()
+        schedule.step()
     return network
 
 
-def score(x: torch.Tensor, rank: int) -> dict[str, float]:
-    """The RMSE of each forecast over the last fifth of the series, which no fit sees."""
-    split = len(x) * 4 // 5
-    model = tfm.fit(x[:split], rank, method="hooi")
-    factors = tfm.transform(x, model).flatten(1)
-    unit = factors[:split].std()
-    inputs = (factors / unit).unfold(0, HISTORY, 1)[:-1].flatten(1)
-    network = train(inputs[: split - HISTORY], factors[HISTORY:split] / unit)
-    with torch.no_grad():
-        predicted = unit * network(inputs[split - HISTORY :])
-    forecasts = {
-        "network": tfm.reconstruct(predicted.unflatten(1, model.rank), model),
-        "last value": x[split - 1 : -1],
-        "mean": model.mean,
-    }
-    return {name: (f - x[split:]).square().mean().sqrt().item() for name, f in forecasts.items()}
+def score(x: torch.Tensor, rank: int | str) -> dict[str, float]:
+    """The RMSE of each forecast of the last fifth."""
+    start, n_scored = len(x) // 2, len(x) // 5
+    groups, columns, errors = features(x, start, rank), [], {}
+    departures = x[start:] - groups["own past"][0]
+    unit = departures[:-n_scored].std()
+    for name, group in groups.items():
+        columns += group
+        inputs = torch.stack(columns, -1)
+        past = inputs[:-n_scored].flatten(0, -2)
+        mean, scale = past.mean(0), past.std(0) + 1e-9
+        network = train((past - mean) / scale, departures[:-n_scored].flatten() / unit)
+        with torch.no_grad():
+            predicted = unit * network((inputs[-n_scored:] - mean) / scale)[..., 0]
+        misses = predicted - departures[-n_scored:]
+        errors[f"network, {name}"] = misses.square().mean().sqrt().item()
+    return errors | tfm.backtest(x, n_scored=n_scored).rmse
+
+
+def simulated() -> torch.Tensor:
+    """Noisy factors with a memory, on top of a daily season."""
+    x = tfm.simulate(800, (12, 10), noise="independent", noise_scale=3, dtype=torch.float32).x
+    hours = torch.arange(len(x)).view(-1, 1, 1)
+    return x + 5 * torch.sin(torch.pi * hours / 12 + 2 * torch.rand(x.shape[1:]))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", nargs="?", type=Path)
-    parser.add_argument("--rank", type=int, default=2)
+    parser.add_argument("--rank", type=int, help="by default, chosen by validation")
     options = parser.parse_args()
+    path, rank = options.path, options.rank or "validation"
     torch.manual_seed(0)
-    if options.path:
-        series = torch.from_numpy(np.load(options.path).astype(np.float32))
-    else:
-        series = tfm.simulate(1000, (20, 20), noise="independent", dtype=torch.float32).x
-    for name, error in score(series, options.rank).items():
-        print(f"{name:11} RMSE {error:.3f}")
+    series = torch.from_numpy(np.load(path).astype(np.float32)) if path else simulated()
+    if not series.isfinite().all():
+        parser.error(f"{path} has gaps or infinite values, which this network cannot take")
+    for name, error in score(series, rank).items():
+        print(f"{name:22} RMSE {error:.4g}")

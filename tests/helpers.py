@@ -72,3 +72,30 @@ def assert_orthonormal(model):
 def hide(x, share, seed=0):
     hidden = torch.rand(x.shape, generator=seeded(seed), device="cpu") < share
     return x.masked_fill(hidden.to(x.device), torch.nan)
+
+
+def rms(values):
+    return torch.as_tensor(values).square().nanmean().sqrt().item()
+
+
+def persistent(*shape, slope, seed=0):
+    """Independent AR(1) series with unit variance, time first."""
+    series = torch.randn(shape, generator=seeded(seed), dtype=torch.float64)
+    for time in range(1, len(series)):
+        series[time] = slope * series[time - 1] + (1 - slope**2) ** 0.5 * series[time]
+    return series
+
+
+def one_factor(length, slope, noise, seed=0):
+    """A (length, 6, 5) series around zero, and its common part."""
+    weights = torch.linspace(0.6, 1.4, 6)[:, None] * torch.linspace(1.3, 0.7, 5)
+    common = persistent(length, 1, 1, slope=slope, seed=seed) * weights
+    return common + noise * persistent(length, 6, 5, slope=0, seed=seed + 1), common
+
+
+def wave(length, period, *dims):
+    """A sine with its own phase in each series."""
+    phases = 6 * torch.rand(dims, generator=seeded(period), dtype=torch.float64)
+    return torch.sin(
+        torch.arange(length).view(-1, *[1] * len(dims)).double() * 2 * torch.pi / period + phases
+    )

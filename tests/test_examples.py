@@ -42,9 +42,12 @@ def test_french_loadings(run, tmp_path):
     assert (tmp_path / "loadings.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_neural_forecaster_beats_naive_forecasts(run):
-    network, *naive = map(float, re.findall(r"RMSE (.*)", run("neural_forecaster")))
-    assert network < min(naive)
+def test_our_features_help_the_neural_forecaster(run):
+    lines = re.findall(r"(.*?) +RMSE (.*)", run("neural_forecaster"))
+    errors = {name: float(error) for name, error in lines}
+    simple = min(errors[name] for name in ("last value", "seasonal mean", "seasonal mean + AR(1)"))
+    assert errors["network, + factors"] < 0.98 * errors["network, own past"]
+    assert errors["network, + forecast"] < 0.97 * simple
 
 
 def test_sharded_under_torchrun():

@@ -51,6 +51,32 @@ def test_factor_paths(x):
         tfm.plot.factors(x)
 
 
+@pytest.mark.parametrize("horizon", [1, 6])
+def test_a_forecast_with_its_band(horizon, x):
+    x[-3, 2, 1] = float("nan")
+    prediction = tfm.predict(x, horizon=horizon)
+    figure = tfm.plot.forecast(x, prediction, series=[(0, 0), (2, 1)], level=0.8, n_past=20)
+    ax = drawn(figure)[1]
+    history, ahead = ax.lines
+    np.testing.assert_array_equal(history.get_xydata().T, [range(40, 60), x[40:, 2, 1].cpu()])
+    np.testing.assert_array_equal(ahead.get_xdata(), range(60, 60 + horizon))
+    np.testing.assert_array_equal(ahead.get_ydata(), prediction.mean[:, 2, 1].cpu())
+    bounds = {v for bound in prediction.interval(0.8) for v in bound[:, 2, 1].tolist()}
+    assert set(ax.collections[0].get_paths()[0].vertices[:, 1]) == bounds
+
+
+def test_a_bare_forecast_shows_the_liveliest_series(x):
+    x[:, 4, 5] *= 100
+    axes = drawn(tfm.plot.forecast(x, x[:3]))
+    assert (len(axes), axes[0].get_ylabel(), len(axes[0].collections)) == (4, "x[4, 5]", 0)
+    with pytest.raises(ValueError, match=r"the dimensions of x, \(9, 7\)"):
+        tfm.plot.forecast(x, x[:3, :2])
+    with pytest.raises(ValueError, match="an entry for every mode"):
+        tfm.plot.forecast(x, x[:3], series=(0, 1))
+    with pytest.raises(ValueError, match="row of mode 1 must be from 0 to 6"):
+        tfm.plot.forecast(x, x[:3], series=[(0, 7)])
+
+
 def test_extras_are_not_imported_until_used():
     code = "import sys, torchtfm; print({'matplotlib', 'narwhals', 'pandas'} & set(sys.modules))"
     assert run_python("-c", code).stdout.strip() == "set()"

@@ -98,3 +98,12 @@ def test_truncated_is_hooi_on_clamped_data_and_resists_spikes(device):
     assert distance(model, tfm.hooi(array.clip(median - bound, median + bound), 2)) < 1e-9
     clean = distance(tfm.hooi(truth.x, 2), truth)
     assert distance(model, truth) < 1.25 * clean < distance(tfm.hooi(spiked, 2), truth)
+
+
+@pytest.mark.parametrize(
+    ("dims", "rank"), [((40,), (3,)), ((20, 15), (1, 4)), ((12, 15, 10), (2, 3, 1))]
+)
+def test_validation_finds_the_rank(dims, rank, draw):
+    samples = [draw(150, dims, rank, seed, noise_scale=1).x for seed in range(200, 205)]
+    assert [tfm.validation_rank(x, generator=seeded()).rank for x in samples] == [rank] * 5
+    assert max(tfm.validation_rank(samples[0], max_rank=2).rank) == 2

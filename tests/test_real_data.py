@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchtfm as tfm
+from benchmarks.tasks.ours import our_coverage, our_forecasts
 from benchmarks.tasks.public import filling_tasks, forecasting_tasks, read_series
 from helpers import assert_orthonormal, distance, hide, seeded
 
@@ -128,3 +129,24 @@ def test_fills_beat_the_records_and_the_simple_methods(real_data, name, most):
     task = filling_tasks(read_series(real_data))[name]
     error = task.error(tfm.impute(task.holed(), generator=seeded()))
     assert error < most * (task.record or task.simple_error())
+
+
+def test_the_validated_rank_explains_held_out_taxi_trips(real_data):
+    taxi = read_series(real_data)["taxi"]
+    assert tfm.explained_variance(taxi[-336:], tfm.fit(taxi[:-336], "validation")) > 0.6
+
+
+@pytest.mark.filterwarnings("ignore:.*never observed")
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("taxi, last 336, 24 ahead", 0.97),
+        ("metro, last 756, 6 ahead", 0.8),
+        ("macro, last 40, 1 ahead", 1.005),
+        ("returns, last 120, 1 ahead", 1.005),
+    ],
+)
+def test_forecasts_and_their_intervals(real_data, name, most):
+    task = forecasting_tasks(read_series(real_data))[name]
+    assert task.error(our_forecasts(task)[0]) < most * task.simple_error()
+    assert all(0.85 < share < 0.95 for share in our_coverage(task)[1])

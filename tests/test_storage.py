@@ -15,6 +15,8 @@ import torchtfm as tfm
 from building import TESTS, run_python
 
 VERSION_1 = TESTS / "data" / "version1.tfm"
+VERSION_2 = TESTS / "data" / "version2.tfm"
+DYNAMICS_2 = TESTS / "data" / "version2-dynamics.tfm"
 
 
 def plain(value):
@@ -34,6 +36,7 @@ def test_version_1_opens_whole():
         "loadings": doubles([[0.6], [0.8]], [[1, 0], [0, 1], [0, 0]]),
         "mean": ([[0, 1, 2], [3, 4, 5]], torch.float64),
         "scale": ([[2, 2, 2], [2, 2, 2]], torch.float64),
+        "cycles": (),
         "eigenvalues": doubles([5, 1], [3, 2, 1]),
         "method": "iterative_projection",
         "converged": False,
@@ -66,6 +69,43 @@ def test_pickles_of_version_1_open_whole():
     assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
 
 
+def test_version_2_opens_whole():
+    cycle = [[[1, 1, 1], [2, 2, 2]], [[-1, -1, -1], [-2, -2, -2]]]
+    wanted = {**plain(tfm.load(VERSION_1)), "cycles": ((cycle, torch.float64),)}
+    stored = torch.load(VERSION_2.with_suffix(".pt"), weights_only=False)
+    assert plain(tfm.load(VERSION_2)) == plain(stored["model"]) == wanted
+    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
+    x, known = stored["x"], stored["covariates"]
+    for dynamics in (tfm.load(DYNAMICS_2), stored["dynamics"]):
+        assert repr(dynamics) == "Dynamics(dims=(2, 3), seasons=(4,), n_covariates=1)"
+        prediction = tfm.predict(x, dynamics, 3, covariates=known)
+        assert_close(prediction.mean, stored["mean"], rtol=1e-5, atol=0)
+        assert_close(prediction.interval(0.9), stored["interval"], rtol=1e-5, atol=0)
+    assert_close(stored["prediction"].interval(0.9), stored["interval"], rtol=1e-5, atol=0)
+    assert str(stored["backtest"]) == stored["table"]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("dims", [(9, 7), (140,)])
+def test_dynamics_come_back(dtype, dims, draw, tmp_path):
+    x, known = draw(60, dims).x.to(dtype).div(9).exp(), torch.randn(63, 2)
+    dynamics = tfm.fit_dynamics(x, 6, covariates=known)
+    tfm.save(dynamics, tmp_path / "model")
+    models = dynamics, tfm.load(tmp_path / "model"), pickle.loads(pickle.dumps(dynamics))
+    wanted, *others = (tfm.predict(x, m, 3, covariates=known).quantile([0.1, 0.6]) for m in models)
+    assert_close(others, [wanted] * 2, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [(b'"guide": ', b'"guide": 9'), (b'"has_trend": false', b'"has_trend": []'), (b"lags", b"log")],
+)
+def test_edited_dynamics_are_refused(old, new, tmp_path):
+    path = rewritten(tmp_path / "m", "header.json", lambda text: text.replace(old, new), DYNAMICS_2)
+    with pytest.raises(ValueError, match="cannot be read as a torchtfm model"):
+        tfm.load(path)
+
+
 def test_a_pickled_function_opens_before_torchtfm_is_imported():
     script = (
         "import pickle; print(pickle.loads(b'ctorchtfm._features.rolling\\nrolling_factors\\n.'))"
@@ -77,6 +117,8 @@ def test_every_kind_of_model_comes_back(x, tmp_path):
     models = [
         *(tfm.fit(x, rule, standardize=True) for rule in ("bootstrap", "ratio", "ic", "contrast")),
         tfm.hooi(x.view(2, 30, 9, 7), 2, batch_dims=1),
+        tfm.fit(x, "validation", seasons=(3, 12)),
+        tfm.hooi(x.view(2, 30, 9, 7), 2, batch_dims=1, seasons=5),
         tfm.hosvd(x.float() * 1e25, 2),
         tfm.varimax(tfm.hosvd(x, 2)).to(torch.bfloat16),
         tfm.hosvd(x.clone().requires_grad_(), 2, differentiable=True),
@@ -121,8 +163,8 @@ def test_damage_is_refused_or_harmless(tmp_path):
         assert plain(model) == plain(tfm.load(VERSION_1))
 
 
-def rewritten(path, name, change):
-    with zipfile.ZipFile(VERSION_1) as old, zipfile.ZipFile(path, "w") as new:
+def rewritten(path, name, change, source=VERSION_1):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(path, "w") as new:
         for member in old.namelist():
             new.writestr(member, change(old.read(member)) if member == name else old.read(member))
     return path
@@ -130,9 +172,9 @@ def rewritten(path, name, change):
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
     path = rewritten(
-        tmp_path / "later", "header.json", lambda text: text.replace(b'ion": 1', b'ion": 2')
+        tmp_path / "later", "header.json", lambda text: text.replace(b'ion": 1', b'ion": 3')
     )
-    with pytest.raises(ValueError, match="format version 2.*upgrade"):
+    with pytest.raises(ValueError, match="format version 3.*upgrade"):
         tfm.load(path)
 
 

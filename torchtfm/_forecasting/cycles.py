@@ -38,7 +38,7 @@ def _detrended(rows: Tensor, period: int) -> Tensor:
     """A moving average is flat at its ends, so a straight line is taken out first."""
     length = rows.shape[1]
     rise = rows[:, -period:].mean(1, True) - rows[:, :period].mean(1, True)
-    times = torch.arange(length, device=rows.device)
+    times = torch.arange(length, device=rows.device).float()
     rest = rows - rise * (times / max(length - period, 1))
     rest -= rest.mean(1, True)
     return rest.sub_(moving_average(rest, period))
@@ -69,7 +69,7 @@ def _weights(rows: Tensor, day: int, week: int) -> Tensor:
     """(T,): less for old days, and for odd ones such as holidays."""
     length = rows.shape[1]
     times = torch.arange(length, device=rows.device)
-    recency = 0.5 ** ((length - times) / (_HALF_LIFE * week * (length / week) ** 0.5))
+    recency = 0.5 ** ((length - times).float() / (_HALF_LIFE * week * (length / week) ** 0.5))
     present = folded(torch.ones_like(rows[:1]), day)[0]
     usual = folded(rows, day).sum(1) / present.sum(0).clamp_min(1)
     oddness = (rows - repeated(usual, length)).square().sum(0, True)

@@ -62,7 +62,9 @@ def fit_ensemble(history: History, form: Form, bar: Progress) -> tuple[Ensemble,
     losses = torch.stack([found.square().sum((0, 2), dtype=torch.float64) for found in errors])
     weights = weigh(losses, trial).float()
     kept, guide = _kept(recipes, losses, weights)
-    blended = sum(errors[index] * weights[index, :, None] for index in kept)
+    blended = torch.zeros_like(errors[0])
+    for index in kept:
+        blended.addcmul_(errors[index], weights[index, :, None])
     del errors
 
     outlines, members = [], []
@@ -75,7 +77,7 @@ def fit_ensemble(history: History, form: Form, bar: Progress) -> tuple[Ensemble,
         tuple(outlines), tuple(members), trial.steps, weights[kept], guide, is_inert, is_floored
     )
     period = form.seasons[0] if form.seasons else 1
-    return ensemble, learn_spread(ensemble, history, trial, torch.as_tensor(blended), period)
+    return ensemble, learn_spread(ensemble, history, trial, blended, period)
 
 
 def _kept(recipes: list[Recipe], losses: Tensor, weights: Tensor) -> tuple[list[int], int]:

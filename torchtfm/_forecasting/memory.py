@@ -63,13 +63,13 @@ class Memory(NamedTuple):
         if self.drifts:
             sums = products([*regressors[1:], target - regressors[0]], select)
             slopes = pooled_slopes(sums, counts, size=0.5, spread=0.1)
-            return self._stabilized(torch.cat([ones, slopes], 1))
+            return self._stabilized(torch.cat([ones, slopes], 1), rows.shape[1])
         sums = products([*regressors, target], select)
         lost = bias * sums[:, -1, -1]
         for row in (0, -1):
             for column in (0, -1):
                 sums[:, row, column] += lost
-        return self._stabilized(pooled_slopes(sums, counts, size=0.5, spread=0.1))
+        return self._stabilized(pooled_slopes(sums, counts, size=0.5, spread=0.1), rows.shape[1])
 
     def residuals(self, rows: Tensor, regressors: list[Tensor], slopes: Tensor) -> Tensor:
         rest = rows[:, self.warm_up :].clone()
@@ -98,21 +98,25 @@ class Memory(NamedTuple):
     def _in_steps(self, slopes: Tensor) -> Tensor:
         lags = torch.arange(self.reach // self.step + 1, device=slopes.device)
         kernels = [(lags == lag).float() for lag in self.lags]
-        kernels += [((lags > 0) & (lags <= width)) / width for width in self.widths]
+        kernels += [((lags > 0) & (lags <= width)).float() / width for width in self.widths]
         weights = torch.stack(kernels if self.lags else kernels[::-1])
         weights[1:] -= weights[0]
         return (lags == 0).float() - slopes @ weights
 
-    def _stabilized(self, slopes: Tensor) -> Tensor:
+    def _stabilized(self, slopes: Tensor, length: int) -> Tensor:
         """Slopes that would explode are drawn towards those of white noise, or of a walk."""
         free = slice(int(self.drifts), None)
         for attempt in range(_MOST_SHRINKS + 1):
             polynomial = self._in_steps(slopes)
-            # A running sum divides out the root at 1 that drifting puts there on purpose.
-            is_safe = is_stable(polynomial.cumsum(1)[:, :-1] if self.drifts else polynomial)
+            if self.drifts:
+                # A running sum divides out the root at 1 that drifting puts there on purpose. What
+                # is left is momentum, which must fade within the length of the history.
+                lags = torch.arange(polynomial.shape[1] - 1, device=slopes.device).float()
+                polynomial = polynomial.cumsum(1)[:, :-1] * (lags / length).exp()
+            is_safe = is_stable(polynomial)
             if is_safe.all():
                 break
             factor = 1 - 2.0 ** (attempt - _MOST_SHRINKS // 2) if attempt < 5 else 0.5
             factor = factor if attempt < _MOST_SHRINKS else 0
-            slopes[:, free] *= torch.where(is_safe, 1, factor)[:, None]
+            slopes[:, free] *= torch.ones_like(slopes[:, :1]).where(is_safe[:, None], factor)
         return slopes

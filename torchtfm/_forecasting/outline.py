@@ -47,8 +47,8 @@ class Outline(NamedTuple):
     def trend(self, history: History, first: int, count: int) -> Tensor:
         """A line up to the history's end, which then levels off: no trend lasts for ever."""
         times, reach = history.times(first, count), self.length
-        ahead = (times - history.end).clamp_min(0)
-        return self.slope * (times - ahead - self.length / 2 + reach * (ahead / reach).tanh())
+        ahead, known = (times - history.end).clamp_min(0).float(), times.clamp_max(history.end)
+        return self.slope * (known.float() - self.length / 2 + reach * (ahead / reach).tanh())
 
     def departures(self, history: History) -> Tensor:
         """z less `at`, with the gaps bridged."""
@@ -127,7 +127,7 @@ def _effects(rows: Tensor, seen: Tensor, covariates: Tensor, seasons: tuple[int,
     if not len(covariates):
         return rows.new_zeros(len(rows), 0)
     length = rows.shape[1]
-    line = torch.linspace(-1, 1, length, device=rows.device)
+    line = torch.linspace(-1, 1, length, dtype=rows.dtype, device=rows.device)
     known = torch.cat([covariates, line[None]])
     always = torch.ones_like(known, dtype=torch.bool)
     for period in (1, *seasons):

@@ -17,7 +17,7 @@ from torchtfm._forecasting.history import History
 from torchtfm._linalg.filters import convolved
 from torchtfm._series.draws import Draws
 
-_STRAY = 10  # Times the range of all that a series has shown.
+_STRAY = 4  # Times the range of all that a series has shown.
 _DRAWN_CELLS = 1 << 21
 
 

@@ -100,7 +100,9 @@ def learn_spread(
         by_time = weights.sum((0, 1))
         mean_excess = (excess() * weights).sum((0, 1)) / (by_time + 1e-20)
         sums, counts = (folded(v[None], period)[0].sum(0) for v in (mean_excess, by_time > 0))
-        by_phase = (1 + sums / (counts + 2 + _PRIOR_COUNT / breadth)).roll(history.end - count)
+        by_phase = (1 + sums / (counts.float() + 2 + _PRIOR_COUNT / breadth)).roll(
+            history.end - count
+        )
     widening = _typical(standardized(), scored, trial.steps)
     quantiles = _quantiles((standardized() / widening[:, None])[scored], count)
     by_step = _doubted(by_step * widening, breadth * count / errors.new_tensor(trial.steps).sqrt())
@@ -151,7 +153,9 @@ def _typical(ratios: Tensor, scored: Tensor, steps: tuple[int, ...]) -> Tensor:
 
 def _quantiles(errors: Tensor, n_times: int) -> Tensor:
     """The errors' own where there are enough of them, and else those of a heavy-tailed curve."""
-    scores = torch.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _SCORES, device=errors.device)
+    scores = torch.linspace(
+        -_LARGEST_SCORE, _LARGEST_SCORE, _SCORES, dtype=errors.dtype, device=errors.device
+    )
     curve = scores * (1 + 0.04 * (scores.square() - 1.645**2))
     if len(errors) < 3:
         return curve

@@ -57,7 +57,7 @@ def bootstrap_rank(
         n_resamples: B in the paper.
         keep_probability: The chance that a drawn fibre is kept.
         min_rank, max_rank: C is searched where the data, not resampled, give a rank in this range.
-        options: `center`, `standardize`, `allow_missing` and `progress`, as in `fit`.
+        options: `center`, `standardize`, `seasons`, `allow_missing` and `progress`, as in `fit`.
     """
     max_rank = check_int(max_rank, "max_rank", 1)
     settings = _Settings(

@@ -58,7 +58,7 @@ def contrast_rank(
     variances, tails and dependence over time, but no factor. The answer is 0 in every mode where
     there is no factor. The rule is backed by simulation and not by proof: see docs/methods.md.
 
-    `options` are `center`, `standardize`, `allow_missing` and `progress`, as in `fit`.
+    `options` are `center`, `standardize`, `seasons`, `allow_missing` and `progress`, as in `fit`.
     """
     choose = functools.partial(_choose, max_rank=check_int(max_rank, "max_rank", 1))
     return choose_rank(Rule("contrast", choose), x, options, generator)

@@ -59,7 +59,7 @@ def ratio_rank(
         iterate: Start one rank higher, and choose again at every update of `itipup` or `itopup`.
             If the ranks cycle, the answer is the largest in the cycle.
         max_rank: The largest j. By default a third of each mode's size, and at most T / 2.
-        options: `center`, `standardize`, `allow_missing` and `progress`, as in `fit`.
+        options: `center`, `standardize`, `seasons`, `allow_missing` and `progress`, as in `fit`.
     """
     return choose_rank(_rule("ratio", lags, statistic, iterate, max_rank), x, options)
 

@@ -1,0 +1,93 @@
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchtfm as tfm
+from benchmarks.tasks.simple import simple_forecasts
+from helpers import hide, one_factor, rms, wave
+
+
+@pytest.fixture
+def x(device):
+    return (one_factor(200, 0.9, 0.3)[0] + 2 * wave(200, 12, 6, 5)).to(device)
+
+
+def test_our_scores_are_those_of_a_loop_over_origins(x):
+    x, known = hide(x, 0.1), torch.randn(210)
+    scores = tfm.backtest(x, horizon=4, n_scored=22, level=0.8, covariates=known[:200])
+    model = tfm.fit_dynamics(x[:178], covariates=known)
+    blocks = [tfm.predict(x[:origin], model, 4, covariates=known) for origin in range(178, 200, 4)]
+    errors = torch.cat([block.mean for block in blocks])[:22] - x[178:]
+    low, high = torch.cat([block.quantile([0.1, 0.9]) for block in blocks], 1)[:, :22]
+    inside = ((low <= x[178:]) & (x[178:] <= high)).to(x).where(~errors.isnan(), torch.nan)
+    assert scores.rmse["torchtfm"] == pytest.approx(rms(errors))
+    assert scores.mae["torchtfm"] == pytest.approx(errors.abs().nanmean().item())
+    assert scores.rmse_by_step["torchtfm"][3].item() == pytest.approx(rms(errors[3::4]))
+    assert scores.coverage == pytest.approx(inside.nanmean().item())
+    assert_close(scores.coverage_by_step[1], inside[1::4].nanmean())
+
+
+def test_simple_methods_score_as_a_separate_implementation_does(x):
+    flat = x.flatten(1).cpu().numpy()
+    errors = [rms(guess - flat[170:]) for guess in simple_forecasts(flat, (4, 12), 170, 15)]
+    repeats = torch.cat([x[t - 12 : t].repeat(2, 1, 1)[:15] for t in (170, 185)])
+    scores = tfm.backtest(x, horizon=15, n_scored=30, seasons=(4, 12)).rmse
+    assert scores.pop("torchtfm") > 0
+    assert scores == pytest.approx(
+        {
+            "last value": errors[2],
+            "last season": rms(repeats - x[170:]),
+            "seasonal mean": errors[6],
+            "seasonal mean + AR(1)": errors[7],
+        }
+    )
+
+
+def test_the_last_value_is_the_last_one_seen():
+    x = torch.arange(30.0).view(-1, 1)
+    x[26:29] = torch.nan
+    assert tfm.backtest(x, n_scored=2, seasons=()).rmse["last value"] == 4
+
+
+def test_the_future_reaches_no_forecast(x):
+    """Only the first step is scored, so every later value is free to change."""
+    changed = x.clone()
+    changed[181:] = 100 * wave(19, 3, 6, 5)
+    ours, other = (tfm.backtest(y, horizon=20, n_scored=20) for y in (x, changed))
+    for name, errors in ours.rmse_by_step.items():
+        assert other.rmse_by_step[name][0] == errors[0]
+        assert other.rmse_by_step[name][1] > 10 * errors[1]
+    assert other.coverage_by_step[0] == ours.coverage_by_step[0]
+
+
+def test_the_table(x):
+    scores = tfm.backtest(x, horizon=8)
+    title, header, *rows = str(scores).splitlines()
+    assert title == "The last 40 time points, forecast 8 at a time, with seasons=(12,)"
+    assert header.split("  ")[-1] == "step 8"
+    assert [row.split("  ")[0] for row in rows] == [*scores.rmse, "in our 95% interval"]
+    ratio = scores.rmse["torchtfm"] / scores.rmse["last value"]
+    assert rows[1].split()[3:5] == [f"{scores.rmse['last value']:#.4g}", f"{ratio:.2f}"]
+
+
+def test_a_series_that_starts_after_the_fit_is_not_scored(x):
+    x[:190, 0, 0] = torch.nan
+    x[190:, 0, 0] = 1e3
+    with pytest.warns(UserWarning, match="never observed"):
+        assert max(tfm.backtest(x, n_scored=10).rmse.values()) < 3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"n_scored": 195}, "too short: x has 200 time points, the last 195"),
+        ({"horizon": 5, "n_scored": 4}, "at least the horizon"),
+        ({"level": 90}, "level must be a share"),
+        ({"covariates": torch.ones(199)}, "need 200 time points"),
+        ({"n_scored": 2}, "nothing to score"),
+    ],
+)
+def test_bad_arguments(options, message, x):
+    x[-2:] = torch.nan
+    with pytest.raises(ValueError, match=message):
+        tfm.backtest(x, **options)
