@@ -260,6 +260,13 @@ def test_bad_arguments(length, options, error, message, series):
         tfm.forecast(series[:length], **{"horizon": 3, **options})
 
 
+def test_a_grid_that_is_finer_than_the_data(series):
+    x = series.clone()
+    x[::2] = torch.nan
+    with pytest.raises(ValueError, match="two time points in a row"):
+        tfm.fit_dynamics(x)
+
+
 def test_data_that_do_not_suit_the_model(series, model):
     for x, message in [
         (series.mT, r"the model has the dimensions \(6, 5\)"),

@@ -43,6 +43,35 @@ def test_a_silent_series_is_less_certain():
     assert ratios[1:].max() < 1.1
 
 
+def test_rare_counts_have_zero_in_their_interval():
+    low, high = tfm.predict(torch.rand(300, 20) < 0.01, horizon=3).interval(0.9)
+    assert low.unique().tolist() == high.unique().tolist() == [0]
+
+
+def test_an_exact_season_has_no_width():
+    x = (torch.arange(107.0) % 7).view(-1, 1)
+    assert_close(tfm.predict(x[:100], horizon=7).interval(), (x[100:],) * 2, rtol=0, atol=1e-3)
+
+
+def test_one_break_does_not_throw_the_band_off():
+    x = (torch.arange(100.0) > 95).view(-1, 1).expand(-1, 3) + 0.5
+    prediction = tfm.predict(x, horizon=1)
+    low, high = prediction.interval(0.9)
+    assert 0.5 < low.min() <= prediction.mean.min() <= high.max() < 3
+
+
+def test_bands_where_the_end_of_the_history_is_nearly_empty():
+    x = persistent(300, 20, slope=0)
+    x[-80:-1] = torch.nan
+    assert width(tfm.predict(x, horizon=1)).mean().item() == pytest.approx(2 * 1.645, rel=0.15)
+
+
+def test_a_series_seen_once_is_as_uncertain_as_the_others():
+    x = persistent(300, 20, slope=0)
+    x[:-1, 0] = torch.nan
+    assert width(tfm.predict(x, horizon=1))[0, 0].item() == pytest.approx(2 * 1.645, rel=0.15)
+
+
 def test_quantiles_rise_and_bound_the_intervals(prediction):
     quantiles = prediction.quantile(torch.tensor([1e-9, 0.025, 0.5, 0.975, 1 - 1e-6]))
     assert (quantiles.diff(dim=0) > 0).all()

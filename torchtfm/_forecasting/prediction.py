@@ -18,6 +18,7 @@ from torchtfm._linalg.filters import convolved
 from torchtfm._series.draws import Draws
 
 _STRAY = 4  # Times the range of all that a series has shown.
+_LEAST_VALUES = 3
 _DRAWN_CELLS = 1 << 21
 
 
@@ -45,6 +46,9 @@ class Prediction:
             [check_share(level, "q") for level in several], dtype=torch.float64
         )
         values = self._at_scores(torch.special.ndtri(levels).float()[:, None, None])
+        # A count is zero with at least the probability of one less its mean.
+        is_zero = self._is_count() & (levels[:, None, None] < 1 - self._means)
+        values = values.masked_fill(self._shaped(is_zero), 0)
         return values if isinstance(given, Sequence) else values[0]
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
@@ -83,9 +87,16 @@ class Prediction:
         late = silences(history.values) * ~fitted.ensemble.is_inert
         with full_precision(self._means.device):
             sizes = fitted.spread.sizes(fitted.ensemble, history, self._means, late)
-        low, high = self._range()
+        (low, high), is_inert = self._range(), fitted.ensemble.is_inert
         # A series that stood still in the fit, but has since moved, can move as far again.
-        return sizes.where(~fitted.ensemble.is_inert, high - low).where(low <= high, self._unseen())
+        sizes = sizes.where(~is_inert, high - low)
+        # One that has hardly been seen only looks still.
+        is_new = is_inert & ((~history.values.isnan()).sum(1, True) < _LEAST_VALUES)
+        usual = sizes.masked_fill(is_inert, torch.nan).nanmedian(0)[0].nan_to_num(0)
+        return sizes.maximum(usual * is_new).where(low <= high, self._unseen())
+
+    def _is_count(self) -> Tensor:
+        return (self._floors == 0) & (self._history.values.frac().nan_to_num(0) == 0).all(1, True)
 
     def _unseen(self) -> Tensor:
         """Of a series never seen, all that is known is how far apart the others lie."""

@@ -17,6 +17,8 @@ _RECENT = 24
 _ACTIVITY_POWER = 0.75
 _PRIOR_COUNT = 8.0  # The errors that the guide's own estimate is worth.
 _DOUBT_COUNT = 24.0  # The same, against a trial that says the guide is too cautious.
+_WILDEST = 20.0  # Deviations. One break in a flat series must not set the width of every band.
+_BIAS_TIMES = 200  # The length of a trial whose bias is half believed.
 _MOST_ERRORS = 1 << 20
 
 
@@ -84,7 +86,8 @@ def learn_spread(
     def excess() -> Tensor:
         """The score of a Laplace distribution's log scale, with wild errors cut short."""
         sizes = standardized().abs_()
-        return (sizes / ((sizes * weights).sum() / weights.sum() + 1e-20)).clamp_max_(8).sub_(1)
+        usual = (sizes * weights).sum() / (weights.sum() + 1e-20)
+        return (sizes / (usual + 1e-20)).clamp_max_(8).sub_(1)
 
     breadth = len(errors) ** 0.5  # Series err together, so they are worth less than their number.
     by_row = weights.sum((1, 2))[:, None]
@@ -148,7 +151,7 @@ def _typical(ratios: Tensor, scored: Tensor, steps: tuple[int, ...]) -> Tensor:
     for index in range(len(steps)):
         sizes = _thinned(ratios[:, index][scored[:, index]].abs())
         found.append(sizes.quantile(0.9) / 1.645 if len(sizes) > 2 else found[-1])
-    return torch.stack(found[1:]).clamp_min(1e-6)
+    return torch.stack(found[1:]).clamp_min(1 / _WILDEST)
 
 
 def _quantiles(errors: Tensor, n_times: int) -> Tensor:
@@ -159,8 +162,11 @@ def _quantiles(errors: Tensor, n_times: int) -> Tensor:
     curve = scores * (1 + 0.04 * (scores.square() - 1.645**2))
     if len(errors) < 3:
         return curve
-    errors, levels = _thinned(errors), torch.special.ndtr(scores)
-    own = errors.quantile(levels) - errors.mean() * 200 / (n_times + 200)
+    errors, levels = _thinned(errors).clamp(-_WILDEST, _WILDEST), torch.special.ndtr(scores)
+    own, middle = errors.quantile(levels), _SCORES // 2
+    # A short trial's bias is mostly chance. Only that of the bulk is taken out, not of the tails.
+    bias = errors.mean().clamp(own[middle - 3].clamp_max(0), own[middle + 3].clamp_min(0))
+    own -= bias * _BIAS_TIMES / (n_times + _BIAS_TIMES)
     beyond = levels.minimum(1 - levels) * min(len(errors), 10 * n_times)
     blend = curve.lerp(own, beyond / (beyond + 5))
     # Much as Student's t does, allow for a width that was itself measured on few times.

@@ -44,6 +44,15 @@ def check_length(length: int, seasons: tuple[int, ...]) -> None:
         )
 
 
+def check_neighbours(x: Tensor) -> None:
+    seen = ~x.isnan()
+    if not (seen[1:] & seen[:-1]).any():
+        raise ValueError(
+            "no series has values at two time points in a row, so one step cannot be learnt; drop "
+            "the empty rows, as the data have a lower frequency"
+        )
+
+
 def covariate_rows(covariates: object, length: int, need: str, like: Tensor) -> Tensor:
     """(count, length or more), from (times,) or (times, count)."""
     if covariates is None:

@@ -23,6 +23,7 @@ from torchtfm._use.factor_var import forecast_factors
 from torchtfm._use.forecast_inputs import (
     check_lags,
     check_length,
+    check_neighbours,
     covariate_rows,
     recent_history,
     standardized,
@@ -60,6 +61,7 @@ def fit_dynamics(
     times = (~x.isnan()).flatten(1).any(1).nonzero()[:, 0]
     first, end = int(times[0]), int(times[-1]) + 1
     check_length(min(end - first, len(times) * 2) if periods else len(times), periods or ())
+    check_neighbours(x)
     form = Form(tuple(x.shape[1:]), periods or (), _chosen_lags(lags, end - first))
 
     mean = rows[:, first:].mean(1, True)
