@@ -75,7 +75,7 @@ def hide(x, share, seed=0):
 
 
 def rms(values):
-    return torch.as_tensor(values).square().nanmean().sqrt().item()
+    return torch.as_tensor(values).square().mean().sqrt().item()
 
 
 def persistent(*shape, slope, seed=0):

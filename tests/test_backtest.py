@@ -20,9 +20,10 @@ def test_our_scores_are_those_of_a_loop_over_origins(x):
     errors = torch.cat([block.mean for block in blocks])[:22] - x[178:]
     low, high = torch.cat([block.quantile([0.1, 0.9]) for block in blocks], 1)[:, :22]
     inside = ((low <= x[178:]) & (x[178:] <= high)).to(x).where(~errors.isnan(), torch.nan)
-    assert scores.rmse["torchtfm"] == pytest.approx(rms(errors))
+    assert scores.rmse["torchtfm"] == pytest.approx(rms(errors[~errors.isnan()]))
     assert scores.mae["torchtfm"] == pytest.approx(errors.abs().nanmean().item())
-    assert scores.rmse_by_step["torchtfm"][3].item() == pytest.approx(rms(errors[3::4]))
+    fourth = errors[3::4][~errors[3::4].isnan()]
+    assert scores.rmse_by_step["torchtfm"][3].item() == pytest.approx(rms(fourth))
     assert scores.coverage == pytest.approx(inside.nanmean().item())
     assert_close(scores.coverage_by_step[1], inside[1::4].nanmean())
 

@@ -8,16 +8,12 @@ import torch
 from torch.testing import assert_close
 
 import torchtfm as tfm
-from helpers import METHODS, estimate, hide
+from helpers import METHODS, estimate, hide, rms
 
 pytestmark = pytest.mark.filterwarnings("ignore:time points")
 
 ORDERS = [(12,), (6, 5), (4, 3, 3)]
 every_fit = pytest.mark.parametrize(("method", "dims"), [(m, d) for m in METHODS for d in ORDERS])
-
-
-def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
 
 
 def sensitivities(rng, dims, spread):

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torchtfm as tfm
 from benchmarks.tasks.made_up import GAPS, made_up_task
 from benchmarks.tasks.scoring import Filling
-from helpers import hide, seeded
+from helpers import hide, rms, seeded
 
 CALLS = {"impute": tfm.impute, "sample_gaps": lambda x, **options: tfm.sample_gaps(x, 2, **options)}
 both_calls = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
@@ -18,10 +18,6 @@ both_calls = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 
 def fill(x, **options):
     return tfm.impute(x, generator=seeded(), **options)
-
-
-def rms(values):
-    return float(torch.as_tensor(values).square().mean().sqrt())
 
 
 @pytest.fixture

@@ -29,7 +29,7 @@ def completed(ensemble: Ensemble, history: History) -> History:
     count = min(int(late.max()), EDGE, history.length - 2)
     if count <= 0:
         return history
-    guide, first = ensemble.members[ensemble.guide], history.length - count
+    guide, first = ensemble.guide_member, history.length - count
     outline, values = ensemble.outline_of(guide), history.values
     usable = values.masked_fill(ensemble.is_inert, torch.nan)
     usable = usable if guide.power == 1 else usable.clamp_min_(0)

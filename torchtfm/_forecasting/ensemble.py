@@ -29,12 +29,16 @@ class Ensemble(NamedTuple):
     def reach(self) -> int:
         return max(member.reach for member in self.members)
 
+    @property
+    def guide_member(self) -> Member:
+        return self.members[self.guide]
+
     def outline_of(self, member: Member) -> Outline:
         return next(outline for outline in self.outlines if outline.warp.power == member.power)
 
     def unit(self, values: Tensor) -> Tensor:
         """What one unit of the guide's z is worth, near these values."""
-        return self.outline_of(self.members[self.guide]).warp.slope(values)
+        return self.outline_of(self.guide_member).warp.slope(values)
 
     def floors(self, history: History) -> Tensor:
         """(series, 1). A series that has gone below zero can do so again."""

@@ -43,11 +43,9 @@ def choose_seasons(history: History, form: Form) -> tuple[int, ...]:
 
 
 def fit_ensemble(history: History, form: Form, bar: Progress) -> tuple[Ensemble, Spread]:
-    values = history.values
-    highest, lowest = values.nan_to_num(-torch.inf).amax(1), values.nan_to_num(torch.inf).amin(1)
-    is_inert, is_signed = (highest <= lowest)[:, None], bool((lowest < 0).any())
-    is_count = (values.frac().nan_to_num_(0) == 0).all(1) & (lowest >= 0)
-    is_floored = (is_count | (not is_signed))[:, None]
+    values, (lowest, highest) = history.values, history.extremes()
+    is_inert, is_signed = highest <= lowest, bool((lowest < 0).any())
+    is_floored = (history.is_whole() & (lowest >= 0)) | (not is_signed)
 
     recipes = suitable(form, history.length - history.length // 4, is_signed)
     powers = dict.fromkeys(recipe.power for recipe in recipes)

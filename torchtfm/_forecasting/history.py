@@ -28,5 +28,14 @@ class History(NamedTuple):
         skipped = max(self.length - length, 0)
         return History(self.values[:, skipped:], self.start + skipped, self.covariates[:, skipped:])
 
+    def extremes(self) -> tuple[Tensor, Tensor]:
+        """Each series' lowest and highest value, (series, 1). For one never seen, they cross."""
+        lowest = self.values.nan_to_num(torch.inf).amin(1, True)
+        return lowest, self.values.nan_to_num(-torch.inf).amax(1, True)
+
+    def is_whole(self) -> Tensor:
+        """(series, 1): whether a series holds only whole numbers."""
+        return (self.values.frac().nan_to_num_(0) == 0).all(1, True)
+
     def times(self, first: int, count: int) -> Tensor:
         return torch.arange(first, first + count, device=self.values.device) + self.start

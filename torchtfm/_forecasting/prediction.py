@@ -47,7 +47,8 @@ class Prediction:
         )
         values = self._at_scores(torch.special.ndtri(levels).float()[:, None, None])
         # A count is zero with at least the probability of one less its mean.
-        is_zero = self._is_count() & (levels[:, None, None] < 1 - self._means)
+        is_count = (self._floors == 0) & self._history.is_whole()
+        is_zero = is_count & (levels[:, None, None] < 1 - self._means)
         values = values.masked_fill(self._shaped(is_zero), 0)
         return values if isinstance(given, Sequence) else values[0]
 
@@ -60,7 +61,7 @@ class Prediction:
     def sample(self, n: int, *, generator: torch.Generator | None = None) -> Tensor:
         """(n, horizon, d_1, ..., d_K) paths, whose errors move together across series and steps."""
         n, rng = check_int(n, "n", 1), Draws(generator).stream("paths")
-        guide = self._fitted.ensemble.members[self._fitted.ensemble.guide]
+        guide = self._fitted.ensemble.guide_member
         (count, steps), paths = self._means.shape, []
         with full_precision(self._means.device):
             response = guide.response(steps)
@@ -95,18 +96,14 @@ class Prediction:
         usual = sizes.masked_fill(is_inert, torch.nan).nanmedian(0)[0].nan_to_num(0)
         return sizes.maximum(usual * is_new).where(low <= high, self._unseen())
 
-    def _is_count(self) -> Tensor:
-        return (self._floors == 0) & (self._history.values.frac().nan_to_num(0) == 0).all(1, True)
-
     def _unseen(self) -> Tensor:
         """Of a series never seen, all that is known is how far apart the others lie."""
         levels = self._fitted.ensemble.outlines[0].warp.level
         return levels.std(correction=0) + self._fitted.ensemble.outlines[0].warp.scale
 
     def _range(self) -> tuple[Tensor, Tensor]:
-        values = self._history.values
-        low = values.nan_to_num(torch.inf).amin(1, True).minimum(self._fitted.lowest)
-        return low, values.nan_to_num(-torch.inf).amax(1, True).maximum(self._fitted.highest)
+        low, high = self._history.extremes()
+        return low.minimum(self._fitted.lowest), high.maximum(self._fitted.highest)
 
     def _at_scores(self, scores: Tensor) -> Tensor:
         values = self._means + self._sizes * self._fitted.spread.standard(scores)

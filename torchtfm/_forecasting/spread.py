@@ -35,7 +35,7 @@ class Spread(NamedTuple):
     def sizes(self, ensemble: Ensemble, history: History, means: Tensor, late: Tensor) -> Tensor:
         """(series, horizon), for forecasts of series that last reported `late` steps ago."""
         horizon, period = means.shape[1], len(self.by_phase)
-        longest, guide = horizon + int(late.max()), ensemble.members[ensemble.guide]
+        longest, guide = horizon + int(late.max()), ensemble.guide_member
         growth = guide.error_variances(guide.response(longest)).sqrt()
         growth = growth * (self.by_step @ between(ensemble.steps, longest, growth))
         factors = growth.gather(1, late + torch.arange(horizon, device=late.device))
@@ -59,7 +59,7 @@ def learn_spread(
     ensemble: Ensemble, history: History, trial: Trial, errors: Tensor, period: int
 ) -> Spread:
     """From the ensemble's `errors` in the trial."""
-    guide, warp, count = ensemble.members[ensemble.guide], ensemble.outlines[0].warp, trial.count
+    guide, warp, count = ensemble.guide_member, ensemble.outlines[0].warp, trial.count
     changes = _changes(ensemble, history)
     usual_change = changes.nanmean(1, True).nan_to_num(0)
     activity = _activity(changes, usual_change, period)
@@ -127,7 +127,7 @@ def _height(ensemble: Ensemble, means: Tensor) -> Tensor:
 
 def _changes(ensemble: Ensemble, history: History) -> Tensor:
     """The size of each step of the guide's departures, or NaN."""
-    outline = ensemble.outline_of(ensemble.members[ensemble.guide])
+    outline = ensemble.outline_of(ensemble.guide_member)
     rest = outline.warp.of(history.values) - outline.at(history, 0, history.length)
     return rest.diff(prepend=torch.full_like(rest[:, :1], torch.nan)).abs_()
 

@@ -74,9 +74,7 @@ def fit_dynamics(
         if periods is None:
             form = form._replace(seasons=choose_seasons(history, form))
         ensemble, spread = fit_ensemble(history, form, bar)
-    lowest = values.nan_to_num(torch.inf).amin(1, True)
-    highest = values.nan_to_num(-torch.inf).amax(1, True)
-    return Dynamics(Fitted(form, first, ensemble, spread, mean, scale, lowest, highest))
+    return Dynamics(Fitted(form, first, ensemble, spread, mean, scale, *history.extremes()))
 
 
 def forecast(

@@ -7,10 +7,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import (
-    ArrayLike,
-    check_int,
-)
+from torchtfm._base.checks import ArrayLike, check_int
 from torchtfm._base.compiling import never_compiled
 from torchtfm._dynamics.filling import fillers
 from torchtfm._dynamics.gappy import Gappy
