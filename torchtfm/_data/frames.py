@@ -3,140 +3,166 @@
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchtfm._base.checks import check_int
+from torchtfm._base.checks import check_flag, check_int
+from torchtfm._data.columns import Coded, columns_of, described
+from torchtfm._data.mode_labels import check_spellings, label_order
 from torchtfm._data.panel import Panel
-from torchtfm._data.time_keys import time_order
+from torchtfm._times.frequency import find_timeline
+from torchtfm._times.moments import read_moments
+from torchtfm._times.order import time_order
+from torchtfm._times.parts import joined
+
+Names: TypeAlias = Hashable | Sequence[Hashable]
+
+_VALUE_MODE = "variable"
 
 
 def from_frame(
-    frame: Any, *, time: str, modes: str | Sequence[str], value: str, max_cells: int = 1 << 27
+    frame: Any,
+    *,
+    time: Names = None,
+    modes: Names = (),
+    value: Names,
+    insert_times: bool = False,
+    max_cells: int = 1 << 27,
 ) -> Panel:
-    """A tensor from a long pandas or polars frame, which has one row for each value.
+    """A `Panel` from a pandas or polars frame that has one row for each time and label.
 
     Times are put in time order. A mode's labels keep the order of an ordered categorical, and are
-    otherwise sorted, with "9" before "10". Cells with no row are NaN; a time with no row at all
-    is not inserted. Needs the extra `frames`.
+    otherwise sorted, with "9" before "10". Cells with no row are NaN. The levels of a pandas index
+    count as columns.
 
     Args:
-        time: The column of times: numbers, dates, or text with the year first.
+        time: A column of numbers, dates or unambiguous text; or several, such as the year and the
+            month. By default the index.
         modes: One column for each mode.
-        value: The column of numbers.
+        value: The column of numbers. A list of columns makes a last mode, named "variable".
+        insert_times: Insert the periods that have no row at all, as gaps.
         max_cells: A larger grid is refused before it is made. The default is 1 GiB.
     """
     max_cells = check_int(max_cells, "max_cells", 1)
-    modes = (modes,) if isinstance(modes, str) else tuple(modes)
-    table = _columns(frame, time, modes, value)
-    keys = [table[name] for name in (time, *modes)]
+    check_flag(insert_times, "insert_times")
+    table = columns_of(frame)
+    modes, values = _listed(modes, table.names), _listed(value, table.names)
+    has_value_mode = values != [value] or not modes
+    index = [name for name in table.index_names if name not in modes + values]
+    times = index if time is None else _listed(time, table.names)
+    _check_names(times, modes, values)
+    if not table.length:
+        raise ValueError("frame has no rows")
 
-    shape = tuple(column.n_unique() for column in keys)
+    coded = {name: table.coded(name) for name in times + modes}
+    axes = [_time_axis({name: coded[name] for name in times})]
+    axes += [_mode_axis(coded[name], described(name)) for name in modes]
+    row_size = len(values) * math.prod(len(axis.labels) for axis in axes[1:])
+    if insert_times:
+        axes[0] = _with_absent_times(axes[0], max_cells // row_size)
+    grid = tuple(len(axis.labels) for axis in axes)
+    shape = (*grid, len(values)) if has_value_mode else grid
     if math.prod(shape) > max_cells:
         raise ValueError(
-            f"the grid of {(time, *modes)} has shape {shape}, which is over the limit of "
+            f"the grid of {(*times, *modes)} has shape {shape}, which is over the limit of "
             f"{max_cells} cells; drop a mode, or raise max_cells"
         )
-    axes = [_axis(column, is_time=column is keys[0]) for column in keys]
-    cells = np.ravel_multi_index([codes for _, codes in axes], shape)
-    _check_unique(cells, keys)
-    values = np.full(math.prod(shape), np.nan)
-    values[cells] = _numbers(table[value])
+
+    cells = np.ravel_multi_index([axis.codes for axis in axes], grid)
+    _check_unique(cells, math.prod(grid), coded)
+    array = np.full(shape, np.nan)
+    for place, name in enumerate(values):
+        array.reshape(-1, len(values))[cells, place] = table.numbers(name)
+    for axis, name in enumerate(modes, 1):
+        check_spellings(axes[axis].labels, np.moveaxis(array, axis, 0), described(name))
+    labels = [tuple(axis.labels) for axis in axes[1:]]
+    if has_value_mode:
+        labels.append(tuple(values))
+        modes.append(_VALUE_MODE + "_" * (_VALUE_MODE in modes))
     return Panel(
-        values=torch.from_numpy(values.reshape(shape)),
-        times=axes[0][0],
-        labels=tuple(labels for labels, _ in axes[1:]),
-        modes=modes,
+        values=torch.from_numpy(array),
+        times=tuple(axes[0].labels),
+        labels=tuple(labels),
+        modes=tuple(modes),
     )
 
 
-def _narwhals() -> Any:
-    try:
-        import narwhals.stable.v2 as narwhals
-    except ImportError as error:
-        raise ImportError("from_frame needs narwhals: pip install narwhals") from error
-    return narwhals
+def _listed(names: Any, known: list[Any]) -> list[Any]:
+    """A tuple is one name if a column has it."""
+    is_one = isinstance(names, str | bytes) or (isinstance(names, tuple) and names in known)
+    return [names] if is_one or not hasattr(names, "__iter__") else list(names)
 
 
-def _columns(frame: Any, time: str, modes: tuple[str, ...], value: str) -> Any:
-    table = _narwhals().from_native(frame, eager_only=True, pass_through=True)
-    if not isinstance(table, _narwhals().DataFrame):
-        raise TypeError(
-            f"frame must be a pandas or polars DataFrame, but is a {type(frame).__name__}"
-        )
-    names = [time, *modes, value]
-    if not modes or len(set(names)) < len(names):
+def _check_names(times: list[Any], modes: list[Any], values: list[Any]) -> None:
+    if not times:
+        raise ValueError("the frame has no index of times, so time must name one or more columns")
+    names = times + modes + values
+    if not values or len(set(names)) < len(names):
         raise ValueError(f"time, modes and value must name different columns, but are {names}")
-    for name in names:
-        if name not in table.columns:
-            raise ValueError(f"frame has no column {name!r}; it has {table.columns}")
-    if not len(table):
-        raise ValueError("frame has no rows")
-    for name in names[:-1]:
-        column = table[name]
-        absent = column.is_null() | column.is_nan() if column.dtype.is_float() else column.is_null()
-        if absent.any():
-            raise ValueError(f"column {name!r} has no label in row {absent.arg_true()[0]}")
-    return table
 
 
-def _axis(column: Any, is_time: bool) -> tuple[tuple[Any, ...], NDArray[Any]]:
-    """A column's distinct labels in order, and each row's position among them."""
-    entries = column.to_list()
-    labels = list(dict.fromkeys(entries))
-    if column.dtype == _narwhals().Enum:  # As pandas' ordered categoricals are, too.
-        place = {label: n for n, label in enumerate(column.dtype.categories)}
-        labels.sort(key=place.__getitem__)
-    elif is_time:
-        labels = [labels[n] for n in time_order(labels, column.name)]
-    else:
-        try:
-            labels.sort(key=_natural if all(isinstance(one, str) for one in labels) else None)
-        except TypeError as error:
-            raise ValueError(f"column {column.name!r} mixes kinds of label: {error}") from None
-    _check_spelling(labels, column.name)
-    position = {label: n for n, label in enumerate(labels)}
-    return tuple(labels), np.fromiter(map(position.__getitem__, entries), np.int64, len(entries))
+def _time_axis(parts: dict[Any, Coded]) -> Coded:
+    if len(parts) == 1:
+        ((name, coded),) = parts.items()
+        return (
+            coded
+            if coded.is_ordered
+            else coded.reordered(time_order(coded.labels, described(name)))
+        )
+    sizes = [len(part.labels) for part in parts.values()]
+    cells = np.ravel_multi_index([part.codes for part in parts.values()], sizes)
+    distinct = np.unique(cells)
+    columns = [
+        [part.labels[code] for code in codes]
+        for part, codes in zip(parts.values(), np.unravel_index(distinct, sizes), strict=True)
+    ]
+    labels, order = joined(list(parts), columns, f"columns {list(parts)}")
+    return Coded(labels, np.searchsorted(distinct, cells)).reordered(order)
 
 
-def _check_spelling(labels: list[Any], column: str) -> None:
-    """A stray space would split one series in two, each with gaps."""
-    seen: dict[str, str] = {}
-    for label in labels:
-        if isinstance(label, str) and seen.setdefault(label.strip(), label) != label:
-            raise ValueError(
-                f"column {column!r} has {seen[label.strip()]!r} and {label!r}, which differ only "
-                "in spaces; strip them"
-            )
+def _mode_axis(coded: Coded, where: str) -> Coded:
+    return coded if coded.is_ordered else coded.reordered(label_order(coded.labels, where))
 
 
-def _natural(label: str) -> tuple[list[Any], str]:
-    parts = re.split(r"([0-9]{1,100})", label)
-    return [int(part) if n % 2 else part for n, part in enumerate(parts)], label
-
-
-def _check_unique(cells: NDArray[Any], keys: list[Any]) -> None:
-    order = np.argsort(cells, kind="stable")
-    repeats = np.flatnonzero(np.diff(cells[order]) == 0)
-    if len(repeats):
-        first, second = map(int, order[repeats[0] : repeats[0] + 2])
-        key = ", ".join(f"{c.name}={c[first : first + 1].to_list()[0]!r}" for c in keys)
+def _with_absent_times(axis: Coded, most: int) -> Coded:
+    if len(axis.labels) < 2:
+        return axis
+    moments = read_moments(axis.labels, "the frame")
+    if (moments.keys[1:] <= moments.keys[:-1]).any():
+        raise ValueError("insert_times needs rising times, but their categories have another order")
+    timeline = find_timeline(moments)
+    ticks = timeline.ticks(moments)
+    if (is_astray := ticks != ticks.round()).any():
         raise ValueError(
-            f"rows {first} and {second} are duplicates, both for {key}; keep one, or add the "
-            "column that tells them apart to modes"
+            f"insert_times needs times of one frequency, but {axis.labels[is_astray.argmax()]!r} "
+            f"is no whole number of steps after {axis.labels[0]!r}; round or resample them"
         )
+    places = ticks.astype(np.int64)
+    if places[-1] >= most:
+        raise ValueError(
+            f"insert_times would make {places[-1] + 1} times from {axis.labels[0]!r} to "
+            f"{axis.labels[-1]!r}, which is over the limit of cells; check them, or raise max_cells"
+        )
+    absent = np.setdiff1d(np.arange(places[-1]), places)
+    labels = dict(zip(places.tolist(), axis.labels, strict=True))
+    labels.update(zip(absent.tolist(), timeline.times(absent, moments), strict=True))
+    return Coded([labels[place] for place in range(len(labels))], places[axis.codes])
 
 
-def _numbers(column: Any) -> NDArray[Any]:
-    narwhals = _narwhals()
-    if not (column.dtype.is_numeric() or column.dtype == narwhals.Boolean):
-        raise TypeError(
-            f"column {column.name!r} must hold numbers, but has dtype {column.dtype}; convert it"
-        )
-    numbers: NDArray[Any] = column.cast(narwhals.Float64).to_numpy()
-    return numbers
+def _check_unique(cells: NDArray[Any], count: int, keys: dict[Any, Coded]) -> None:
+    is_taken = np.zeros(count, bool)
+    is_taken[cells] = True
+    if np.count_nonzero(is_taken) == len(cells):
+        return
+    order = np.argsort(cells, kind="stable")
+    repeat = np.flatnonzero(np.diff(cells[order]) == 0)[0]
+    first, second = order[repeat : repeat + 2]
+    key = ", ".join(f"{name}={c.labels[c.codes[first]]!r}" for name, c in keys.items())
+    raise ValueError(
+        f"rows {first} and {second} are duplicates, both for {key}; keep one, or add the "
+        "column that tells them apart to modes"
+    )

@@ -8,8 +8,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 _NUMBERED = re.compile(r"([a-z][a-z/]*?)(\d+)", re.IGNORECASE)
-_EXTREME = re.compile(r"(lo|hi)([a-z][a-z/]*)", re.IGNORECASE)
+_NAMED = re.compile(r"(neg|zero|lo|hi)([a-z][a-z/]*)", re.IGNORECASE)
 _HIGHEST = 0  # Stands for the last bin until the number of bins is known.
+_BELOW = {-2: "Neg", -1: "Zero"}  # Firms that a sort sets apart, before its lowest bin.
+_NUMBER_OF = {"neg": -2, "zero": -1, "lo": 1, "hi": _HIGHEST}
 
 
 class Grid(NamedTuple):
@@ -37,17 +39,21 @@ def infer_grid(names: Sequence[str]) -> Grid:
     if len(column_of) < len(cells):
         repeated = next(names[n] for n, cell in enumerate(cells) if column_of[cell] != n)
         raise ValueError(f"the portfolio {repeated!r} appears twice")
-    ranges = [range(1, max(numbers) + 1) for numbers in positions]
+    ranges = [[n for n in _BELOW if n in used] + [*range(1, max(used) + 1)] for used in positions]
     columns = []
     for cell in itertools.product(*ranges):
         if cell not in column_of:
-            absent = " ".join(f"{mode}{number}" for mode, number in zip(modes, cell, strict=True))
+            absent = " ".join(map(_label, modes, cell))
             raise ValueError(f"the grid of portfolios lacks the column {absent}")
         columns.append(column_of[cell])
     labels = tuple(
-        tuple(f"{m}{n}" for n in numbers) for m, numbers in zip(modes, ranges, strict=True)
+        tuple(_label(mode, n) for n in numbers) for mode, numbers in zip(modes, ranges, strict=True)
     )
     return Grid(modes, labels, columns)
+
+
+def _label(sort: str, number: int) -> str:
+    return f"{_BELOW[number]}{sort}" if number < 0 else f"{sort}{number}"
 
 
 def _bin(word: str) -> tuple[str, int] | None:
@@ -56,8 +62,8 @@ def _bin(word: str) -> tuple[str, int] | None:
         return "ME", 1 if word.upper() == "SMALL" else _HIGHEST
     if (match := _NUMBERED.fullmatch(word)) and 0 < int(match[2][:4]) < 1000:
         return match[1].upper(), int(match[2])
-    if match := _EXTREME.fullmatch(word):
-        return match[2].upper(), 1 if match[1].lower() == "lo" else _HIGHEST
+    if match := _NAMED.fullmatch(word):
+        return match[2].upper(), _NUMBER_OF[match[1].lower()]
     return None
 
 

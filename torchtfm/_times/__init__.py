@@ -1,0 +1,1 @@
+"""Users' times: their order, their spacing, and those that follow them."""
