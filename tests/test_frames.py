@@ -81,5 +81,3 @@ def test_pandas_categories_periods_and_index():
     pd.testing.assert_frame_equal(frame, before)
     with pytest.raises(ValueError, match="no column 'date'; it has"):
         tfm.from_frame(frame, time="date", modes="size", value="v")
-    with pytest.raises(TypeError, match=r"pass its \.values"):
-        tfm.fit(panel)

@@ -6,10 +6,11 @@ import torch
 
 from helpers import hide
 from torchtfm._dynamics.gappy import Gappy
+from torchtfm._dynamics.seasons import Search
 
 
 def found(x, share=0.3):
-    return Gappy.of(hide(torch.from_numpy(x), share), None).seasons
+    return Gappy.of(hide(torch.from_numpy(x), share), Search()).seasons
 
 
 @pytest.mark.parametrize("shape", [(60, 3), (200, 30), (1500, 2)])

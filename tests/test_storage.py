@@ -50,6 +50,9 @@ def test_version_1_opens_whole():
             "votes": (([0, 50, 0], torch.int64), ([0, 10, 40], torch.int64)),
             "path": ((1, 1), (1, 2)),
         },
+        "modes": None,
+        "labels": None,
+        "_timeline": None,
     }
 
 
@@ -172,9 +175,9 @@ def rewritten(path, name, change, source=VERSION_1):
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
     path = rewritten(
-        tmp_path / "later", "header.json", lambda text: text.replace(b'ion": 1', b'ion": 3')
+        tmp_path / "later", "header.json", lambda text: text.replace(b'ion": 1', b'ion": 4')
     )
-    with pytest.raises(ValueError, match="format version 3.*upgrade"):
+    with pytest.raises(ValueError, match="format version 4.*upgrade"):
         tfm.load(path)
 
 

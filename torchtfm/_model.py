@@ -53,6 +53,8 @@ class FactorModel:
         n_iter: The steps that it took; 0 for a method that does not iterate.
         cycle: The length of the cycle on which iterative projection stopped, else 0.
         rank_estimate: The evidence for the rank, if a rule chose it.
+        modes: The name of each mode if the data were labelled, else None.
+        labels: Likewise, for each mode, the labels of its d_k rows.
     """
 
     loadings: tuple[Tensor, ...]
@@ -65,6 +67,9 @@ class FactorModel:
     n_iter: int = 0
     cycle: int = 0
     rank_estimate: RankEstimate | None = None
+    modes: tuple[Any, ...] | None = None
+    labels: tuple[tuple[Any, ...], ...] | None = None
+    _timeline: tuple[Any, ...] | None = None  # The fitted times, as plain data.
 
     @property
     def rank(self) -> tuple[int, ...]:
@@ -100,16 +105,18 @@ class FactorModel:
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"cycles": (), **state})  # Pickles of format version 1 have none.
+        added = {"cycles": (), "modes": None, "labels": None, "_timeline": None}
+        vars(self).update(added | state)  # Older pickles lack those.
 
     def __repr__(self) -> str:
+        modes = f", modes={self.modes}" if self.modes else ""
         batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
         seasons = f", seasons={self.seasons}" if self.cycles else ""
         status = f", converged={self.converged}, n_iter={self.n_iter}" if self.n_iter else ""
         cycle = f", cycle={self.cycle}" if self.cycle else ""
         return (
             f"FactorModel(method={self.method!r}, dims={self.dims}, rank={self.rank}"
-            f"{seasons}{batch}{status}{cycle})"
+            f"{modes}{seasons}{batch}{status}{cycle})"
         )
 
 
@@ -126,3 +133,15 @@ def check_model(model: object, name: str = "model") -> FactorModel:
     if not isinstance(model, FactorModel):
         raise TypeError(f"{name} must be a FactorModel, but is a {type(model).__name__}")
     return model
+
+
+def check_single(model: object) -> FactorModel:
+    model = check_model(model)
+    if model.batch_shape:
+        raise ValueError(f"model must be of one series, but is a batch of {model.batch_shape}")
+    return model
+
+
+def default_modes(order: int) -> tuple[str, ...]:
+    """The names of modes that the user has not named."""
+    return tuple(f"mode {mode}" for mode in range(order))

@@ -15,6 +15,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtfm._base.naming import cell_name
+
 ArrayLike: TypeAlias = Tensor | NDArray[Any]
 RankLike: TypeAlias = int | Sequence[int]
 
@@ -50,7 +52,9 @@ def as_tensor(value: object, name: str) -> Tensor:
         # The kernels read memory directly, and would miss a negation that torch has put off.
         return value.resolve_neg()
     if not isinstance(value, np.ndarray):
-        hint = "; pass its .values" if hasattr(value, "labels") else ""
+        hint = "; pass its .values" if hasattr(value, "labels") or hasattr(value, "loc") else ""
+        if name == "x" and hasattr(value, "columns") and not hint:
+            hint = "; make a Panel of it with from_frame"
         raise TypeError(
             f"{name} must be a tensor or a NumPy array, but is a {type(value).__name__}{hint}"
         )
@@ -82,7 +86,8 @@ def check_finite(tensor: Tensor, name: str, *, allow_nan: bool = False) -> None:
     bad = tensor.isinf() if allow_nan else ~tensor.isfinite()
     if bad.any():
         position = first_position(bad)
-        raise ValueError(f"{name} must be finite, but is {tensor[position].item()} at {position}")
+        place = cell_name(position) if name == "x" else position
+        raise ValueError(f"{name} must be finite, but is {tensor[position].item()} at {place}")
 
 
 def first_position(mask: Tensor) -> tuple[int, ...]:

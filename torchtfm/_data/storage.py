@@ -20,7 +20,7 @@ from torchtfm._forecasting.dynamics import Dynamics
 from torchtfm._model import FactorModel
 
 _KINDS = {"torchtfm.FactorModel": stored_factor_model, "torchtfm.Dynamics": stored_dynamics}
-_VERSION = 2
+_VERSION = 3
 _HEADER = "header.json"
 _DTYPES = {
     str(dtype).removeprefix("torch."): dtype

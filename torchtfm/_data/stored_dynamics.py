@@ -7,7 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchtfm._forecasting.dynamics import Dynamics, Fitted, check_fitted
+from torchtfm._data.stored_labels import check_labels, decoded, encoded
+from torchtfm._forecasting.dynamics import Dynamics, Fitted, Labelling, check_fitted
 from torchtfm._forecasting.state import from_plain, to_plain
 
 
@@ -25,7 +26,8 @@ def flatten(model: Dynamics) -> tuple[dict[str, Any], dict[str, Tensor]]:
             return name
         return value
 
-    return {"state": named(to_plain(model._fitted), "state")}, tensors
+    labelling = {name: encoded(part) for name, part in model._labelling._asdict().items()}
+    return {"state": named(to_plain(model._fitted), "state"), **labelling}, tensors
 
 
 def rebuild(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Dynamics:
@@ -38,4 +40,6 @@ def rebuild(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Dynamic
 
     fitted = from_plain(Fitted, resolved(header["state"]))
     check_fitted(fitted)
-    return Dynamics(fitted)
+    labelling = Labelling(*(decoded(header.get(name)) for name in Labelling._fields))
+    check_labels(labelling.modes, labelling.labels, fitted.form.dims)
+    return Dynamics(fitted, labelling)

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchtfm._data.stored_labels import check_labels, decoded, encoded
 from torchtfm._model import FactorModel, RankEstimate
 
 
@@ -20,6 +21,9 @@ def flatten(model: FactorModel) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "cycle": model.cycle,
         "rank_estimate": evidence
         and {name: getattr(evidence, name) for name in ("rank", "rule", "thresholds", "path")},
+        "modes": encoded(model.modes),
+        "labels": encoded(model.labels),
+        "timeline": encoded(model._timeline),
     }
     groups = {"loadings": model.loadings, "eigenvalues": model.eigenvalues, "cycles": model.cycles}
     if evidence:
@@ -56,6 +60,9 @@ def rebuild(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> FactorM
             votes=group("votes") or None,
             path=tuple(map(tuple, evidence["path"])),
         ),
+        modes=decoded(header.get("modes")),
+        labels=decoded(header.get("labels")),
+        _timeline=decoded(header.get("timeline")),
     )
     _check_consistent(model)
     return model
@@ -64,6 +71,7 @@ def rebuild(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> FactorM
 def _check_consistent(model: FactorModel) -> None:
     if not model.loadings or any(a.ndim < 2 for a in model.loadings):
         raise ValueError("the model's loadings are not matrices")
+    check_labels(model.modes, model.labels, model.dims)
     cells = (*model.batch_shape, *model.dims)
     for name, tensor in {"mean": model.mean, "scale": model.scale}.items():
         if tensor is not None and tensor.shape != cells:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchtfm._dynamics.seasons import find_seasons
+from torchtfm._dynamics.seasons import Search, find_seasons
 from torchtfm._dynamics.units import Units, units_of
 
 
@@ -18,12 +18,12 @@ class Gappy(NamedTuple):
     units: Units
 
     @classmethod
-    def of(cls, x: Tensor, seasons: tuple[int, ...] | None) -> Gappy:
-        """From (T, d_1, ..., d_K). Finds the seasons if they are None."""
+    def of(cls, x: Tensor, seasons: tuple[int, ...] | Search) -> Gappy:
+        """From (T, d_1, ..., d_K)."""
         rows, dims = x.flatten(1).T.contiguous(), tuple(x.shape[1:])
         seen = ~rows.isnan()
-        if seasons is None:
-            seasons = find_seasons(units_of(rows, seen, dims, ()).of(rows), seen)
+        if isinstance(seasons, Search):
+            seasons = find_seasons(units_of(rows, seen, dims, ()).of(rows), seen, seasons)
         units = units_of(rows, seen, dims, seasons)
         return cls(units.of(rows), seen, dims, seasons, units)
 

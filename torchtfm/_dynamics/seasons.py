@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -18,7 +19,15 @@ from torchtfm._dynamics.profiles import interpolated, moving_average, phase_mean
 from torchtfm._dynamics.smoothing import Smoother
 from torchtfm._linalg.cosines import Cosines
 
-Seasons: TypeAlias = Literal["auto"] | int | Sequence[int]
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """What "auto" stands for. A `likely` period, such as 12 in monthly data, needs less proof."""
+
+    likely: tuple[int, ...] = ()
+
+
+Seasons: TypeAlias = Literal["auto"] | int | Sequence[int] | Search
 
 _FALSE_ALARMS = 0.005
 _LEAST_RATIO = 1.2  # A weaker season is of no use, however sure we are of it.
@@ -31,15 +40,17 @@ _UNRELATED = 8  # Nearer periods that are no multiples are side bands of the fir
 _PROBES = 24
 
 
-def check_seasons(seasons: object, length: int) -> tuple[int, ...] | None:
-    """The periods, shortest first, or None for "auto"."""
+def check_seasons(seasons: object, length: int) -> tuple[int, ...] | Search:
+    """The periods, shortest first, unless they are yet to be found."""
+    if isinstance(seasons, Search):
+        return seasons
     if isinstance(seasons, str) or seasons is None:
         if seasons != "auto":
             raise ValueError(
                 f"seasons must be 'auto', a period, several periods, or () for none, "
                 f"but is {seasons!r}"
             )
-        return None
+        return Search()
     if isinstance(seasons, Tensor | np.ndarray):
         seasons = seasons.tolist()
     named = seasons if isinstance(seasons, Sequence) else [seasons]
@@ -52,17 +63,17 @@ def check_seasons(seasons: object, length: int) -> tuple[int, ...] | None:
     return tuple(periods)
 
 
-def find_seasons(rows: Tensor, seen: Tensor) -> tuple[int, ...]:
+def find_seasons(rows: Tensor, seen: Tensor, search: Search) -> tuple[int, ...]:
     """The periods whose means by phase explain more of the whitened series than chance would."""
     length = rows.shape[1]
-    longest = int(length / _LEAST_CYCLES)
-    if longest < 2:
+    likely = [period for period in search.likely if 2 * period <= length]
+    if length < 2 * _LEAST_CYCLES:
         return ()
     white = _whitened(rows, seen)
     found: list[int] = []
     for _ in range(_MOST_SEARCHES):
-        scores = _scores(white, longest, sum(found))
-        periods = np.arange(longest + 1)
+        scores = _scores(white, likely, sum(found))
+        periods = np.arange(len(scores))
         for known in found:
             is_multiple = (periods % known == 0) & (periods > known)
             is_far = (periods > _UNRELATED * known) | (periods * _UNRELATED < known)
@@ -70,7 +81,9 @@ def find_seasons(rows: Tensor, seen: Tensor) -> tuple[int, ...]:
         period = int(scores.argmax())
         if scores[period] <= 0:
             break
-        if not any(period % known == 0 for known in found):
+        if near := [p for p in likely if scores[p] > 0 and abs(p - period) <= period // 20]:
+            period = near[0]
+        elif not any(period % known == 0 for known in found):
             period = _sharpened(period, scores, rows, seen)
         others = [p for p in found if period % p or period > _HARMONICS * p]
         if len(others) == _MOST_SEASONS:
@@ -99,21 +112,23 @@ def _whitened(rows: Tensor, seen: Tensor) -> Tensor:
     return white.div_(sizes.sqrt().clamp_min(1e-20)).clamp_(-4, 4)
 
 
-def _scores(white: Tensor, longest: int, removed: int) -> NDArray[np.float64]:
+def _scores(white: Tensor, likely: list[int], removed: int) -> NDArray[np.float64]:
     """For each period, the F ratio of an analysis of variance by phase, in standard errors.
 
     The score is zero where chance could explain it. `removed` means of each series have been taken
     out already.
     """
-    scores, periods = np.zeros(longest + 1), np.arange(2, longest + 1)
+    longest = int(white.shape[1] / _LEAST_CYCLES)
+    periods = np.union1d(np.arange(2, longest + 1), likely).astype(np.int64)
+    scores = np.zeros(periods[-1] + 1)
     ratios = _ratios(white, periods) * (1 - removed / white.shape[1])
     # Wilson and Hilferty's cube root makes a chi-square normal.
     variance = 2 / (9 * (periods - 1) * _independent_series(white))
     deviates = (np.cbrt(ratios) - 1 + variance) / np.sqrt(variance)
-    is_real = (deviates > NormalDist().inv_cdf(1 - _FALSE_ALARMS / longest)) & (
-        ratios > _LEAST_RATIO
-    )
-    scores[2:] = is_real * (ratios - 1) * np.sqrt(periods - 1)
+    # A period that was named in advance is not one of many tries.
+    least = [NormalDist().inv_cdf(1 - _FALSE_ALARMS / tries) for tries in (1, longest)]
+    is_real = (deviates > np.where(np.isin(periods, likely), *least)) & (ratios > _LEAST_RATIO)
+    scores[periods] = is_real * (ratios - 1) * np.sqrt(periods - 1)
     return scores
 
 

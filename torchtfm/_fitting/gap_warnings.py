@@ -7,6 +7,7 @@ import math
 from torch import Tensor
 
 from torchtfm._base.checks import listing, warn
+from torchtfm._base.naming import mode_name, row_name, series_name, time_name
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 from torchtfm._series.survey import batch_position
@@ -20,17 +21,17 @@ def positions(series: Series, mask: Tensor) -> list[tuple[int, ...]]:
 
 def warn_of_unobserved(raw: Series, counts: Tensor) -> None:
     never = counts == 0
-    if cells := positions(raw, never):
+    if cells := list(map(series_name, positions(raw, never))):
         warn(
             f"{len(cells)} series are never observed, so their means cannot be identified and "
             f"are guessed from the rows that they lie in: {listing(cells)}"
         )
     for mode in raw.modes if cells else ():
         absent = never.movedim(mode + 1, 1).reshape(raw.members, raw.dims[mode], -1).all(2)
-        if rows := plain_indices(positions(raw, absent)):
+        if rows := [row_name(mode, index) for index in positions(raw, absent)]:
             warn(
-                f"rows {listing(rows)} of mode {mode} are never observed, so their loadings "
-                "cannot be identified and are left at zero"
+                f"rows {listing(rows)} of mode {mode_name(mode)} are never observed, so their "
+                "loadings cannot be identified and are left at zero"
             )
 
 
@@ -41,9 +42,8 @@ def warn_of_sparse_times(raw: Series, rank: tuple[int, ...]) -> None:
     def is_sparse(block: Block) -> Tensor:
         return ((~block.x.isnan()).flatten(2).sum(2) < needed).to(block.x.dtype)
 
-    if times := plain_indices(
-        positions(raw, raw.joined(raw.collect(is_sparse, raw.slab_length())) > 0)
-    ):
+    sparse = raw.joined(raw.collect(is_sparse, raw.slab_length())) > 0
+    if times := list(map(time_name, positions(raw, sparse))):
         what = "are never observed" if needed == 1 else f"have fewer than {needed} cells observed"
         warn(
             f"time points {listing(times)} {what}, so their factors cannot be identified; "
@@ -51,5 +51,6 @@ def warn_of_sparse_times(raw: Series, rank: tuple[int, ...]) -> None:
         )
 
 
-def plain_indices(indices: list[tuple[int, ...]]) -> list[object]:
-    return [index[0] if len(index) == 1 else index for index in indices]
+def series_names(mask: Tensor) -> list[object]:
+    """Those for which a mask of (d_1, ..., d_K) holds."""
+    return [series_name(tuple(index)) for index in mask.nonzero().tolist()]

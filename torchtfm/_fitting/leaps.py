@@ -5,7 +5,7 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchtfm._base.checks import listing, warn
-from torchtfm._fitting.gap_warnings import plain_indices
+from torchtfm._fitting.gap_warnings import series_names
 
 _LEAP = 100
 
@@ -17,7 +17,7 @@ def largest_sizes(standardized: Tensor, order: int) -> Tensor:
 
 
 def warn_of_leaps(sizes: Tensor) -> None:
-    if cells := plain_indices(list(map(tuple, (sizes > _LEAP).nonzero().tolist()))):
+    if cells := series_names(sizes > _LEAP):
         warn(
             f"{len(cells)} series barely varied in the fit, and now move by over {_LEAP} times "
             f"that standard deviation, so they dominate the factors: {listing(cells)}; fit on a "

@@ -13,6 +13,7 @@ from torchtfm._base.checks import (
     warn,
 )
 from torchtfm._base.compiling import never_compiled
+from torchtfm._base.naming import mode_name
 from torchtfm._fitting.gap_warnings import warn_of_sparse_times
 from torchtfm._fitting.gaps import choose_through_gaps, estimate_through_gaps
 from torchtfm._fitting.options import (
@@ -97,6 +98,6 @@ def _choose(rule: Rule, data: Normalized, draws: Draws) -> RankEstimate:
 
 
 def _at_least_one(evidence: RankEstimate) -> tuple[int, ...]:
-    if empty := [mode for mode, rank in enumerate(evidence.rank) if rank == 0]:
+    if empty := [mode_name(mode) for mode, rank in enumerate(evidence.rank) if rank == 0]:
         warn(f"the {evidence.rule} rule found no factor in mode {listing(empty)}; using rank 1")
     return tuple(max(rank, 1) for rank in evidence.rank)

@@ -12,10 +12,11 @@ from torchtfm._base.checks import (
     listing,
     warn,
 )
+from torchtfm._base.naming import series_name
 from torchtfm._base.precision import full_precision
 from torchtfm._base.progress import Progress
 from torchtfm._dynamics.gappy import Gappy
-from torchtfm._dynamics.seasons import check_seasons
+from torchtfm._dynamics.seasons import Search, check_seasons
 from torchtfm._fitting.gap_warnings import positions, warn_of_unobserved
 from torchtfm._fitting.options import (
     Options,
@@ -53,11 +54,11 @@ def opened(x: SeriesLike, label: str, options: Options, request: object) -> Iter
 def seasons_of(raw: Series, seasons: object) -> tuple[int, ...]:
     """The periods that were named, or for "auto" those that the series has."""
     periods = check_seasons(seasons, raw.n_times)
-    if periods is None:
+    if isinstance(periods, Search):
         if not raw.is_whole or raw.source.batch_shape:
             raise ValueError("seasons='auto' needs one series, in memory; name the periods")
         survey(raw, allow_missing=True)
-        periods = Gappy.of(raw.whole().x[0].detach(), None).seasons
+        periods = Gappy.of(raw.whole().x[0].detach(), periods).seasons
     if periods and raw.n_times < 2 * periods[-1]:
         raise ValueError(
             f"a fit on {raw.n_times} time points is too short for a season of {periods[-1]}: its "
@@ -110,7 +111,7 @@ def _check_variation(raw: Series, found: Survey, standardize: bool) -> None:
     elif standardize:
         constant = is_flat(found)
         constant = constant if found.counts is None else constant & (found.counts > 0)
-        if cells := positions(raw, constant):
+        if cells := list(map(series_name, positions(raw, constant))):
             warn(
                 f"{len(cells)} series are constant, so their scale cannot be identified and is "
                 f"guessed from the rows that they lie in: {listing(cells)}"

@@ -24,11 +24,30 @@ class Fitted(NamedTuple):
     highest: Tensor
 
 
+class Labelling(NamedTuple):
+    """What a fit on labelled data leaves to match later data by."""
+
+    modes: tuple[Any, ...] | None = None
+    labels: tuple[tuple[Any, ...], ...] | None = None
+    timeline: tuple[Any, ...] | None = None
+    covariates: tuple[Any, ...] | None = None
+
+
 class Dynamics:
     """What happens next: the model that `fit_dynamics` returns, for `forecast` and `predict`."""
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted = fitted
+    def __init__(self, fitted: Fitted, labelling: Labelling | None = None) -> None:
+        self._fitted, self._labelling = fitted, labelling or Labelling()
+
+    @property
+    def modes(self) -> tuple[Any, ...] | None:
+        """The name of each mode if the data were labelled, else None."""
+        return self._labelling.modes
+
+    @property
+    def labels(self) -> tuple[tuple[Any, ...], ...] | None:
+        """Likewise, for each mode, the labels of its d_k rows."""
+        return self._labelling.labels
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -61,18 +80,20 @@ class Dynamics:
         like = self._fitted.lowest.to(*args, **kwargs)
         if not like.is_floating_point():
             raise TypeError(f"a model's dtype must be floating, but {like.dtype} was asked for")
-        return Dynamics(suited(self._fitted, like if like.element_size() > 2 else like.float()))
+        like = like if like.element_size() > 2 else like.float()
+        return Dynamics(suited(self._fitted, like), self._labelling)
 
     def __getstate__(self) -> dict[str, Any]:
-        state: dict[str, Any] = to_plain(self._fitted)
-        return state
+        return {**to_plain(self._fitted), "labelling": self._labelling._asdict()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._fitted = from_plain(Fitted, state)
+        self._labelling = Labelling(**state.get("labelling", {}))  # Format version 2 has none.
 
     def __repr__(self) -> str:
         covariates = f", n_covariates={self.n_covariates}" if self.n_covariates else ""
-        return f"Dynamics(dims={self.dims}, seasons={self.seasons}{covariates})"
+        modes = f", modes={self.modes}" if self.modes else ""
+        return f"Dynamics(dims={self.dims}{modes}, seasons={self.seasons}{covariates})"
 
 
 def suited(fitted: Fitted, like: Tensor) -> Fitted:

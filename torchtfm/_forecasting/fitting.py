@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.progress import Progress
-from torchtfm._dynamics.seasons import find_seasons
+from torchtfm._dynamics.seasons import Search, find_seasons
 from torchtfm._forecasting.ensemble import Ensemble
 from torchtfm._forecasting.history import History
 from torchtfm._forecasting.outline import learn_outline
@@ -20,14 +20,16 @@ _WEEK_GAIN = 0.995
 _LONGEST_YEAR = 12  # A season this short is seldom a day, and has no week.
 
 
-def choose_seasons(history: History, form: Form) -> tuple[int, ...]:
+def choose_seasons(history: History, form: Form, search: Search) -> tuple[int, ...]:
     """Those that a test finds. Two weeks are too few for it, so a week is also simply tried."""
     seen = ~history.values.isnan()
     warp = learn_warp(history.values, 1, form.dims, ())
-    found = find_seasons(warp.of(history.values).nan_to_num_(0), seen)
+    found = find_seasons(warp.of(history.values).nan_to_num_(0), seen, search)
     if len(found) != 1 or found[0] <= _LONGEST_YEAR:
         return found
     weeks = [(*found, n * found[0]) for n in _WEEKS if 2 * n * found[0] <= history.length]
+    if found[0] in search.likely:
+        weeks = [week for week in weeks if week[-1] in search.likely]
     if not weeks:
         return found
     trial = Trial.of(history, form._replace(seasons=found))

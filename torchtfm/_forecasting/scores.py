@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtfm._base.text import aligned
 from torchtfm._dynamics.profiles import folded
 
 _OURS = "torchtfm"
@@ -60,7 +61,7 @@ class Backtest:
             f"The last {self.n_scored} time points, forecast {self.horizon} at a time, with "
             f"seasons={self.seasons}"
         )
-        return "\n".join([title, *_aligned(rows)])
+        return "\n".join([title, *aligned(rows)])
 
 
 def score(
@@ -109,11 +110,3 @@ def score(
 
 def _ratio(ours: float, theirs: float) -> float:
     return ours / theirs if theirs else math.inf if ours else 1.0
-
-
-def _aligned(rows: list[list[str]]) -> list[str]:
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return [
-        "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
-        for name, *cells in rows
-    ]

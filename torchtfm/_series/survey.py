@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import check_flag, first_position
+from torchtfm._base.naming import cell_name
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 from torchtfm.ops._registration import call
@@ -97,7 +98,7 @@ def reject_non_finite(raw: Series, allow_missing: bool) -> None:
             break
     for process, (kind, member, *place) in enumerate(source.peers.gather_integers(found)):
         if kind:
-            where = f"{(*batch_position(member, source.batch_shape), *place)}"
+            where = str(cell_name((*batch_position(member, source.batch_shape), *place)))
             where += f", in the shard of process {process}" if source.peers.count > 1 else ""
             if kind == 1:
                 raise ValueError(f"x has a NaN at {where}; for gaps, pass allow_missing=True")

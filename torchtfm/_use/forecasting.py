@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtfm._base.checks import ArrayLike, check_int, check_offset
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.precision import full_precision
-from torchtfm._dynamics.seasons import Seasons
+from torchtfm._dynamics.seasons import Search, Seasons
 from torchtfm._forecasting.dynamics import Dynamics, Fitted, suited
 from torchtfm._forecasting.fitting import choose_seasons, fit_ensemble
 from torchtfm._forecasting.history import History
@@ -60,9 +60,10 @@ def fit_dynamics(
     rows = covariate_rows(covariates, len(x), "be as long", x).to(x.device, torch.float64)
     times = (~x.isnan()).flatten(1).any(1).nonzero()[:, 0]
     first, end = int(times[0]), int(times[-1]) + 1
-    check_length(min(end - first, len(times) * 2) if periods else len(times), periods or ())
+    named = () if isinstance(periods, Search) else periods
+    check_length(min(end - first, len(times) * 2) if named else len(times), named)
     check_neighbours(x)
-    form = Form(tuple(x.shape[1:]), periods or (), _chosen_lags(lags, end - first))
+    form = Form(tuple(x.shape[1:]), named, _chosen_lags(lags, end - first))
 
     mean = rows[:, first:].mean(1, True)
     scale = (rows[:, first:] - mean).square().mean(1, True).sqrt()
@@ -71,8 +72,8 @@ def fit_dynamics(
     values = x[first:end].flatten(1).T.contiguous()
     history = History(values, 0, standardized(rows, mean, scale, first))
     with working(x, "fit_dynamics", progress, "fits") as bar:
-        if periods is None:
-            form = form._replace(seasons=choose_seasons(history, form))
+        if isinstance(periods, Search):
+            form = form._replace(seasons=choose_seasons(history, form, periods))
         ensemble, spread = fit_ensemble(history, form, bar)
     return Dynamics(Fitted(form, first, ensemble, spread, mean, scale, *history.extremes()))
 

@@ -17,6 +17,7 @@ from torchtfm._base.checks import (
     warn,
 )
 from torchtfm._base.compiling import never_compiled
+from torchtfm._base.naming import time_name
 from torchtfm._base.progress import Progress
 from torchtfm._dynamics.seasons import Seasons
 from torchtfm._fit import method_named
@@ -99,7 +100,8 @@ def rolling_factors(
                 past, found, cycles = surveyed(
                     _windows(raw, batch, batch[0] if expanding else window), options, estimator
                 )
-                flat_ends += [end for end, peak in zip(batch, found.peaks, strict=True) if not peak]
+                peaks = zip(batch, found.peaks, strict=True)
+                flat_ends += [time_name((end,)) for end, peak in peaks if not peak]
                 data = normalized(past, found, cycles, options)
                 start = last and [loading.expand(len(batch), -1, -1) for loading in last]
                 estimate, data = solve(estimator, data, Problem(data.series, ranks, draws, start))

@@ -18,8 +18,8 @@ from torchtfm._base.checks import (
 )
 from torchtfm._base.precision import full_precision
 from torchtfm._base.progress import Progress
-from torchtfm._dynamics.seasons import check_seasons
-from torchtfm._fitting.gap_warnings import plain_indices
+from torchtfm._dynamics.seasons import Search, check_seasons
+from torchtfm._fitting.gap_warnings import series_names
 from torchtfm._fitting.options import Options, check_keywords
 from torchtfm._series.source import Chunked, SeriesLike, Sharded
 
@@ -32,14 +32,14 @@ def in_memory(x: object, caller: str) -> Tensor:
     return tensor
 
 
-def checked(x: SeriesLike, seasons: object, caller: str) -> tuple[Tensor, tuple[int, ...] | None]:
+def checked(x: SeriesLike, seasons: object, caller: str) -> tuple[Tensor, tuple[int, ...] | Search]:
     x = in_memory(x, caller)
     periods = check_seasons(seasons, len(x))
     check_finite(x, "x", allow_nan=True)
     never = x.isnan().all(0)
     if never.all():
         raise ValueError("x has no observed cell: every value is NaN, so there is nothing to go on")
-    if cells := plain_indices(list(map(tuple, never.nonzero().tolist()))):
+    if cells := series_names(never):
         warn(
             f"{len(cells)} series are never observed, so their values are only guessed from the "
             f"other series: {listing(cells)}"

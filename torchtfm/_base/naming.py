@@ -1,0 +1,58 @@
+"""How a message names a part of `x`: by its position, or by its labels while a call has some."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+
+class _Names(NamedTuple):
+    times: Sequence[Any]
+    modes: Sequence[Any]
+    labels: Sequence[Sequence[Any]]
+
+
+_names: contextvars.ContextVar[_Names | None] = contextvars.ContextVar("names", default=None)
+
+
+@contextlib.contextmanager
+def naming(
+    times: Sequence[Any], modes: Sequence[Any], labels: Sequence[Sequence[Any]]
+) -> Iterator[None]:
+    token = _names.set(_Names(times, modes, labels))
+    try:
+        yield
+    finally:
+        _names.reset(token)
+
+
+def time_name(index: tuple[int, ...]) -> object:
+    """This and the others take any batch position first. Labelled data have none."""
+    names = _names.get()
+    return names.times[index[0]] if names else _plain(index)
+
+
+def mode_name(mode: int) -> object:
+    names = _names.get()
+    return repr(names.modes[mode]) if names else mode
+
+
+def row_name(mode: int, index: tuple[int, ...]) -> object:
+    names = _names.get()
+    return repr(names.labels[mode][index[0]]) if names else _plain(index)
+
+
+def series_name(index: tuple[int, ...]) -> object:
+    if names := _names.get():
+        return repr(_plain(tuple(row[n] for row, n in zip(names.labels, index, strict=True))))
+    return _plain(index)
+
+
+def cell_name(index: tuple[int, ...]) -> object:
+    return f"{time_name(index)} in {series_name(index[1:])}" if _names.get() else index
+
+
+def _plain(index: tuple[Any, ...]) -> object:
+    return index[0] if len(index) == 1 else index

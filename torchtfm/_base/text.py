@@ -1,0 +1,20 @@
+"""Tables for a terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+
+def aligned(rows: list[list[str]], left: Collection[int] = (0,)) -> list[str]:
+    """A line for each row. Columns keep to the right, except those in `left`."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.ljust if column in left else str.rjust for column in range(len(widths))]
+    return [
+        "  ".join(pad(cell, n) for pad, cell, n in zip(pads, row, widths, strict=True)).rstrip()
+        for row in rows
+    ]
+
+
+def printable(label: object) -> str:
+    """A label's line breaks and escape codes are shown, and not obeyed."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))

@@ -1,0 +1,83 @@
+"""A model's labels as JSON, and back. A tuple is a list, and any other type names itself."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from torchtfm._base.extras import is_instance, require
+
+
+def _pandas() -> Any:
+    return require("pandas", "a model with pandas' own kinds of label")
+
+
+_READERS: dict[str, Callable[..., Any]] = {
+    "bytes": bytes.fromhex,
+    "date": datetime.date.fromisoformat,
+    "datetime": datetime.datetime.fromisoformat,
+    "datetime64": np.datetime64,
+    "decimal": decimal.Decimal,
+    "float": float,
+    "interval": lambda *parts: _pandas().Interval(*parts),
+    "period": lambda ordinal, frequency: _pandas().Period(ordinal=ordinal, freq=frequency),
+    "time": datetime.time.fromisoformat,
+    "timedelta": datetime.timedelta,
+    "timestamp": lambda text: _pandas().Timestamp(text),
+    "uuid": uuid.UUID,
+}
+
+
+def check_labels(modes: Any, labels: Any, dims: tuple[int, ...]) -> None:
+    if modes is not None and len(modes) != len(dims):
+        raise ValueError(f"the model names {len(modes)} modes, but has {len(dims)}")
+    if labels is not None and (sizes := tuple(len(set(row)) for row in labels)) != dims:
+        raise ValueError(f"the model has {sizes} distinct labels, but its modes have {dims} rows")
+
+
+def encoded(label: Any) -> Any:
+    if isinstance(label, tuple | list | range):
+        return list(map(encoded, label))
+    if isinstance(label, np.number | np.bool_) and not isinstance(label, np.timedelta64):
+        label = label.item()
+    if isinstance(label, float) and np.isfinite(label):
+        return label
+    if label is None or isinstance(label, str | int):
+        return label
+    kind, *parts = _parts(label)
+    return {kind: encoded(parts)}
+
+
+def decoded(plain: Any) -> Any:
+    if isinstance(plain, list):
+        return tuple(map(decoded, plain))
+    if not isinstance(plain, dict):
+        return plain
+    ((kind, parts),) = plain.items()
+    return _READERS[kind](*decoded(parts))
+
+
+def _parts(label: Any) -> tuple[Any, ...]:
+    if is_instance(label, "pandas", "Interval"):
+        return "interval", label.left, label.right, label.closed
+    if is_instance(label, "pandas", "Period"):
+        return "period", label.ordinal, label.freqstr
+    if isinstance(label, datetime.datetime):
+        return "timestamp" if getattr(label, "nanosecond", 0) else "datetime", label.isoformat()
+    if isinstance(label, datetime.date | datetime.time):
+        return "date" if isinstance(label, datetime.date) else "time", label.isoformat()
+    if isinstance(label, datetime.timedelta) and not getattr(label, "nanoseconds", 0):
+        return "timedelta", label.days, label.seconds, label.microseconds
+    if isinstance(label, bytes):
+        return "bytes", label.hex()
+    if isinstance(label, float | decimal.Decimal | uuid.UUID | np.datetime64):
+        return type(label).__name__.lower(), str(label)
+    raise TypeError(
+        f"the label {label!r} is a {type(label).__name__}, which a model file cannot hold; fit on "
+        "labels that are text, numbers or dates"
+    )

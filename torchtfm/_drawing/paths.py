@@ -1,0 +1,70 @@
+"""The series that a picture shows over time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchtfm._base.checks import as_tensor, check_int, listing
+from torchtfm._labels.kinds import is_labelled, taken_apart
+from torchtfm._labels.labelled import Axes
+from torchtfm._labels.matching import matched
+
+MOST_PATHS = 24
+_SHOWN_SERIES = 4
+
+
+class Paths(NamedTuple):
+    values: Tensor
+    times: Sequence[Any] | None = None
+    axes: Axes | None = None
+
+    @classmethod
+    def of(cls, given: object, name: str, axes: Axes | None = None) -> Paths:
+        if not is_labelled(given):
+            return cls(as_tensor(given, name))
+        data = taken_apart(given, name)
+        data = matched(data, axes) if axes else data
+        return cls(data.values, list(data.times), data.axes)
+
+    def name(self, index: tuple[int, ...]) -> str:
+        if self.axes is None:
+            return f"x{list(index)}"
+        return "\n".join(str(row[n]) for row, n in zip(self.axes.labels, index, strict=True))
+
+    def indices(self, series: Any) -> list[tuple[int, ...]]:
+        """Each entry has, for every mode, a label or else a position."""
+        given = series.tolist() if hasattr(series, "tolist") else series
+        entries = given if _is_list(given) else []
+        indices, order = [e if _is_list(e) else [e] for e in entries], self.values.ndim - 1
+        if not 0 < len(indices) <= MOST_PATHS or any(len(index) != order for index in indices):
+            example = tuple(row[0] for row in self.axes.labels) if self.axes else (0,) * order
+            raise ValueError(
+                f"series must list 1 to {MOST_PATHS} indices, each with an entry for every mode, "
+                f"as in {[example]}, but is {series!r}"
+            )
+        return [tuple(map(self._row, range(order), index)) for index in indices]
+
+    def _row(self, mode: int, entry: Any) -> int:
+        if self.axes and entry in self.axes.labels[mode]:
+            return self.axes.labels[mode].index(entry)
+        if self.axes and not isinstance(entry, int):
+            raise ValueError(
+                f"series names {entry!r}, but mode {self.axes.modes[mode]!r} has the labels "
+                f"{listing(list(map(repr, self.axes.labels[mode])), 5)}"
+            )
+        return check_int(entry, f"series' row of mode {mode}", 0, self.values.shape[1 + mode] - 1)
+
+
+def liveliest(past: NDArray[Any]) -> list[tuple[int, ...]]:
+    spreads = np.ma.masked_invalid(past.reshape(len(past), -1)).std(0).filled(-1)
+    chosen = np.argsort(-spreads, kind="stable")[:_SHOWN_SERIES]
+    return [tuple(map(int, np.unravel_index(flat, past.shape[1:]))) for flat in chosen]
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, Sequence) and not isinstance(value, str)

@@ -1,0 +1,65 @@
+"""The public functions that take labelled data, each with the sort of result that it gives."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from torchtfm import _fit
+from torchtfm._data import regression
+from torchtfm._labels import results
+from torchtfm._labels.edge import in_place_of, labelled
+from torchtfm._labels.matching import axes_of, loadings_for
+from torchtfm._loadings import alternating, averaging, projection, robust
+from torchtfm._loadings.pairwise import pairwise as _pairwise
+from torchtfm._loadings.whitened import whitened as _whitened
+from torchtfm._model import FactorModel
+from torchtfm._rank import bootstrap, contrast, spectral, validation
+from torchtfm._use import apply, backtesting, forecasting, imputation, rolling
+from torchtfm._use.rotation import align as _align
+from torchtfm._use.summary import summary as _summary
+
+fit = labelled(_fit.fit, results.as_model)
+iterative_projection = labelled(projection.iterative_projection, results.as_model)
+pre_averaging = labelled(averaging.pre_averaging, results.as_model)
+max_ratio = labelled(averaging.max_ratio, results.as_model)
+full_sum = labelled(averaging.full_sum, results.as_model)
+hosvd = labelled(alternating.hosvd, results.as_model)
+hooi = labelled(alternating.hooi, results.as_model)
+tipup = labelled(alternating.tipup, results.as_model)
+topup = labelled(alternating.topup, results.as_model)
+itipup = labelled(alternating.itipup, results.as_model)
+itopup = labelled(alternating.itopup, results.as_model)
+whitened = labelled(_whitened, results.as_model)
+huber = labelled(robust.huber, results.as_model)
+truncated = labelled(robust.truncated, results.as_model)
+pairwise = labelled(_pairwise, results.as_model)
+
+bootstrap_rank = labelled(bootstrap.bootstrap_rank, results.as_it_is)
+ratio_rank = labelled(spectral.ratio_rank, results.as_it_is)
+ic_rank = labelled(spectral.ic_rank, results.as_it_is)
+contrast_rank = labelled(contrast.contrast_rank, results.as_it_is)
+validation_rank = labelled(validation.validation_rank, results.as_it_is)
+
+transform = labelled(apply.transform, results.as_factors)
+rolling_factors = labelled(rolling.rolling_factors, results.as_factors)
+reconstruct = labelled(apply.reconstruct, results.as_reconstruction)
+explained_variance = labelled(apply.explained_variance, results.as_it_is)
+summary = labelled(_summary, results.as_summary)
+regress_out = labelled(regression.regress_out, results.as_series)
+impute = labelled(imputation.impute, results.as_series)
+sample_gaps = labelled(imputation.sample_gaps, results.as_draws)
+
+fit_dynamics = labelled(forecasting.fit_dynamics, results.as_dynamics)
+forecast = labelled(forecasting.forecast, results.as_forecast)
+predict = labelled(forecasting.predict, results.as_prediction)
+backtest = labelled(backtesting.backtest, results.as_it_is)
+
+
+def _align_by_label(model: FactorModel, reference: FactorModel) -> FactorModel:
+    if isinstance(reference, FactorModel) and (axes := axes_of(model)):
+        loadings = loadings_for(axes, "model", reference, "reference")
+        reference = dataclasses.replace(reference, loadings=loadings)
+    return _align(model, reference)
+
+
+align = in_place_of(_align, _align_by_label)

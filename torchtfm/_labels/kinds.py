@@ -1,0 +1,30 @@
+"""The kinds of labelled object."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torchtfm._base.extras import is_instance
+from torchtfm._data.panel import Panel
+from torchtfm._labels.arrays import LabelledArray
+from torchtfm._labels.frames import LabelledFrame
+from torchtfm._labels.labelled import Labelled
+from torchtfm._labels.panels import LabelledPanel
+
+
+def is_labelled(value: object) -> bool:
+    return _kind(value) is not None
+
+
+def taken_apart(value: Any, name: str) -> Labelled:
+    """With its rows in time order."""
+    data: Labelled = _kind(value).of(value, name)
+    return data.in_time_order()
+
+
+def _kind(value: object) -> Any:
+    if isinstance(value, Panel):
+        return LabelledPanel
+    if is_instance(value, "pandas", "DataFrame"):
+        return LabelledFrame
+    return LabelledArray if is_instance(value, "xarray", "DataArray") else None

@@ -1,0 +1,105 @@
+"""A labelled series taken apart, whatever kind of object it came in."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchtfm._base.checks import as_tensor, check_series_shape
+from torchtfm._times.moments import Moments, read_moments
+
+
+class Axes(NamedTuple):
+    modes: tuple[Any, ...]
+    labels: tuple[tuple[Any, ...], ...]
+
+
+class Layers(NamedTuple):
+    """An axis before time, such as that of several draws."""
+
+    name: str
+    labels: Sequence[Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labelled(abc.ABC):
+    """Each kind of object has a subclass."""
+
+    source: Any  # The user's object.
+    name: str  # Its argument, for messages.
+    values: Tensor  # (T, d_1, ..., d_K)
+    times: Any  # A tuple, or a pandas index.
+    axes: Axes
+    has_absent_series: bool = False  # Which the object has no place for, and are NaN here.
+    is_rearranged: bool = False  # Whether the axes are a model's, and no longer the source's.
+    source_rows: NDArray[Any] | None = None  # Where each time came from, if they were not in order.
+
+    def __post_init__(self) -> None:
+        check_series_shape(tuple(self.values.shape))
+        _check_distinct(self.axes.modes, f"{self.name} has two modes named")
+        for mode, labels in zip(*self.axes, strict=True):
+            _check_distinct(labels, f"mode {mode!r} of {self.name} has two labels")
+
+    @abc.abstractmethod
+    def dress(
+        self,
+        values: Tensor,
+        times: Any = None,
+        axes: Axes | None = None,
+        layers: Layers | None = None,
+    ) -> Any:
+        """`values` as an object of the source's kind, by default with these times and axes."""
+
+    @functools.cached_property
+    def moments(self) -> Moments | ValueError:
+        """Or why the times cannot be read. Most work goes on without them."""
+        if getattr(self.times, "ordered", False):
+            return ValueError(f"the times of {self.name} are categories")
+        try:
+            return read_moments(self.times, self.name)
+        except ValueError as error:
+            return error
+
+    def in_time_order(self) -> Self:
+        if isinstance(self.moments, ValueError):
+            _check_distinct(list(self.times), f"{self.name} has two rows for the time")
+            return self
+        keys = self.moments.keys
+        if (keys[1:] > keys[:-1]).all():
+            return self
+        if (keys != keys).any():
+            raise ValueError(f"{self.name} has no time in row {(keys != keys).argmax()}")
+        order = keys.argsort(kind="stable")
+        if len(repeats := order[1:][np.diff(keys[order]) == 0]):
+            raise ValueError(
+                f"{self.name} has two rows for the time {self.times[repeats[0]]}; keep one, give "
+                "local times their zone, or read a long frame with from_frame"
+            )
+        return self._sorted(order)
+
+    def _sorted(self, order: NDArray[Any]) -> Self:
+        is_tuple = isinstance(self.times, tuple)
+        times = tuple(self.times[row] for row in order) if is_tuple else self.times[order]
+        values = self.values[order.tolist()]
+        return dataclasses.replace(self, values=values, times=times, source_rows=order)
+
+
+def _check_distinct(entries: Sequence[Any], complaint: str) -> None:
+    if len(set(entries)) < len(entries):
+        first = {entry: place for place, entry in reversed(list(enumerate(entries)))}
+        repeated = next(entry for place, entry in enumerate(entries) if first[entry] != place)
+        raise ValueError(f"{complaint} {repeated!r}")
+
+
+def time_first(array: NDArray[Any], time_axis: int, name: str) -> Tensor:
+    """Shares the array's memory where it can. torch transposes far faster than NumPy."""
+    by_stride = np.argsort([-abs(stride) for stride in array.strides], kind="stable")
+    tensor = as_tensor(array.transpose(by_stride), name).permute(*by_stride.argsort().tolist())
+    return tensor.movedim(time_axis, 0).contiguous()

@@ -1,0 +1,105 @@
+"""Matches data and models by their labels."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtfm._base.checks import listing
+from torchtfm._data.mode_labels import folded
+from torchtfm._forecasting.dynamics import Dynamics
+from torchtfm._labels.labelled import Axes, Labelled
+from torchtfm._model import FactorModel, default_modes
+
+_FACTOR = "_factor"
+_MOST_TRIED_ORDERS = 720
+
+
+def axes_of(model: object) -> Axes | None:
+    if not isinstance(model, FactorModel | Dynamics) or model.labels is None:
+        return None
+    modes = model.modes or default_modes(len(model.labels))
+    return Axes(tuple(modes), tuple(map(tuple, model.labels)))
+
+
+def factor_axes(modes: Sequence[Any], rank: Sequence[int]) -> Axes:
+    return Axes(tuple(f"{mode}{_FACTOR}" for mode in modes), tuple(tuple(range(r)) for r in rank))
+
+
+def numbered_axes(factor_modes: Sequence[Any], dims: Sequence[int]) -> Axes:
+    """For data that come from factors, under a model with no labels."""
+    modes = tuple(str(mode).removesuffix(_FACTOR) for mode in factor_modes)
+    return Axes(modes, tuple(tuple(range(size)) for size in dims))
+
+
+def matched(data: Labelled, known: Axes) -> Labelled:
+    """With the known modes and labels, in their order, and NaN for the labels that it lacks."""
+    order, rows = _places(data.axes, known, data.name, "the model")
+    values = data.values.permute(0, *(1 + mode for mode in order))
+    has_absent = data.has_absent_series
+    for axis, (places, labels) in enumerate(zip(rows, known.labels, strict=True), 1):
+        if places != list(range(len(labels))):
+            has_absent |= len(places) < len(labels)
+            shape = (*values.shape[:axis], len(labels), *values.shape[axis + 1 :])
+            index = torch.tensor(places, device=values.device)
+            values = values.new_full(shape, torch.nan).index_copy_(axis, index, values)
+    return dataclasses.replace(
+        data,
+        values=values.contiguous(),
+        axes=known,
+        has_absent_series=has_absent,
+        is_rearranged=True,
+    )
+
+
+def loadings_for(axes: Axes, name: str, model: FactorModel, owner: str) -> tuple[Tensor, ...]:
+    """The model's loadings, with their modes and rows in the order of `axes`."""
+    known = axes_of(model)
+    if known is None:
+        return model.loadings
+    order, rows = _places(axes, known, name, owner)
+    return tuple(model.loadings[k][..., rows[k], :] for k in map(order.index, range(len(order))))
+
+
+def _places(given: Axes, known: Axes, name: str, owner: str) -> tuple[list[int], list[list[int]]]:
+    """For each known mode: which given mode it is, and where that one's labels belong."""
+    order, rows = _mode_order(given, known, name, owner), []
+    for mode, labels, own in zip(known.modes, known.labels, order, strict=True):
+        place = {label: row for row, label in enumerate(labels)}
+        if unknown := [label for label in given.labels[own] if label not in place]:
+            alike = [one for one in labels if folded(str(one)) == folded(str(unknown[0]))]
+            raise ValueError(
+                f"{name} has labels in mode {mode!r} that are unknown to {owner}: "
+                f"{listing(list(map(repr, unknown)))}; it has "
+                f"{listing(list(map(repr, alike or labels)), 5)}"
+            )
+        rows.append([place[label] for label in given.labels[own]])
+    return order, rows
+
+
+def _mode_order(given: Axes, known: Axes, name: str, owner: str) -> list[int]:
+    """By the modes' names, and where those are lacking, by their labels."""
+    unnamed = default_modes(len(known.modes))
+
+    def can_be(own: int, mode: int) -> bool:
+        first, second = given.modes[own], known.modes[mode]
+        return first == second or first in unnamed or second in unnamed
+
+    def strangers(order: Sequence[int]) -> int:
+        pairs = zip(order, known.labels, strict=True)
+        return sum(len(set(given.labels[own]).difference(labels)) for own, labels in pairs)
+
+    modes, orders = range(len(known.modes)), []
+    if set(given.modes) == set(known.modes) and set(known.modes).isdisjoint(unnamed):
+        return [given.modes.index(mode) for mode in known.modes]
+    if len(given.modes) == len(known.modes):
+        tried = itertools.islice(itertools.permutations(modes), _MOST_TRIED_ORDERS)
+        orders = [order for order in tried if all(map(can_be, order, modes))]
+    if not orders:
+        raise ValueError(f"{name} has the modes {given.modes}, but {owner} has {known.modes}")
+    return list(min(orders, key=strangers))

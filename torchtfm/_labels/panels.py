@@ -1,0 +1,39 @@
+"""Labels off and on a `Panel`."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchtfm._data.panel import Panel, panel_values
+from torchtfm._labels.labelled import Axes, Labelled, Layers
+
+
+class LabelledPanel(Labelled):
+    @classmethod
+    def of(cls, panel: Panel, name: str) -> Self:
+        axes = Axes(tuple(panel.modes), tuple(map(tuple, panel.labels)))
+        return cls(panel, name, panel_values(panel), tuple(panel.times), axes)
+
+    def dress(
+        self,
+        values: Tensor,
+        times: Any = None,
+        axes: Axes | None = None,
+        layers: Layers | None = None,
+    ) -> Any:
+        if layers:
+            return tuple(self.dress(layer, times, axes) for layer in values)
+        modes, labels = axes or self.axes
+        times = tuple(self.times if times is None else times)
+        return Panel(
+            values=values, times=times, labels=labels, modes=modes, title=self.source.title
+        )
+
+    def _sorted(self, order: NDArray[Any]) -> Self:
+        """Numbers may have come from ordered categories, such as the months 10, 11, 12 and 1."""
+        is_dated = not isinstance(self.moments, ValueError) and self.moments.are_dates
+        is_yearly = all(isinstance(time, int) and time > 1000 for time in self.times)
+        return super()._sorted(order) if is_dated or is_yearly else self

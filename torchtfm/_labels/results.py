@@ -1,0 +1,69 @@
+"""Puts a call's labels on each sort of result."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from torch import Tensor
+
+from torchtfm._forecasting.dynamics import Dynamics, Labelling
+from torchtfm._forecasting.prediction import Prediction
+from torchtfm._labels.call import Call
+from torchtfm._labels.labelled import Layers
+from torchtfm._labels.matching import axes_of, factor_axes, numbered_axes
+from torchtfm._labels.prediction import LabelledPrediction
+from torchtfm._model import FactorModel
+from torchtfm._use.summary import Summary
+
+
+def as_it_is(result: Any, call: Call) -> Any:
+    return result
+
+
+def as_model(model: FactorModel, call: Call) -> FactorModel:
+    """With no season, a model serves any times, and need not know its own."""
+    modes, labels = call.data.axes
+    timeline = call.timing.own if model.cycles else None
+    return dataclasses.replace(
+        model, modes=modes, labels=labels, _timeline=timeline and tuple(timeline)
+    )
+
+
+def as_dynamics(model: Dynamics, call: Call) -> Dynamics:
+    timeline = call.timing.own and tuple(call.timing.own)
+    return Dynamics(model._fitted, Labelling(*call.data.axes, timeline, call.covariate_names))
+
+
+def as_series(values: Tensor, call: Call) -> Any:
+    return call.data.dress(values)
+
+
+def as_draws(draws: Tensor, call: Call) -> Any:
+    return call.data.dress(draws, layers=Layers("draw", range(len(draws))))
+
+
+def as_factors(factors: Tensor, call: Call) -> Any:
+    """They belong to the last of the times."""
+    data, first = call.data, len(call.data.times) - len(factors)
+    axes = factor_axes(data.axes.modes, factors.shape[1:])
+    return data.dress(factors, data.times[first:] if first else None, axes)
+
+
+def as_reconstruction(values: Tensor, call: Call) -> Any:
+    axes = axes_of(call.model) or numbered_axes(call.data.axes.modes, values.shape[1:])
+    return call.data.dress(values, axes=axes)
+
+
+def as_forecast(values: Tensor, call: Call) -> Any:
+    return call.data.dress(values, call.coming)
+
+
+def as_prediction(prediction: Prediction, call: Call) -> Prediction:
+    return LabelledPrediction(prediction, as_forecast(prediction.mean, call))
+
+
+def as_summary(summary: Summary, call: Call) -> Summary:
+    modes, labels = call.data.axes
+    model = dataclasses.replace(summary.model, modes=modes, labels=labels)
+    return dataclasses.replace(summary, model=model)

@@ -1,0 +1,108 @@
+"""What the times of a labelled series say: its spacing, its phase, and what comes next."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchtfm._base.checks import listing, warn
+from torchtfm._base.extras import is_instance, require
+from torchtfm._labels.labelled import Labelled
+from torchtfm._times.frequency import find_timeline
+from torchtfm._times.moments import Moments
+from torchtfm._times.timeline import Timeline, can_count
+
+_NEAR = 0.25  # Of a step.
+
+
+class Timing:
+    def __init__(self, data: Labelled, fitted: tuple[Any, ...] | None) -> None:
+        """`fitted` is the timeline of a model that counts its steps, as the model keeps it."""
+        self._data, self._fitted = data, Timeline(*fitted) if fitted else None
+        # pandas vouches for such an index, whatever holidays its calendar has.
+        is_dated = is_instance(data.times, "pandas", "DatetimeIndex")
+        self._frequency = data.times.freq if is_dated else None
+
+    @functools.cached_property
+    def own(self) -> Timeline | None:
+        moments = self._moments
+        if (
+            moments is None
+            or len(moments.keys) < 2
+            or (moments.keys[1:] <= moments.keys[:-1]).any()
+        ):
+            return None
+        return find_timeline(moments)
+
+    def offset(self) -> int:
+        """The steps from the start of the fitted series to the start of this one."""
+        fitted, moments, name = self._fitted, self._moments, self._data.name
+        if fitted is None:
+            return 0
+        cure = "give it times like those of the fit, or pass offset="
+        if moments is None or not can_count(moments, fitted.scale):
+            kind = {"number": "numbers", "instant": "dates with a time zone"}.get(fitted.scale)
+            raise ValueError(
+                f"the model was fitted on times that are {kind or 'dates'}, but {name} starts at "
+                f"{self._data.times[0]!r}; {cure}"
+            )
+        ticks = fitted.ticks(moments)
+        if not (self._suits_the_fit or self._is_near(ticks, moments)):
+            raise ValueError(
+                f"the times of {name} ({listing(list(self._data.times), 2)}) have another "
+                f"frequency than the model's, or lie between its times; {cure}"
+            )
+        return fitted.row(round(ticks[0]))
+
+    def warn_if_uneven(self, caller: str) -> None:
+        data, moments, timeline = self._data, self._data.moments, self._timeline
+        consequence = f"{caller} takes its rows as even steps in the order that they have"
+        if isinstance(moments, ValueError):
+            warn(f"the times may be uneven, but {consequence}, since {moments}")
+        elif len(data.times) > 1 and self._frequency is None:
+            steps = np.diff(timeline.ticks(moments)) if timeline else np.sign(np.diff(moments.keys))
+            if len(rows := np.flatnonzero(steps != 1)):
+                warn(
+                    f"the times of {data.name} are uneven, but {consequence}: in {len(rows)} of "
+                    f"{len(steps)} steps, first from {data.times[rows[0]]} to "
+                    f"{data.times[rows[0] + 1]}; insert the missing periods as gaps, with "
+                    "from_frame(insert_times=True) or pandas' asfreq"
+                )
+
+    def following(self, count: int) -> Any:
+        """The next times. After those that cannot be read they are "+1", "+2" and so on."""
+        times = self._data.times
+        if self._frequency is not None:
+            dates = require("pandas", "its frequencies").date_range
+            return dates(times[-1], periods=count + 1, freq=self._frequency, name=times.name)[1:]
+        if self._timeline is None or self._moments is None:
+            return [f"+{step + 1}" for step in range(count)]
+        return self._timeline.following(self._moments, count)
+
+    @property
+    def _moments(self) -> Moments | None:
+        return None if isinstance(self._data.moments, ValueError) else self._data.moments
+
+    @functools.cached_property
+    def _suits_the_fit(self) -> bool:
+        if not (self._fitted and self._moments and can_count(self._moments, self._fitted.scale)):
+            return False
+        ticks = self._fitted.ticks(self._moments)
+        steps = np.diff(ticks)
+        is_on_grid = (ticks == ticks.round()).all() and (steps > 0).all()
+        return bool(is_on_grid and (len(steps) < 2 or steps.min() == 1))
+
+    def _is_near(self, ticks: NDArray[np.float64], moments: Moments) -> bool:
+        """Whether times that miss the model's grid are merely ragged."""
+        if len(ticks) < 3 or self.own is None:
+            return bool((abs(ticks - ticks.round()) < _NEAR).all())
+        is_even = (np.diff(self.own.ticks(moments)) == 1).all()
+        return bool(not is_even and abs(np.median(np.diff(ticks)) - 1) < _NEAR)
+
+    @property
+    def _timeline(self) -> Timeline | None:
+        """The model's where it serves, as a few days cannot show that weekends are left out."""
+        return self._fitted if self._suits_the_fit else self.own
