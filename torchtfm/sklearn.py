@@ -131,15 +131,10 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
             _validation.check_is_fitted(self)
         has_seasons = self.seasons != () if reset else bool(self.model_.seasons)
         if is_instance(X, "pandas", "DataFrame"):
-            if reset:
-                _validation.validate_data(self, X, skip_check_array=True)
+            if reset or self.dims is not None:
+                _validation.validate_data(self, X, reset=reset, skip_check_array=True)
             if self.dims is None:  # Without seasons, rows may repeat and be in any order.
                 return X if has_seasons else X.reset_index(drop=True)
-            X = (
-                X
-                if reset
-                else _validation.validate_data(self, X, reset=False, skip_check_array=True)
-            )
             X = X.to_numpy()
         elif is_labelled(X):
             return X

@@ -15,6 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtfm._base.extras import is_instance
 from torchtfm._base.naming import cell_name
 
 ArrayLike: TypeAlias = Tensor | NDArray[Any]
@@ -52,11 +53,9 @@ def as_tensor(value: object, name: str) -> Tensor:
         # The kernels read memory directly, and would miss a negation that torch has put off.
         return value.resolve_neg()
     if not isinstance(value, np.ndarray):
-        hint = "; pass its .values" if hasattr(value, "labels") or hasattr(value, "loc") else ""
-        if name == "x" and hasattr(value, "columns") and not hint:
-            hint = "; make a Panel of it with from_frame"
         raise TypeError(
-            f"{name} must be a tensor or a NumPy array, but is a {type(value).__name__}{hint}"
+            f"{name} must be a tensor or a NumPy array, but is a {type(value).__name__}"
+            f"{_way_in(value, name)}"
         )
     dtype = np.float32 if working_dtype(value.dtype, name) == torch.float32 else np.float64
     if isinstance(value, np.ma.MaskedArray):
@@ -65,6 +64,18 @@ def as_tensor(value: object, name: str) -> Tensor:
     if any(stride < 0 for stride in array.strides):  # A reversed axis of size 1 passes as C order.
         array = array.copy()
     return torch.from_numpy(array if array.flags.writeable else np.asarray(_Borrowed(array)))
+
+
+def _way_in(value: object, name: str) -> str:
+    if name == "x" and is_instance(value, "pandas", "Series"):
+        return "; make it a wide frame with to_frame() or unstack()"
+    if is_instance(value, "xarray", "Dataset"):
+        return "; pick one variable, or make them a mode with to_dataarray()"
+    if hasattr(value, "labels") or hasattr(value, "loc"):
+        return "; pass its .values"
+    return (
+        "; make a Panel of it with from_frame" if name == "x" and hasattr(value, "schema") else ""
+    )
 
 
 def check_series_shape(shape: tuple[int, ...], batch_dims: int = 0) -> None:

@@ -112,7 +112,8 @@ def _grid(columns: Any, n_times: int, name: str) -> tuple[Axes, NDArray[Any]]:
         )
     cells = np.ravel_multi_index(codes, dims)
     if (np.diff(cells) <= 0).any() and columns.has_duplicates:
-        raise ValueError(f"{name} has two columns named {columns[columns.duplicated()][0]!r}")
+        repeated = columns[columns.duplicated()].tolist()[0]
+        raise ValueError(f"{name} has two columns named {repeated!r}")
     names = zip(columns.names, default_modes(len(dims)), strict=True)
     modes = tuple(default if given is None else given for given, default in names)
     return Axes(modes, tuple(labels)), cells
