@@ -88,6 +88,14 @@ def test_reordered_rows_and_columns_are_put_back(read):
     assert_close(read(text).values, MONTHLY, equal_nan=True)
 
 
+def test_bins_below_the_lowest_come_first(read):
+    small = "SMALL NegNI,SMALL ZeroNI,SMALL LoNI,ME1 NI2,SMALL HiNI"
+    big = small.replace("SMALL", "BIG").replace("ME1", "ME2")
+    panel = read(f",{big},{small}\n196307,5,6,7,8,9,0,1,2,3,4\n")
+    assert panel.labels == (("ME1", "ME2"), ("NegNI", "ZeroNI", "NI1", "NI2", "NI3"))
+    assert panel.values.flatten().tolist() == list(range(10))
+
+
 def test_other_columns_make_one_mode(read):
     panel = read("A note.\n\n,Mkt-RF,SMB,RF\n20240102,1,2,3\n")
     assert (panel.labels, panel.values.tolist()) == ((("Mkt-RF", "SMB", "RF"),), [[1, 2, 3]])

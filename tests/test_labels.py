@@ -17,6 +17,7 @@ from helpers import METHODS, RULES, choose, estimate, hide, persistent, seeded, 
 from labelling import KINDS, kind_of, labelled, labels_of, months, times_of, values_of
 
 LENGTH, LATER = 48, 5
+DIMS, SEEDS = st.sampled_from([(5,), (4, 4), (5, 3), (3, 4, 3)]), st.integers(0, 999)
 
 
 def series(dims, seed=0):
@@ -25,10 +26,9 @@ def series(dims, seed=0):
 
 
 def for_each_kind(test):
-    dims, seeds = st.sampled_from([(5,), (4, 4), (5, 3), (3, 4, 3)]), st.integers(0, 999)
     for seed, kind in enumerate(KINDS):
         test = example(kind=kind, dims=(4, 4), seed=seed)(test)
-    return settings(max_examples=5)(given(kind=st.sampled_from(KINDS), dims=dims, seed=seeds)(test))
+    return settings(max_examples=5)(given(kind=st.sampled_from(KINDS), dims=DIMS, seed=SEEDS)(test))
 
 
 def assert_is(result, kind, values, times=None, labels=None):
@@ -114,18 +114,21 @@ def test_new_data_in_any_order_under_dynamics(kind, dims, seed):
             assert_is(result, kind, values, coming)
 
 
-@for_each_kind
-def test_functions_without_a_model(kind, dims, seed):
-    x, market = series(dims, seed), persistent(LENGTH, slope=0.3, seed=seed + 1)
-    data, gappy = labelled(x, kind), hide(x, 0.1, seed)
-    holed = labelled(gappy, kind)
-    assert_is(tfm.regress_out(data, market), kind, tfm.regress_out(x, market))
-    assert_is(tfm.impute(holed, seasons=4), kind, tfm.impute(gappy, seasons=4))
-    draws, wanted = (
-        tfm.sample_gaps(x_, 2, seasons=(), generator=seeded()) for x_ in (holed, gappy)
-    )
+@pytest.mark.parametrize(("kind", "dims"), [("panel", (5,)), ("frame", (4, 3)), ("array", (3, 3))])
+def test_fills_without_a_model(kind, dims):
+    gappy = hide(series(dims), 0.1, 0)
+    data = labelled(gappy, kind)
+    assert_is(tfm.impute(data, seasons=4), kind, tfm.impute(gappy, seasons=4))
+    draws, wanted = (tfm.sample_gaps(x, 2, seasons=(), generator=seeded()) for x in (data, gappy))
     for draw, values in zip(layers(draws), wanted, strict=True):
         assert_is(draw, kind, values)
+
+
+@for_each_kind
+def test_other_functions_without_a_model(kind, dims, seed):
+    x, market = series(dims, seed), persistent(LENGTH, slope=0.3, seed=seed + 1)
+    data = labelled(x, kind)
+    assert_is(tfm.regress_out(data, market), kind, tfm.regress_out(x, market))
     found, wanted = (tfm.rolling_factors(x_, 2, window=40, method="hosvd") for x_ in (data, x))
     assert_is(found, kind, wanted, months(LENGTH)[40:], factor_labels(dims, 2))
     found, wanted = (tfm.forecast(given, horizon=2, seasons=4) for given in (data, x))

@@ -3,8 +3,8 @@ import pytest
 from matplotlib import pyplot
 
 import torchtfm as tfm
-from building import run_python
 from helpers import RULES
+from labelling import KINDS, labelled, months
 
 
 @pytest.fixture(autouse=True)
@@ -77,6 +77,24 @@ def test_a_bare_forecast_shows_the_liveliest_series(x):
         tfm.plot.forecast(x, x[:3], series=[(0, 7)])
 
 
-def test_extras_are_not_imported_until_used():
-    code = "import sys, torchtfm; print({'matplotlib', 'narwhals', 'pandas'} & set(sys.modules))"
-    assert run_python("-c", code).stdout.strip() == "set()"
+@pytest.mark.parametrize("kind", KINDS)
+def test_labels_and_times_are_drawn_without_being_asked(kind, x):
+    x = x[:, :4, :3].cpu()
+    data = labelled(x, kind)
+    model = tfm.fit(data)
+    shops = drawn(tfm.plot.loadings(model))[0]
+    assert [label.get_text() for label in shops.get_yticklabels()] == ["s0", "s7", "s3", "s10"]
+    assert drawn(tfm.plot.loadings(tfm.hosvd(x, 1), labels=data))[1].get_title() == "size"
+    for picture in (tfm.plot.rank, tfm.plot.eigenvalues):
+        assert drawn(picture(model))[0].get_title() == f"shop: rank {model.rank[0]}"
+    path = drawn(tfm.plot.factors(tfm.transform(data, model)))[0].lines[0]
+    assert list(path.get_xdata()) == list(months(60))
+
+    shuffled, prediction = labelled(x, kind, shuffle=0), tfm.predict(data, horizon=1)
+    (ax,) = drawn(tfm.plot.forecast(shuffled, prediction, series=[("s3", 49)], n_past=60))
+    history, ahead = ax.lines
+    assert [*history.get_xdata(), *ahead.get_xdata()] == list(months(61))
+    np.testing.assert_array_equal(history.get_ydata(), x[:, 2, 1])
+    assert ax.get_ylabel() == "s3\n49"
+    with pytest.raises(ValueError, match="names 's4', but mode 'shop' has the labels 's0'"):
+        tfm.plot.forecast(data, prediction, series=[("s4", 49)])

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import torchtfm as tfm
-from helpers import persistent, seeded, wave
+from helpers import METHODS, RULES, persistent, seeded, wave
 from labelling import KINDS, labelled, months, times_of
 
 BERLIN = "Europe/Berlin"
@@ -176,10 +176,10 @@ def test_what_counts_steps_warns_of_uneven_times(call, x):
 
 
 @pytest.mark.filterwarnings("ignore:.*(converge|cycle|no factor)")
-@pytest.mark.parametrize("name", [*tfm._fit.METHODS, *tfm._fit.RULES])
+@pytest.mark.parametrize("name", [*METHODS, *RULES])
 def test_a_warning_of_uneven_times_means_that_their_order_matters(name, recwarn):
     x = tfm.simulate(48, (6, 5), 1, generator=seeded()).x
-    options = {"method": name, "rank": 1} if name in tfm._fit.METHODS else {"rank": name}
+    options = {"method": name, "rank": 1} if name in METHODS else {"rank": name}
 
     def evidence(data):
         model = tfm.fit(data, **options, generator=seeded())

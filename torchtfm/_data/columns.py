@@ -60,7 +60,9 @@ class PandasColumns:
             raise ValueError(f"frame has {columns.count(name)} columns named {name!r}; rename them")
         if name in columns:
             return self._frame.iloc[:, columns.index(name)]
-        return self._frame.index.get_level_values(self.index_names.index(name))
+        # pandas would take a position for a name, if a level had that name.
+        nameless = self._frame.index.set_names([None] * len(self.index_names))
+        return nameless.get_level_values(self.index_names.index(name))
 
 
 class NarwhalsColumns:

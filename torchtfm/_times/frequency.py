@@ -8,7 +8,7 @@ import numpy as np
 
 from torchtfm._times.moments import Moments, has_nanoseconds
 from torchtfm._times.months import keeps_one_day
-from torchtfm._times.timeline import DAY, WEEK, Timeline, counted
+from torchtfm._times.timeline import DAY, HOUR, WEEK, Timeline, counted
 
 _LEAST_REPEATS = 3  # Of a day or a week, before what it always lacks is taken to be closed.
 _SHORTEST_MONTH = 25 * DAY
@@ -43,10 +43,14 @@ def _candidates(moments: Moments) -> Iterator[Timeline]:
         yield _regular(moments, "month")
         return
     # When the clocks change, days keep to the clock, and hours to the time that has passed.
-    scales = ["clock"] * int(shortest > 0) + ["instant"] * (moments.instants is not None)
-    yield from (_regular(moments, scale) for scale in scales[:: 1 if shortest >= DAY else -1])
+    by_instant = [] if moments.instants is None else [_regular(moments, "instant")]
+    yield from by_instant if shortest < DAY else ()
     if shortest > 0:
+        by_clock = _regular(moments, "clock")
+        if not by_instant or HOUR % by_clock.step:
+            yield by_clock
         yield from _opening_hours(moments)
+    yield from by_instant if shortest >= DAY else ()
 
 
 def _regular(moments: Moments, scale: str) -> Timeline:
@@ -79,5 +83,6 @@ def _opening_hours(moments: Moments) -> Iterator[Timeline]:
     for open_days, least_share in weeks:
         slots = np.sort((open_days[:, None] * DAY + hours - since_monday[0]) % WEEK, axis=None)
         timeline = Timeline("clock", origin, WEEK, tuple(slots.tolist()))
-        if len(counts) >= least_share * (timeline.ticks(moments)[-1] + 1):
+        ever_closes = np.ptp(np.diff(slots, append=WEEK)) > 0
+        if ever_closes and len(counts) >= least_share * (timeline.ticks(moments)[-1] + 1):
             yield timeline
