@@ -1,6 +1,7 @@
 """From a raw file of French's portfolios, through the CAPM step, to plotted loadings.
 
 Give the files of portfolios and of research factors, as CSV or zip. With none, both are simulated.
+Needs the extras `frames` and `plot`.
 """
 
 import argparse
@@ -34,15 +35,11 @@ def simulated_files(folder: Path) -> tuple[Path, Path]:
 
 def plot_loadings(portfolios_path: Path, factors_path: Path, picture: Path) -> None:
     portfolios, factors = tfm.read_french(portfolios_path), tfm.read_french(factors_path)
-    months = sorted(set(portfolios.times) & set(factors.times))
-    returns = portfolios.values[[portfolios.times.index(month) for month in months]]
-    rows = factors.values[[factors.times.index(month) for month in months]]
-    market = rows[:, factors.labels[0].index("Mkt-RF")]
-
-    x = tfm.regress_out(returns, market, allow_missing=True)
+    returns, market = portfolios.to_frame(), factors.to_frame()["Mkt-RF"]
+    x = tfm.regress_out(returns[returns.index.isin(market.index)], market, allow_missing=True)
     model = tfm.varimax(tfm.fit(x, 2, method="hooi", allow_missing=True))
     share = tfm.explained_variance(x, model, allow_missing=True)
-    tfm.plot.loadings(model, labels=portfolios).savefig(picture, dpi=110)
+    tfm.plot.loadings(model).savefig(picture, dpi=110)
     print(f"{portfolios}\n{model}\nexplains {share:.0%} of what the market leaves; see {picture}")
 
 

@@ -59,6 +59,9 @@ def test_rows_are_sorted_and_absent_ones_are_nan(read):
         ["2019-12-31 23:00", "2019-12-31 24:00", "2020-01-01 00:30"],
         ["2021-10-31 02:40+02:00", "2021-10-31 02:20+01:00", "2021-10-31 02:00Z"],
         [20191231, 20200101, 20200103],
+        ["2019.12.31 9.00", "2019.12.31 9.05.30", "2019.12.31 10.00"],
+        ["2019W017", "2019W021", "2020W011"],
+        ["999999999999999999", "1600000000000000000", "1600000000000000250"],
     ],
 )
 def test_time_order(times, read):
@@ -78,6 +81,7 @@ def test_time_order(times, read):
         ["30122019", "31122019", "01012020"],
         [12302019, 12312019, 1012020],
         [20193012, 20193112, 20200101, 20200201, 20200102],
+        ["201912319", "2019123110", "202001010"],
         ["1119", "1219", "0120", "0220"],
         ["301219", "311219", "010120", "020120"],
         ["2019-30-01", "2019-31-01", "2019-01-02"],
@@ -190,6 +194,15 @@ def test_a_panel_goes_back_to_frames_and_arrays(read):
     assert panel.values.nansum() == 10
 
 
+def test_blank_rows_are_skipped_but_counted(read):
+    panel = read([202002, None, 202001, None], ["x", None, "x", None], [2.0, None, 1.0, None])
+    assert (panel.times, panel.values.tolist()) == ((202001, 202002), [[1], [2]])
+    with pytest.raises(ValueError, match="rows 0 and 2 are duplicates"):
+        read([1, None, 1], ["x", None, "x"], [2.0, None, 1.0])
+    with pytest.raises(ValueError, match="column 't' has no label in row 2"):
+        read([1, None, None], ["x", None, "Total"], [2.0, None, 2.0])
+
+
 def test_labels_stay_text(read):
     assert read([1] * 4, ["007", "7", "NA", "=1+1"]).labels == (("007", "7", "=1+1", "NA"),)
 
@@ -203,7 +216,7 @@ def test_labels_stay_text(read):
         ({"t": [2020, 202001]}, "mixes frequencies"),
         ({"t": ["2020-1", "2020-01"]}, "one time in two ways"),
         ({"t": [1, 2], "a": ["x", None]}, "column 'a' has no label in row 1"),
-        ({"t": [1, 2], "v": ["1,5", "2"]}, "column 'v' must hold numbers"),
+        ({"t": [1, 2], "v": ["2", "1,5"]}, "column 'v' must hold numbers.*'1,5' in row 1"),
         ({"t": [1, 2], "a": ["x", "x "]}, "differ only in spaces"),
         ({"t": []}, "no rows"),
         ({name: list(range(3000)) for name in "tab"}, r"\(3000, 3000, 3000\).*over the limit"),

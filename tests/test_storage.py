@@ -1,11 +1,14 @@
 import dataclasses
 import datetime
+import decimal
 import io
 import os
 import pickle
+import uuid
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.testing import assert_close
@@ -17,6 +20,8 @@ from building import TESTS, run_python
 VERSION_1 = TESTS / "data" / "version1.tfm"
 VERSION_2 = TESTS / "data" / "version2.tfm"
 DYNAMICS_2 = TESTS / "data" / "version2-dynamics.tfm"
+VERSION_3 = TESTS / "data" / "version3.tfm"
+DYNAMICS_3 = TESTS / "data" / "version3-dynamics.tfm"
 
 
 def plain(value):
@@ -86,6 +91,61 @@ def test_version_2_opens_whole():
         assert_close(prediction.interval(0.9), stored["interval"], rtol=1e-5, atol=0)
     assert_close(stored["prediction"].interval(0.9), stored["interval"], rtol=1e-5, atol=0)
     assert str(stored["backtest"]) == stored["table"]
+
+
+def test_version_3_opens_whole():
+    labels = ("Malé", "<b>"), (1, datetime.date(2024, 2, 29), (2.5, "x"))
+    added = {"modes": ("shop", 7), "labels": labels, "_timeline": ("month", 600, 1, (0,), ())}
+    stored = torch.load(VERSION_3.with_suffix(".pt"), weights_only=False)
+    assert (
+        plain(tfm.load(VERSION_3)) == plain(stored["model"]) == plain(tfm.load(VERSION_2)) | added
+    )
+    assert stored["names"] == {"summary": tfm.summary, "Summary": tfm.Summary}
+    assert str(stored["summary"]) == stored["table"]
+    x, known, wanted = stored["x"], stored["covariates"], stored["interval"]
+    predictions = [stored["prediction"]]
+    for dynamics in (tfm.load(DYNAMICS_3), stored["dynamics"]):
+        assert (dynamics.modes, dynamics.labels) == (("shop", 7), labels)
+        predictions.append(tfm.predict(x, dynamics, 3, covariates=known))
+    for prediction in predictions:
+        assert prediction.mean.times == ("2024-01", "2024-02", "2024-03")
+        assert_close(
+            [bound.values for bound in prediction.interval(0.9)], wanted, rtol=1e-5, atol=0
+        )
+
+
+def panel_with(labels):
+    x = tfm.simulate(30, (len(labels),), 1).x
+    return tfm.Panel(values=x, times=tuple(range(30)), labels=(labels,), modes=(("a", 1),))
+
+
+def test_every_kind_of_label_comes_back(tmp_path):
+    noon = datetime.datetime(2024, 2, 29, 12, tzinfo=datetime.UTC)
+    labels = (
+        *("007", 7, 0.1, float("inf"), 10**30, None, True, b"\xff", ("a", (2,)), "\udcff"),
+        *(noon, noon.replace(tzinfo=None), noon.date(), noon.time(), noon - noon.replace(hour=3)),
+        *(decimal.Decimal("1.10"), uuid.UUID(int=5), np.datetime64("2001-03"), pd.Interval(0, 2)),
+        *(pd.Period("2020Q1", "Q-MAR"), pd.Timestamp("2020-01-01 00:00:00.000000001")),
+    )
+    for model in (tfm.hosvd(panel_with(labels), 1), tfm.fit_dynamics(panel_with(labels))):
+        tfm.save(model, tmp_path / "model")
+        found = tfm.load(tmp_path / "model")
+        assert (found.modes, repr(found.labels)) == ((("a", 1),), repr((labels,)))
+
+
+def test_a_label_that_no_file_can_hold_leaves_the_old_file(tmp_path):
+    (tmp_path / "model").write_bytes(b"old")
+    with pytest.raises(TypeError, match="the label 2j is a complex"):
+        tfm.save(tfm.hosvd(panel_with(("a", "b", 2j)), 1), tmp_path / "model")
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"model": b"old"}
+
+
+@pytest.mark.parametrize("source", [VERSION_3, DYNAMICS_3])
+@pytest.mark.parametrize(("old", "new"), [(b'"<b>"', b'"<b>", "more"'), (b'"date"', b'"eval"')])
+def test_edited_labels_are_refused(old, new, source, tmp_path):
+    path = rewritten(tmp_path / "m", "header.json", lambda text: text.replace(old, new), source)
+    with pytest.raises(ValueError, match="cannot be read as a torchtfm model"):
+        tfm.load(path)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -89,6 +89,8 @@ def written(name, pattern):
         list(range(0, 240, 5)),
         [round(0.1 * n, 1) for n in range(48)],
         [2000 + n / 4 for n in range(48)],
+        [float(text) for text in written("month ends", "%Y.%m")],
+        [float(f"{2001 + n // 4}.{n % 4 + 1}") for n in range(48)],
         [int(text) for text in written("month ends", "%Y%m")],
         [int(text) for text in written("business days", "%Y%m%d")],
         written("month ends", "%Y-%m"),

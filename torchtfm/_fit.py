@@ -66,7 +66,8 @@ def fit(
     """Fit `X_t = mean + F_t x_1 A_1 ... x_K A_K + E_t`. By default, by Chen and Lam's pipeline.
 
     Args:
-        x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`.
+        x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or a
+            `Panel`, a wide pandas frame or a `DataArray`, whose labels the model then keeps.
         rank: An integer for all modes, one for each, or a rule: `"bootstrap"`, `"ratio"`, `"ic"`,
             `"contrast"` or `"validation"`.
         method: The name of an estimator. To change its own settings, call its own function.

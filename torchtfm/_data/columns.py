@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import abc
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,11 +29,53 @@ class _Level(NamedTuple):
     level: int
 
 
-class PandasColumns:
+class Columns(abc.ABC):
+    names: list[Any]
+    index_names: list[Any]
+    rows: Sequence[int]  # Where each row stands in the user's frame, for messages.
+
+    @abc.abstractmethod
+    def coded(self, name: Hashable) -> Coded: ...
+
+    @abc.abstractmethod
+    def numbers(self, name: Hashable) -> NDArray[Any]: ...
+
+    @abc.abstractmethod
+    def _is_absent(self, name: Hashable) -> NDArray[np.bool_]: ...
+
+    @abc.abstractmethod
+    def _keep(self, rows: NDArray[Any]) -> None: ...
+
+    def drop_blank_rows(self, names: list[Any]) -> None:
+        """Those with nothing in these columns, as spreadsheets leave them."""
+        if self._is_absent(names[0]).any():
+            kept = np.flatnonzero(~np.all(list(map(self._is_absent, names)), axis=0))
+            self._keep(kept)
+            self.rows = kept.tolist()
+
+    def _check_present(self, is_absent: NDArray[Any], name: Hashable) -> None:
+        if is_absent.any():
+            raise ValueError(
+                f"{described(name)} has no label in row {self.rows[int(is_absent.argmax())]}; drop "
+                "notes and totals, and if the label is NA, stop the file's reader from taking it "
+                "for a gap"
+            )
+
+    def _not_numbers(self, name: Hashable, column: Any) -> TypeError:
+        cells = zip(self.rows, column, strict=True)
+        odd = (f", with {cell!r} in row {row}" for row, cell in cells if _is_words(cell))
+        return TypeError(
+            f"column {name!r} must hold numbers, but has dtype {column.dtype}{next(odd, '')}; "
+            "convert it, or tell the file's reader of decimal commas, thousands separators and "
+            "marks for gaps"
+        )
+
+
+class PandasColumns(Columns):
     """The levels of the index count as columns."""
 
     def __init__(self, frame: Any) -> None:
-        self._frame, self.length = frame, len(frame)
+        self._frame, self.rows = frame, range(len(frame))
         levels = [_Level(n) if name is None else name for n, name in enumerate(frame.index.names)]
         is_row_count = levels == [_Level(0)] and is_instance(frame.index, "pandas", "RangeIndex")
         self.index_names = [] if is_row_count else levels
@@ -42,15 +85,21 @@ class PandasColumns:
         column = self._column(name)
         is_ordered = bool(getattr(column.dtype, "ordered", False))
         codes, labels = column.factorize(sort=is_ordered)
-        _check_present(codes < 0, name)
+        self._check_present(codes < 0, name)
         return Coded(labels.tolist(), codes, is_ordered)
 
     def numbers(self, name: Hashable) -> NDArray[Any]:
         column = self._column(name)
         if column.dtype.kind not in "biuf" and "decimal" not in str(column.dtype):
-            raise _not_numbers(name, column.dtype)
+            raise self._not_numbers(name, column)
         numbers: NDArray[Any] = column.to_numpy(np.float64, na_value=np.nan)
         return numbers
+
+    def _is_absent(self, name: Hashable) -> NDArray[np.bool_]:
+        return np.asarray(self._column(name).isna())
+
+    def _keep(self, rows: NDArray[Any]) -> None:
+        self._frame = self._frame.iloc[rows]
 
     def _column(self, name: Hashable) -> Any:
         columns = list(self._frame.columns)
@@ -65,7 +114,7 @@ class PandasColumns:
         return nameless.get_level_values(self.index_names.index(name))
 
 
-class NarwhalsColumns:
+class NarwhalsColumns(Columns):
     def __init__(self, frame: Any) -> None:
         self._narwhals = require("narwhals.stable.v2", "from_frame")
         self._frame = self._narwhals.from_native(frame, eager_only=True, pass_through=True)
@@ -73,13 +122,12 @@ class NarwhalsColumns:
             raise TypeError(
                 f"frame must be a pandas or polars DataFrame, but is a {type(frame).__name__}"
             )
-        self.length, self.names = len(self._frame), list(self._frame.columns)
-        self.index_names: list[Hashable] = []
+        self.rows, self.names = range(len(self._frame)), list(self._frame.columns)
+        self.index_names = []
 
     def coded(self, name: Hashable) -> Coded:
         narwhals, column = self._narwhals, self._column(name)
-        absent = column.is_null() | column.is_nan() if column.dtype.is_float() else column.is_null()
-        _check_present(absent.to_numpy(), name)
+        self._check_present(self._is_absent(name), name)
         # As Python objects, times would lose their nanoseconds, and autumn's two 2:30s be equal.
         keys = column
         if column.dtype == narwhals.Datetime:
@@ -102,9 +150,17 @@ class NarwhalsColumns:
     def numbers(self, name: Hashable) -> NDArray[Any]:
         column = self._column(name)
         if not (column.dtype.is_numeric() or column.dtype == self._narwhals.Boolean):
-            raise _not_numbers(name, column.dtype)
+            raise self._not_numbers(name, column)
         numbers: NDArray[Any] = column.cast(self._narwhals.Float64).to_numpy()
         return numbers
+
+    def _is_absent(self, name: Hashable) -> NDArray[np.bool_]:
+        column = self._column(name)
+        absent = column.is_null() | column.is_nan() if column.dtype.is_float() else column.is_null()
+        return np.asarray(absent.to_numpy())
+
+    def _keep(self, rows: NDArray[Any]) -> None:
+        self._frame = self._frame[rows]
 
     def _labels(self, column: Any) -> list[Any]:
         if (
@@ -121,7 +177,7 @@ class NarwhalsColumns:
         return self._frame.get_column(name)
 
 
-def columns_of(frame: Any) -> PandasColumns | NarwhalsColumns:
+def columns_of(frame: Any) -> Columns:
     is_pandas = is_instance(frame, "pandas", "DataFrame")
     return PandasColumns(frame) if is_pandas else NarwhalsColumns(frame)
 
@@ -139,16 +195,11 @@ def _check_known(name: Hashable, names: list[Any]) -> None:
         )
 
 
-def _check_present(is_absent: NDArray[Any], name: Hashable) -> None:
-    if is_absent.any():
-        raise ValueError(
-            f"{described(name)} has no label in row {is_absent.argmax()}; drop blank rows and "
-            "notes, and if the label is NA, stop the file's reader from taking it for a gap"
-        )
-
-
-def _not_numbers(name: Hashable, dtype: object) -> TypeError:
-    return TypeError(
-        f"column {name!r} must hold numbers, but has dtype {dtype}; convert it, or tell the file's "
-        "reader of decimal commas, thousands separators and marks for gaps"
-    )
+def _is_words(cell: object) -> bool:
+    if not isinstance(cell, str):
+        return False
+    try:
+        float(cell)
+    except ValueError:
+        return True
+    return False

@@ -55,25 +55,24 @@ def from_frame(
     index = [name for name in table.index_names if name not in modes + values]
     times = index if time is None else _listed(time, table.names)
     _check_names(times, modes, values)
-    if not table.length:
+    table.drop_blank_rows(times + modes + values)
+    if not table.rows:
         raise ValueError("frame has no rows")
 
     coded = {name: table.coded(name) for name in times + modes}
+    dims = [len(coded[name].labels) for name in modes] + [len(values)] * has_value_mode
+    if len(times) == 1:  # Before the times are parsed, which is the slow part.
+        _check_size((len(coded[times[0]].labels), *dims), times + modes, max_cells)
     axes = [_time_axis({name: coded[name] for name in times})]
-    axes += [_mode_axis(coded[name], described(name)) for name in modes]
-    row_size = len(values) * math.prod(len(axis.labels) for axis in axes[1:])
     if insert_times:
-        axes[0] = _with_absent_times(axes[0], max_cells // row_size)
-    grid = tuple(len(axis.labels) for axis in axes)
-    shape = (*grid, len(values)) if has_value_mode else grid
-    if math.prod(shape) > max_cells:
-        raise ValueError(
-            f"the grid of {(*times, *modes)} has shape {shape}, which is over the limit of "
-            f"{max_cells} cells; drop a mode, or raise max_cells"
-        )
+        axes[0] = _with_absent_times(axes[0], max_cells // math.prod(dims))
+    shape = (len(axes[0].labels), *dims)
+    _check_size(shape, times + modes, max_cells)
+    axes += [_mode_axis(coded[name], described(name)) for name in modes]
 
+    grid = shape[: len(axes)]
     cells = np.ravel_multi_index([axis.codes for axis in axes], grid)
-    _check_unique(cells, math.prod(grid), coded)
+    _check_unique(cells, math.prod(grid), coded, table.rows)
     array = np.full(shape, np.nan)
     for place, name in enumerate(values):
         array.reshape(-1, len(values))[cells, place] = table.numbers(name)
@@ -103,6 +102,14 @@ def _check_names(times: list[Any], modes: list[Any], values: list[Any]) -> None:
     names = times + modes + values
     if not values or len(set(names)) < len(names):
         raise ValueError(f"time, modes and value must name different columns, but are {names}")
+
+
+def _check_size(shape: tuple[int, ...], names: list[Any], max_cells: int) -> None:
+    if math.prod(shape) > max_cells:
+        raise ValueError(
+            f"the grid of {tuple(names)} has shape {shape}, which is over the limit of "
+            f"{max_cells} cells; drop a mode, or raise max_cells"
+        )
 
 
 def _time_axis(parts: dict[Any, Coded]) -> Coded:
@@ -153,7 +160,9 @@ def _with_absent_times(axis: Coded, most: int) -> Coded:
     return Coded([labels[place] for place in range(len(labels))], places[axis.codes])
 
 
-def _check_unique(cells: NDArray[Any], count: int, keys: dict[Any, Coded]) -> None:
+def _check_unique(
+    cells: NDArray[Any], count: int, keys: dict[Any, Coded], rows: Sequence[int]
+) -> None:
     is_taken = np.zeros(count, bool)
     is_taken[cells] = True
     if np.count_nonzero(is_taken) == len(cells):
@@ -163,6 +172,6 @@ def _check_unique(cells: NDArray[Any], count: int, keys: dict[Any, Coded]) -> No
     first, second = order[repeat : repeat + 2]
     key = ", ".join(f"{name}={c.labels[c.codes[first]]!r}" for name, c in keys.items())
     raise ValueError(
-        f"rows {first} and {second} are duplicates, both for {key}; keep one, or add the "
-        "column that tells them apart to modes"
+        f"rows {rows[first]} and {rows[second]} are duplicates, both for {key}; keep one, or add "
+        "the column that tells them apart to modes"
     )

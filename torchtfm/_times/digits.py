@@ -13,7 +13,7 @@ import numpy as np
 
 from torchtfm._times.text import check_one_frequency
 
-_WHOLE = re.compile(r"-?[0-9]{1,18}(?:\.0*)?")
+_WHOLE = re.compile(r"-?[0-9]{1,100}(?:\.0*)?")
 # A small letter is a field that may lack its leading zero, or a year of two digits.
 _FIELDS = {
     "Y": r"(?P<year>1[89]\d\d|20\d\d)",
@@ -27,6 +27,7 @@ _FIELDS = {
     "d": r"(?P<day>[12]\d|3[01]|0?[1-9])",
     "J": r"(?P<day_of_year>[0-3]\d\d)",
     "H": r"(?P<hour>\d\d)",
+    "h": r"(?P<hour>\d\d?)",
     "N": r"(?P<minute>\d\d)",
     "S": r"(?P<second>\d\d)",
 }
@@ -41,7 +42,7 @@ _SORTABLE = {
     "YMDHN": "%Y%m%d%H%M",
     "YMDHNS": "%Y%m%d%H%M%S",
 }
-_UNSORTABLE = ("Ym", "Yw", "Ymd", "YDM", "mY", "wY", "dMY", "mDY", "dmY", "mdY")
+_UNSORTABLE = ("Ym", "Yw", "Ymd", "YMDh", "YDM", "mY", "wY", "dMY", "mDY", "dmY", "mdY")
 _UNSORTABLE_SHORT = ("my", "dMy", "mDy")
 _LEAST_DENSITY = 0.6
 
@@ -50,7 +51,7 @@ class Packed(NamedTuple):
     """Dates without separators."""
 
     dates: list[datetime.datetime]
-    write: Callable[[datetime.datetime], int]
+    write: Callable[[datetime.datetime], float]
 
 
 def whole_numbers(labels: Sequence[Any]) -> list[int] | None:
@@ -89,6 +90,17 @@ def read_digits(numbers: list[int], labels: Sequence[Any], where: str) -> Packed
                 "and months with two digits, as in 202401"
             )
     return None
+
+
+def read_decimals(numbers: list[float]) -> Packed | None:
+    """Quarters such as 2024.4 and months such as 2024.12. None for other fractions."""
+    for layout, unit in (("YQ", 10), ("YM", 100)):
+        whole = [round(number * unit) for number in numbers if abs(number) < 10**4]
+        if [number / unit for number in whole] == numbers and (dates := _dates(whole, layout)):
+            break
+    else:
+        return None
+    return Packed(dates, lambda date: _written(layout, date) / unit)
 
 
 def _dates(numbers: list[int], layout: str) -> list[datetime.datetime]:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchtfm._base.extras import is_instance, require
-from torchtfm._times.digits import read_digits, whole_numbers
+from torchtfm._times.digits import read_decimals, read_digits, whole_numbers
 from torchtfm._times.spelling import text_writer
 from torchtfm._times.text import read_text
 
@@ -66,6 +66,8 @@ def read_moments(times: Any, where: str) -> Moments:
     if whole := whole_numbers(labels):
         return _from_whole(whole, labels, where)
     if are(numbers.Real):
+        if packed := read_decimals(labels):
+            return Moments(np.array(packed.dates, "M8[us]"), packed.write)
         return Moments(np.array(labels, np.float64), lambda number: float(f"{number:.15g}"))
     if are(str):
         return _from_text(labels, where)
@@ -100,12 +102,14 @@ def _from_durations(labels: list[Any]) -> Moments:
 
 
 def _from_whole(whole: list[int], labels: list[Any], where: str) -> Moments:
-    def write(number: int) -> Any:
+    def write(number: float) -> Any:
         last = labels[-1]
         return f"{number:0{min(map(len, labels))}}" if isinstance(last, str) else type(last)(number)
 
     if packed := read_digits(whole, labels, where):
         return Moments(np.array(packed.dates, "M8[us]"), lambda date: write(packed.write(date)))
+    if max(map(abs, whole)) >= 1 << 62:
+        raise ValueError(f"the times in {where}, such as {labels[-1]!r}, are too large to count")
     return Moments(np.array(whole), write)
 
 

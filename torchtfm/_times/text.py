@@ -17,7 +17,9 @@ from torchtfm._base.extras import require
 TOKEN = re.compile(r"[0-9]+|[^\W\d_]+")
 MONTHS_IN = {"years": 12, "half-years": 6, "quarters": 3, "months": 1}
 
-_CLOCK = re.compile(r"(?<=[T\s_日])[0-9]{1,2}(?::[0-9]|\s?[ap]m\b|h).*", re.IGNORECASE)
+_CLOCK = re.compile(
+    r"(?<=[T\s_日])[0-9]{1,2}(?::[0-9]|\.[0-9]{2}(?!\.?[0-9]{4})|\s?[ap]m\b|h).*", re.IGNORECASE
+)
 _PERIOD_WORDS = {
     **dict.fromkeys(["h", "s", "half"], "half-years"),
     **dict.fromkeys(["q", "qtr", "quarter"], "quarters"),
@@ -73,7 +75,7 @@ def split_clock(label: str) -> tuple[str, str]:
 def _read(label: str) -> Reading:
     if len(label) > _LONGEST:
         raise ValueError
-    if len(label) > len("2024-01-31") or label.count("-W") == label.count("-") - 1 == 1:
+    if len(label) > len("2024-01-31") or re.fullmatch(r"\d{4}(-?)W\d\d\1\d", label):
         try:
             return Reading("times of day", datetime.datetime.fromisoformat(label))
         except ValueError:
@@ -130,6 +132,7 @@ def _read_clock(text: str) -> tuple[datetime.timedelta, datetime.tzinfo | None]:
 
     # dateutil knows no 24:00, and takes UTC+1 to lie west of Greenwich.
     plain, is_end_of_day = re.subn(r"^24(?=:00)", "00", re.sub(r"(UTC|GMT)(?=[-+])", "", text))
+    plain = re.sub(r"^([0-9.]+)", lambda dotted: dotted[0].replace(".", ":", 2), plain)
     midnight = datetime.datetime(2000, 1, 1)
     parser = require("dateutil.parser", "reading times of day")
     moment = parser.parse(plain, default=midnight, tzinfos=zone)
