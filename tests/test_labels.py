@@ -269,6 +269,13 @@ def test_an_array_keeps_its_name_and_other_coordinates():
     assert matched.identical(array.transpose("day", ...))
 
 
+def test_an_array_that_is_stored_with_time_last():
+    x = torch.randn(12, 50, 30, generator=seeded())
+    array = labelled(x, "array", labels={"a": range(50), "b": range(30)}).transpose(..., "time")
+    stored = array.copy(data=np.ascontiguousarray(array))
+    assert_close(tfm.hosvd(stored, 2).loadings, tfm.hosvd(x, 2).loadings, rtol=0, atol=0)
+
+
 def test_data_are_neither_changed_nor_shared_with_results(kind):
     x = series((4, 3)).float()
     data = labelled(x.clone(), kind)

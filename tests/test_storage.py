@@ -101,7 +101,7 @@ def test_version_3_opens_whole():
         plain(tfm.load(VERSION_3)) == plain(stored["model"]) == plain(tfm.load(VERSION_2)) | added
     )
     assert stored["names"] == {"summary": tfm.summary, "Summary": tfm.Summary}
-    assert str(stored["summary"]) == stored["table"]
+    assert str(stored["summary"]) == str(tfm.summary(stored["x"], stored["model"]))
     x, known, wanted = stored["x"], stored["covariates"], stored["interval"]
     predictions = [stored["prediction"]]
     for dynamics in (tfm.load(DYNAMICS_3), stored["dynamics"]):

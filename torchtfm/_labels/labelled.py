@@ -15,6 +15,8 @@ from torch import Tensor
 from torchtfm._base.checks import as_tensor, check_series_shape
 from torchtfm._times.moments import Moments, read_moments
 
+_TURNED_AT_ONCE = 512
+
 
 class Axes(NamedTuple):
     modes: tuple[Any, ...]
@@ -102,4 +104,11 @@ def time_first(array: NDArray[Any], time_axis: int, name: str) -> Tensor:
     """Shares the array's memory where it can. torch transposes far faster than NumPy."""
     by_stride = np.argsort([-abs(stride) for stride in array.strides], kind="stable")
     tensor = as_tensor(array.transpose(by_stride), name).permute(*by_stride.argsort().tolist())
-    return tensor.movedim(time_axis, 0).contiguous()
+    tensor = tensor.movedim(time_axis, 0)
+    if tensor.ndim < 3 or tensor.stride(0) != 1 or not tensor.numel():
+        return tensor.contiguous()
+    # A few series at a time stay in the cache while they are turned.
+    result, rows = tensor.new_empty(tensor.shape), max(1, _TURNED_AT_ONCE // tensor[0, 0].numel())
+    for target, source in zip(result.split(rows, 1), tensor.split(rows, 1), strict=True):
+        target.copy_(source)
+    return result

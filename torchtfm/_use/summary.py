@@ -71,6 +71,7 @@ class Summary:
         model, evidence = self.model, self.model.rank_estimate
         source = f"chosen by the {evidence.rule} rule" if evidence else "as given"
         status = "" if model.converged else f", not converged in {model.n_iter} steps"
+        status = f", ended in a cycle of {model.cycle} states" if model.cycle > 1 else status
         beside = f" beside the seasons {model.seasons}" if model.cycles else ""
         return (
             f"{self.n_times} times of {' x '.join(map(str, model.dims))} series; "
