@@ -12,7 +12,7 @@ import polars as pl
 import torch
 
 import torchtfm as tfm
-from benchmarks.measure import Part, run_parts, sample, speedup
+from benchmarks.measure import Part, label, run_parts, sample, speedup
 
 FIT_SHAPE = (200, 80, 80)
 LONG_SHAPES = [(1000, 100, 100), (100_000, 10, 10)]
@@ -71,11 +71,15 @@ def readings() -> Iterator[list[object]]:
                 speedup(pivot, functools.partial(read, table))
                 for table in (frame, pl.DataFrame(columns))
             ]
-            yield [shape, "text" if text_times else "dates", *(f"{r:.2f}" for r in ratios)]
+            yield [label(shape), "text" if text_times else "dates", *(f"{r:.2f}" for r in ratios)]
 
 
 PARTS: dict[str, Part] = {
-    "fit": (f"Time that labels add to a default fit of {FIT_SHAPE}", ["Data", "Added"], fits),
+    "fit": (
+        f"Time that labels add to a default fit of {label(FIT_SHAPE)}",
+        ["Data", "Added"],
+        fits,
+    ),
     "read": (
         "Time of from_frame on ten million rows, over that of pandas' pivot",
         ["Grid", "Times", "From pandas", "From polars"],

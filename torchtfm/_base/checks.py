@@ -73,9 +73,9 @@ def _way_in(value: object, name: str) -> str:
         return "; pick one variable, or make them a mode with to_dataarray()"
     if hasattr(value, "labels") or hasattr(value, "loc"):
         return "; pass its .values"
-    return (
-        "; make a Panel of it with from_frame" if name == "x" and hasattr(value, "schema") else ""
-    )
+    if name == "x" and hasattr(value, "schema"):
+        return "; make a Panel of it with from_frame"
+    return ""
 
 
 def check_series_shape(shape: tuple[int, ...], batch_dims: int = 0) -> None:

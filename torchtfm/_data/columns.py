@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ class _Level(NamedTuple):
 class Columns(abc.ABC):
     names: list[Any]
     index_names: list[Any]
-    rows: Sequence[int]  # Where each row stands in the user's frame, for messages.
+    rows: range | NDArray[Any]  # Where each row stands in the user's frame, for messages.
 
     @abc.abstractmethod
     def coded(self, name: Hashable) -> Coded: ...
@@ -49,9 +49,8 @@ class Columns(abc.ABC):
     def drop_blank_rows(self, names: list[Any]) -> None:
         """Those with nothing in these columns, as spreadsheets leave them."""
         if self._is_absent(names[0]).any():
-            kept = np.flatnonzero(~np.all(list(map(self._is_absent, names)), axis=0))
-            self._keep(kept)
-            self.rows = kept.tolist()
+            self.rows = np.flatnonzero(~np.all(list(map(self._is_absent, names)), axis=0))
+            self._keep(self.rows)
 
     def _check_present(self, is_absent: NDArray[Any], name: Hashable) -> None:
         if is_absent.any():

@@ -56,7 +56,7 @@ def from_frame(
     times = index if time is None else _listed(time, table.names)
     _check_names(times, modes, values)
     table.drop_blank_rows(times + modes + values)
-    if not table.rows:
+    if len(table.rows) == 0:
         raise ValueError("frame has no rows")
 
     coded = {name: table.coded(name) for name in times + modes}
@@ -161,7 +161,7 @@ def _with_absent_times(axis: Coded, most: int) -> Coded:
 
 
 def _check_unique(
-    cells: NDArray[Any], count: int, keys: dict[Any, Coded], rows: Sequence[int]
+    cells: NDArray[Any], count: int, keys: dict[Any, Coded], rows: range | NDArray[Any]
 ) -> None:
     is_taken = np.zeros(count, bool)
     is_taken[cells] = True

@@ -43,14 +43,16 @@ def _candidates(moments: Moments) -> Iterator[Timeline]:
         yield _regular(moments, "month")
         return
     # When the clocks change, days keep to the clock, and hours to the time that has passed.
-    by_instant = [] if moments.instants is None else [_regular(moments, "instant")]
-    yield from by_instant if shortest < DAY else ()
+    has_zone = moments.instants is not None
+    if has_zone and shortest < DAY:
+        yield _regular(moments, "instant")
     if shortest > 0:
         by_clock = _regular(moments, "clock")
-        if not by_instant or HOUR % by_clock.step:
+        if not has_zone or HOUR % by_clock.step:
             yield by_clock
         yield from _opening_hours(moments)
-    yield from by_instant if shortest >= DAY else ()
+    if has_zone and shortest >= DAY:
+        yield _regular(moments, "instant")
 
 
 def _regular(moments: Moments, scale: str) -> Timeline:
