@@ -38,6 +38,7 @@ def fits() -> Iterator[list[object]]:
         "`Panel`": panel,
         "`DataArray`": panel.to_xarray(),
         "`DataArray`, time last": time_last.copy(data=np.ascontiguousarray(time_last)),
+        "a bare tensor, stored time last": x.movedim(0, -1).contiguous().movedim(-1, 0),
         "wide frame": panel.to_frame(),
         "wide frame, stored by columns": panel.to_frame().copy(),
     }
