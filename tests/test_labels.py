@@ -114,9 +114,12 @@ def test_new_data_in_any_order_under_dynamics(kind, dims, seed):
             assert_is(result, kind, values, coming)
 
 
-@pytest.mark.parametrize(("kind", "dims"), [("panel", (5,)), ("frame", (4, 3)), ("array", (3, 3))])
-def test_fills_without_a_model(kind, dims):
-    gappy = hide(series(dims), 0.1, 0)
+@for_each_kind
+@example(kind="panel", dims=(5,), seed=0)
+@example(kind="frame", dims=(4, 3), seed=0)
+@example(kind="array", dims=(3, 3), seed=0)
+def test_fills_without_a_model(kind, dims, seed):
+    gappy = hide(series(dims, seed), 0.1, seed)
     data = labelled(gappy, kind)
     assert_is(tfm.impute(data, seasons=4), kind, tfm.impute(gappy, seasons=4))
     draws, wanted = (tfm.sample_gaps(x, 2, seasons=(), generator=seeded()) for x in (data, gappy))
