@@ -3,9 +3,10 @@ TORCH ?= torch==2.13.0
 DEVICE ?= cpu
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet $(INSTALL_FLAGS)
+OPTIONS := $(foreach v,TORCH CXX CUDA_HOME CUDA_PATH TORCH_CUDA_ARCH_LIST TORCHTFM_BUILD_CUDA,$v=$($v))
 NATIVE := $(shell find csrc tests benchmarks -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: demo test lint bench study
+.PHONY: demo test lint bench study FORCE
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -29,7 +30,11 @@ study: .venv/with-bench
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: setup.py pyproject.toml csrc/toolchain.py $(filter csrc/%,$(NATIVE)) | $(BIN)/python
+# Changes only when a variable that steers the build does.
+.venv/options: FORCE | $(BIN)/python
+	@echo '$(OPTIONS)' | cmp -s - $@ || echo '$(OPTIONS)' > $@
+
+.venv/installed: setup.py pyproject.toml csrc/toolchain.py $(filter csrc/%,$(NATIVE)) .venv/options
 	$(INSTALL) '$(TORCH)' --editable .
 	touch $@
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import platform
 import re
@@ -10,9 +11,10 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 SOURCES = Path(__file__).resolve().parent
 
@@ -22,18 +24,43 @@ X86_TARGETS = {
     "avx2": ["-mavx2", "-mfma"],
     "avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq", "-mprefer-vector-width=512"],
 }
-DEFAULT_ARCHITECTURES = "8.0;9.0+PTX"
+# A card also runs the code of an earlier one with the same major number.
+DESKTOP_ARCHITECTURES = "7.5;8.0;8.6;9.0;10.0;12.0"
+JETSON_ARCHITECTURES = "8.7;10.1;11.0"
 NAMED_ARCHITECTURES = {
+    "Kepler": "3.5+PTX",
+    "Kepler+Tesla": "3.7",
+    "Maxwell": "5.0;5.2+PTX",
+    "Maxwell+Tegra": "5.3",
+    "Pascal": "6.0;6.1+PTX",
+    "Volta": "7.0+PTX",
+    "Volta+Tegra": "7.2",
     "Turing": "7.5+PTX",
     "Ampere": "8.0;8.6+PTX",
+    "Ampere+Tegra": "8.7",
     "Ada": "8.9+PTX",
     "Hopper": "9.0+PTX",
-    "Blackwell": "10.0;12.0+PTX",
+    "Blackwell": "10.0;10.3;12.0;12.1+PTX",
+    "Blackwell+Tegra": "11.0",
 }
 
 
 class BuildError(Exception):
-    """A compiler is absent or failed."""
+    """A compiler is absent or failed. The first line says why, and any others are its output."""
+
+
+class Architecture(NamedTuple):
+    number: int  # 86 for compute capability 8.6.
+    variant: str = ""  # "a" or "f", for code that only some cards of that number run.
+    with_ptx: bool = False  # Lets the driver compile the kernels for later cards.
+
+    def __str__(self) -> str:
+        return f"{self.number // 10}.{self.number % 10}{self.variant}" + "+PTX" * self.with_ptx
+
+    def flags(self) -> list[str]:
+        name = f"{self.number}{self.variant}"
+        codes = ["sm", "compute"] if self.with_ptx else ["sm"]
+        return [f"-gencode=arch=compute_{name},code={code}_{name}" for code in codes]
 
 
 def run(command: Sequence[str | Path]) -> str:
@@ -43,9 +70,12 @@ def run(command: Sequence[str | Path]) -> str:
         done = subprocess.run(words, capture_output=True, text=True, errors="replace", check=False)
     except OSError as error:
         raise BuildError(f"cannot run {words[0]}: {error.strerror}") from error
+    output = done.stdout + done.stderr
     if done.returncode:
-        raise BuildError(f"{shlex.join(words)} failed:\n{done.stdout}{done.stderr}")
-    return done.stdout + done.stderr
+        errors = re.findall(r"^.*(?:error|fatal).*", output, re.MULTILINE | re.IGNORECASE)
+        cause = errors[0].strip() if errors else f"exit status {done.returncode}"
+        raise BuildError(f"{Path(words[0]).name} failed: {cause}\n{shlex.join(words)}\n{output}")
+    return output
 
 
 def host_compiler() -> list[str]:
@@ -89,19 +119,60 @@ def find_nvcc() -> str | None:
     return next(filter(None, found), None)
 
 
-def architecture_flags(architectures: str) -> list[str]:
-    """From a list written as torch's TORCH_CUDA_ARCH_LIST is, such as "8.0;9.0+PTX"."""
-    for name, numbers in NAMED_ARCHITECTURES.items():
-        architectures = re.sub(rf"{name}(\+PTX)?", numbers, architectures)
-    flags = []
-    for entry in architectures.replace(";", " ").split():
-        match = re.fullmatch(r"(\d+)\.(\d[af]?)(\+PTX)?", entry)
-        if not match:
-            raise BuildError(f"TORCH_CUDA_ARCH_LIST has {entry!r}; write it as 8.0 or 9.0+PTX")
-        number = match[1] + match[2]
-        codes = ["sm", "compute"] if match[3] else ["sm"]
-        flags += [f"-gencode=arch=compute_{number},code={code}_{number}" for code in codes]
-    return flags
+def read_architectures(text: str) -> list[Architecture]:
+    """From a list written as torch's TORCH_CUDA_ARCH_LIST is, such as "8.0;9.0+PTX" or "Hopper"."""
+    found: set[Architecture] = set()
+    for entry in text.replace(";", " ").split():
+        name, with_ptx = entry.removesuffix("+PTX"), entry.endswith("+PTX")
+        if name in NAMED_ARCHITECTURES:
+            *others, last = read_architectures(NAMED_ARCHITECTURES[name])
+            found |= {*others, last._replace(with_ptx=last.with_ptx or with_ptx)}
+        elif match := re.fullmatch(r"(\d+)\.(\d)([af]?)", name):
+            found.add(Architecture(int(match[1] + match[2]), match[3], with_ptx))
+        else:
+            raise BuildError(
+                f"TORCH_CUDA_ARCH_LIST has {entry!r}; write it as 8.0, 9.0+PTX, Hopper or native"
+            )
+    return sorted(a for a in found if a.with_ptx or a._replace(with_ptx=True) not in found)
+
+
+def visible_cards() -> list[int]:
+    """Each GPU's architecture. The driver is asked, as torch is not there during a build."""
+    try:
+        driver = ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return []
+    count, card, major, minor = (ctypes.c_int() for _ in range(4))
+    if driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count)):
+        return []
+    numbers = []
+    for index in range(count.value):
+        driver.cuDeviceGet(ctypes.byref(card), index)
+        driver.cuDeviceGetAttribute(ctypes.byref(major), 75, card)  # COMPUTE_CAPABILITY_MAJOR
+        driver.cuDeviceGetAttribute(ctypes.byref(minor), 76, card)
+        numbers.append(10 * major.value + minor.value)
+    return numbers
+
+
+def choose_architectures(request: str, known: Collection[int]) -> list[Architecture]:
+    """Those of a TORCH_CUDA_ARCH_LIST that nvcc knows. `native` with no GPU is the default."""
+    if request.strip() not in ("", "native"):
+        asked = read_architectures(request)
+        chosen = [a for a in asked if a.number in known]
+        if not chosen:
+            span = f"{Architecture(min(known))} to {Architecture(max(known))}"
+            raise BuildError(f"TORCH_CUDA_ARCH_LIST is {request!r}, but this nvcc knows {span}")
+        if asked[-1].with_ptx:
+            chosen[-1] = chosen[-1]._replace(with_ptx=True)
+        return chosen
+    cards = visible_cards() if request.strip() else []
+    # A card that nvcc does not know runs the code, or the PTX, of the nearest earlier one.
+    numbers = {max(k for k in known if k <= card) for card in cards if card >= min(known)}
+    if not numbers:
+        jetsons = JETSON_ARCHITECTURES if platform.machine() == "aarch64" else ""
+        wanted = read_architectures(f"{DESKTOP_ARCHITECTURES};{jetsons}")
+        numbers = {a.number for a in wanted if a.number in known}
+    return [Architecture(number, with_ptx=number == max(numbers)) for number in sorted(numbers)]
 
 
 def build_cuda(output: Path) -> str:
@@ -109,11 +180,14 @@ def build_cuda(output: Path) -> str:
     nvcc = find_nvcc()
     if nvcc is None:
         raise BuildError("nvcc was not found")
-    architectures = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip() or DEFAULT_ARCHITECTURES
+    known = set(map(int, re.findall(r"sm_(\d+)", run([nvcc, "--list-gpu-code"]))))
+    architectures = choose_architectures(os.environ.get("TORCH_CUDA_ARCH_LIST", ""), known)
     return run(
         [
             *(nvcc, "-std=c++17", "-O3", "-shared", "--threads=0", "--resource-usage"),
-            *architecture_flags(architectures),
+            *(flag for architecture in architectures for flag in architecture.flags()),
+            # nvcc passes its definitions through a shell, so this one has no space or semicolon.
+            "-DTFM_ARCHITECTURES=" + "/".join(map(str, architectures)),
             # The runtime is private to the library, so it cannot clash with torch's own.
             *("-cudart=static", "-Xlinker=--exclude-libs=ALL"),
             *("-Xcompiler=-fPIC,-fvisibility=hidden", SOURCES / "cuda" / "api.cu", "-o", output),
@@ -121,6 +195,29 @@ def build_cuda(output: Path) -> str:
     )
 
 
-def devices_to_build() -> list[str]:
-    wants_cuda = find_nvcc() and os.environ.get("TORCHTFM_BUILD_CUDA") != "0"
-    return ["cpu", "cuda"] if wants_cuda else ["cpu"]
+def why_not_to_build(device: str) -> str | None:
+    """The reason and its cure, if the kernels are not to be attempted here."""
+    if sys.platform in ("win32", "cygwin"):
+        return "they cannot be built on Windows. To have them, install torchtfm under WSL 2"
+    if device != "cuda":
+        return None
+    if sys.platform == "darwin":
+        return "macOS has no CUDA"
+    if os.environ.get("TORCHTFM_BUILD_CUDA") == "0":
+        return "TORCHTFM_BUILD_CUDA was 0. Unset it, and reinstall torchtfm"
+    if find_nvcc() is None:
+        return (
+            "nvcc was not found. Install the CUDA toolkit or set CUDA_HOME, then reinstall"
+        )
+    return None
+
+
+def wheel_platform(tag: str) -> str:
+    """A Python for both kinds of Mac asks for `universal2`, but the kernels are built for one."""
+    match = re.fullmatch(r"macosx_(\d+)_(\d+)_universal2", tag)
+    if not match:
+        return tag
+    machine = platform.machine()
+    first = (11, 0) if machine == "arm64" else (10, 0)  # pip knows no earlier macOS for arm64.
+    major, minor = max(first, (int(match[1]), int(match[2])))
+    return f"macosx_{major}_{minor}_{machine}"

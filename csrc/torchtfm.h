@@ -11,8 +11,9 @@ extern "C" {
 
 #define TFM_API __attribute__((visibility("default")))
 
-/* Raise it with any change to this file or to cpu/fused.h, here and in torchtfm/ops/_library.py. */
-#define TFM_ABI_VERSION 2
+/* Raise it with any change to this file, cpu/fused.h or cuda/readiness.h, here and in
+ * torchtfm/ops/_library.py. */
+#define TFM_ABI_VERSION 3
 
 enum tfm_status {
   TFM_OK = 0,

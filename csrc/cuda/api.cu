@@ -1,7 +1,11 @@
 // The C interface on a GPU: checks the arguments, then picks the device and the dtype.
 #include "eigen.cuh"
 #include "moments.cuh"
+#include "readiness.h"
 #include "scatter.cuh"
+
+#define TFM_QUOTED(text) #text
+#define TFM_TEXT_OF(macro) TFM_QUOTED(macro)
 
 namespace {
 
@@ -32,6 +36,19 @@ const char* tfm_target_name(int target) {
 const char* tfm_status_text(int status) {
   if (status < TFM_DEVICE_ERROR) return tfm::status_text(status);
   return cudaGetErrorString(static_cast<cudaError_t>(status - TFM_DEVICE_ERROR));
+}
+
+int tfm_toolkit_version(void) { return CUDART_VERSION; }
+
+const char* tfm_architectures(void) { return TFM_TEXT_OF(TFM_ARCHITECTURES); }
+
+int tfm_check_target(int target) {
+  tfm_context context = {};
+  context.target = target;
+  return dispatch(&context, true, [](auto zero) {
+    cudaFuncAttributes attributes;
+    return tfm::status_of(cudaFuncGetAttributes(&attributes, tfm::moments_kernel<decltype(zero)>));
+  });
 }
 
 int tfm_moments(tfm_context* context, const void* x, int64_t members, int64_t times, int64_t cells,

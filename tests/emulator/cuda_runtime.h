@@ -16,6 +16,9 @@
 #define __shared__ static
 #define __launch_bounds__(...)
 
+#define CUDART_VERSION 13000
+#define TFM_ARCHITECTURES 8.0 / 9.0
+
 // Small, so that small tests cross the edges between blocks of time.
 #define TFM_BLOCK_BYTES 8192
 
@@ -27,10 +30,10 @@ struct dim3 {
 extern dim3 threadIdx, blockIdx, blockDim, gridDim;
 
 enum cudaError_t {
-  cudaSuccess,
-  cudaErrorInvalidConfiguration,
-  cudaErrorInvalidDevice,
-  cudaErrorDiverged
+  cudaSuccess = 0,
+  cudaErrorInvalidConfiguration = 9,
+  cudaErrorInvalidDevice = 101,
+  cudaErrorDiverged = 999
 };
 enum cudaDeviceAttr { cudaDevAttrMaxGridDimX };
 using cudaStream_t = struct Stream*;
@@ -38,6 +41,8 @@ using cudaStream_t = struct Stream*;
 struct cudaDeviceProp {
   char name[256];
 };
+
+struct cudaFuncAttributes {};
 
 struct cudaLaunchConfig_t {
   dim3 gridDim, blockDim;
@@ -53,6 +58,8 @@ inline cudaError_t cudaGetLastError() { return cudaSuccess; }
 
 namespace emulator {
 
+cudaError_t load_kernel();
+
 cudaError_t run_grid(const cudaLaunchConfig_t& config, const std::function<void()>& kernel);
 
 // Waits for the whole warp, and returns what each of its lanes offered.
@@ -64,6 +71,11 @@ template <class... Parameters, class... Arguments>
 cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
                                Arguments... arguments) {
   return emulator::run_grid(*config, [&] { kernel(arguments...); });
+}
+
+template <class Kernel>
+cudaError_t cudaFuncGetAttributes(cudaFuncAttributes*, Kernel*) {
+  return emulator::load_kernel();
 }
 
 void __syncthreads();

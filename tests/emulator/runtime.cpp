@@ -10,6 +10,7 @@ extern "C" {
 #pragma GCC visibility push(default)
 int emulator_reversed = 0;       // Runs blocks, warps and lanes in the opposite order.
 int emulator_fail_launches = 0;  // Makes every launch an error.
+int emulator_load_error = 0;     // What loading a kernel gives.
 int emulator_launches = 0;
 int emulator_launch_device = -1;
 int emulator_current_device = 0;
@@ -111,6 +112,8 @@ const uint64_t* emulator::exchange(uint64_t offered) {
   return exchanged;
 }
 
+cudaError_t emulator::load_kernel() { return cudaError_t(emulator_load_error); }
+
 cudaError_t emulator::run_grid(const cudaLaunchConfig_t& config,
                                const std::function<void()>& kernel) {
   gridDim = config.gridDim, blockDim = config.blockDim, body = &kernel;
@@ -151,7 +154,7 @@ cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr, int device) {
 }
 
 const char* cudaGetErrorString(cudaError_t error) {
-  const char* texts[] = {"no error", "invalid configuration", "invalid device",
-                         "threads diverged at a barrier or a shuffle"};
-  return texts[error];
+  if (error == cudaErrorInvalidConfiguration) return "invalid configuration";
+  if (error == cudaErrorInvalidDevice) return "invalid device";
+  return error == cudaErrorDiverged ? "threads diverged at a barrier or a shuffle" : "other error";
 }

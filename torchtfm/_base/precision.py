@@ -1,58 +1,58 @@
-"""Keeps autocast and TF32 away from the estimators, and leaves the caller's settings as found."""
+"""Keeps TF32 and bfloat16 products away from the estimators, without changing any setting.
+
+The settings are global, so changing one even for a moment would reach the caller's other threads.
+"""
 
 from __future__ import annotations
 
-import contextlib
-import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-_MATMULS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+from torchtfm._base.devices import call_converted
 
-
-class _ExactMatmul:
-    """The setting is global, so the first thread in changes it and the last one out restores it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._saved: list[tuple[Any, str]] = []
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                settings = [(matmul, matmul.fp32_precision) for matmul in _MATMULS]
-                self._saved = [pair for pair in settings if pair[1] not in ("ieee", "none")]
-                for matmul, _ in self._saved:
-                    matmul.fp32_precision = "ieee"
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                for matmul, precision in self._saved:
-                    matmul.fp32_precision = precision
+_PRODUCTS = frozenset(
+    {"matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "mv", "einsum", "tensordot"}
+    | {"addmm", "addmm_", "baddbmm", "baddbmm_", "addmv", "addmv_"}
+)
 
 
-_exact_matmul = _ExactMatmul()
+class WideProducts(TorchFunctionMode):
+    """In this thread, float32 matrix products are made in float64, which no setting coarsens."""
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if getattr(func, "__name__", "") in _PRODUCTS and _first(args).dtype == torch.float32:
+            return call_converted(func, args, kwargs or {}, Tensor.double, Tensor.float)
+        return func(*args, **(kwargs or {}))
 
 
-def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
+def _first(args: Any) -> Tensor:
+    first = args[1] if isinstance(args[0], str) else args[0]  # `einsum` starts with its equation.
+    return first if isinstance(first, Tensor) else _first(first)
 
 
-@contextlib.contextmanager
-def _eagerly(device: torch.device) -> Iterator[None]:
-    with _exact_matmul, _without_autocast(device):
-        yield
+def has_coarse_products(device: torch.device) -> bool:
+    """The old interfaces write to these settings too, and reading these never raises."""
+    if device.type == "cuda":
+        return torch.backends.cuda.matmul.fp32_precision == "tf32" and not _predates_tf32(device)
+    if device.type != "cpu":
+        return False
+    setting = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    return setting in ("tf32", "bf16") and _cpu_obeys(setting, torch.backends.mkldnn.enabled)
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[Any]:
-    # A compiled graph cannot hold a lock or change a global setting.
-    return _without_autocast(device) if torch.compiler.is_compiling() else _eagerly(device)
+def _predates_tf32(device: torch.device) -> bool:
+    return torch.cuda.is_available() and torch.cuda.get_device_capability(device) < (8, 0)
+
+
+@functools.cache
+def _cpu_obeys(*settings: object) -> bool:
+    """Few processors have the instructions. One product tells, for the settings now in force."""
+    fine = torch.full((256, 256), 1 + 2**-20, dtype=torch.float32, device="cpu")
+    return not torch.equal(fine @ torch.eye(256, dtype=torch.float32, device="cpu"), fine)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, as_tensor, check_finite
-from torchtfm._base.precision import full_precision
+from torchtfm._base.context import computing_on
 from torchtfm._base.progress import Progress
 from torchtfm._series.series import Series
 from torchtfm._series.source import open_source
@@ -35,7 +35,7 @@ def regress_out(x: ArrayLike, covariates: ArrayLike, *, allow_missing: bool = Fa
             f"constant leave no residual, but has {len(x)}"
         )
 
-    with full_precision(x.device):
+    with computing_on(x.device):
         design = design - design[0]
         design = design - design.mean(0)
         peaks = design.abs().amax(0)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtfm._base.checks import RankLike, check_choice, check_int, check_real, per_mode
-from torchtfm._base.precision import full_precision
+from torchtfm._base.context import computing_on
 from torchtfm._linalg.modes import common_component
 from torchtfm._series.draws import Draws
 
@@ -102,7 +102,7 @@ def simulate(
     ]
     factors = torch.from_numpy(_autoregression(_FACTOR_AR, (n_times, *ranks), df, random))
     mean = torch.from_numpy(random.standard_normal(dims))
-    with full_precision(mean.device):
+    with computing_on(mean.device):
         if noise == "correlated":
             errors = noise_scale * _correlated_noise(n_times, dims, df, random)
         else:

@@ -12,8 +12,8 @@ from torchtfm._base.checks import (
     listing,
     warn,
 )
+from torchtfm._base.context import computing_on
 from torchtfm._base.naming import series_name
-from torchtfm._base.precision import full_precision
 from torchtfm._base.progress import Progress
 from torchtfm._dynamics.gappy import Gappy
 from torchtfm._dynamics.seasons import Search, check_seasons
@@ -41,7 +41,7 @@ def opened(x: SeriesLike, label: str, options: Options, request: object) -> Iter
     with contextlib.nullcontext() if needs_graph else torch.inference_mode():
         source = open_source(x, options.get("batch_dims", 0), (request, shared))
         show = options.get("progress") if source.peers.index == 0 else False
-        with full_precision(source.empty.device), Progress(show, label) as progress:
+        with computing_on(source.empty.device), Progress(show, label) as progress:
             series = Series(source, None, progress)
             if series.n_times < 2:
                 raise ValueError(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, check_int, check_share, warn
-from torchtfm._base.precision import full_precision
+from torchtfm._base.context import computing_on
 from torchtfm._forecasting.dynamics import Fitted
 from torchtfm._forecasting.edge import completed, silences
 from torchtfm._forecasting.history import History
@@ -63,7 +63,7 @@ class Prediction:
         n, rng = check_int(n, "n", 1), Draws(generator).stream("paths")
         guide = self._fitted.ensemble.guide_member
         (count, steps), paths = self._means.shape, []
-        with full_precision(self._means.device):
+        with computing_on(self._means.device):
             response = guide.response(steps)
             deviations = guide.error_variances(response).sqrt() + 1e-20
             response = (response * guide.variance.sqrt())[:, None]
@@ -86,7 +86,7 @@ class Prediction:
     def _sizes(self) -> Tensor:
         fitted, history = self._fitted, self._history
         late = silences(history.values) * ~fitted.ensemble.is_inert
-        with full_precision(self._means.device):
+        with computing_on(self._means.device):
             sizes = fitted.spread.sizes(fitted.ensemble, history, self._means, late)
         (low, high), is_inert = self._range(), fitted.ensemble.is_inert
         # A series that stood still in the fit, but has since moved, can move as far again.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, as_tensor, check_finite
-from torchtfm._base.precision import full_precision
+from torchtfm._base.context import computing_on
 from torchtfm._linalg.modes import Loadings
 
 
@@ -58,7 +58,7 @@ def subspace_distance(a: ArrayLike, b: ArrayLike) -> Tensor:
         )
     dtype = torch.promote_types(first.dtype, second.dtype)
     first, second = first.to(dtype), second.to(first.device, dtype)
-    with full_precision(first.device):
+    with computing_on(first.device):
         there = torch.linalg.matrix_norm(departure(first, second), 2)
         back = torch.linalg.matrix_norm(departure(second, first), 2)
     return torch.maximum(there, back).clamp_max(1)

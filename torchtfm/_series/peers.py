@@ -41,13 +41,20 @@ class ProcessGroup(Peers):
         self.index, self.count = dist.get_rank(group), dist.get_world_size(group)
         if self.index < 0:
             raise ValueError("this process is not a member of the group given to Sharded")
-        self._device = torch.device("cpu")
-        if dist.get_backend(group) == "nccl":
-            self._device = torch.device("cuda", torch.cuda.current_device())
+        # `get_backend` would only echo what the user asked for, which may have been nothing.
+        pairs = (pair.partition(":") for pair in dist.get_backend_config(group).split(","))
+        self._served = [device_type for device_type, _, _ in pairs]
+
+    def _carrier(self, device: torch.device) -> torch.device:
+        """The device itself if the group has a back end for it, else one for which it has."""
+        if device.type in self._served:
+            return device
+        # With no index, it is the process's current device, which the group was set up for.
+        return torch.device("cpu" if "cpu" in self._served else self._served[0])
 
     def _outgoing(self, tensor: Tensor) -> Tensor:
-        """Collectives work in place, so they get a copy, on a device that the back end serves."""
-        device = self._device if tensor.is_cpu else tensor.device
+        """Collectives work in place, so they get a copy."""
+        device = self._carrier(tensor.device)
         return tensor.to(device, copy=True, memory_format=torch.contiguous_format)
 
     def add(self, tensors: list[Tensor]) -> list[Tensor]:
@@ -74,5 +81,5 @@ class ProcessGroup(Peers):
         return result.to(tensor.device)
 
     def gather_integers(self, values: Sequence[int]) -> list[list[int]]:
-        own = torch.tensor(values, dtype=torch.int64, device=self._device)
+        own = torch.tensor(values, dtype=torch.int64, device="cpu")
         return [part.tolist() for part in self.gather(own)]

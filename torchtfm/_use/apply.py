@@ -13,7 +13,7 @@ from torchtfm._base.checks import (
     check_not_empty,
     check_offset,
 )
-from torchtfm._base.precision import full_precision
+from torchtfm._base.context import computing_on
 from torchtfm._base.progress import Progress
 from torchtfm._fitting.gap_factors import fitted, least_squares
 from torchtfm._fitting.gap_warnings import warn_of_sparse_times
@@ -45,7 +45,7 @@ def transform(
     x = as_tensor(x, "x")
     _check_shape(tuple(x.shape), "x", model.dims, model)
     standardized = _standardized(x, model, offset)
-    with full_precision(x.device):
+    with computing_on(x.device):
         factors = multiply_modes(standardized, [a.to(x) for a in model.loadings])
     # A NaN or inf reaches its time point's factors, which are far fewer to look through.
     if _has_values(factors) and not factors.isfinite().all():
@@ -63,7 +63,7 @@ def reconstruct(factors: ArrayLike, model: FactorModel, *, offset: int = 0) -> T
     _check_shape(tuple(factors.shape), "factors", model.rank, model)
     if _has_values(factors):
         check_finite(factors, "factors")
-    with full_precision(factors.device):
+    with computing_on(factors.device):
         common = common_component(factors, [a.to(factors) for a in model.loadings])
     if model.scale is not None:
         common = common * _over_time(model.scale, model, common)
@@ -79,7 +79,7 @@ def explained_variance(
     cells seen count. `offset` is as in `transform`.
     """
     raw = open_for(x, check_model(model))
-    with full_precision(raw.like.device):
+    with computing_on(raw.like.device):
         data, loadings = normalized_by(raw, model, allow_missing, offset)
 
         def squares(block: Block) -> list[Tensor]:
@@ -139,7 +139,7 @@ def _transform_in_blocks(
             sizes.clamp_min_(largest_sizes(standardized, len(raw.dims)))
         return solve(standardized.reshape(block.x.shape), loadings)
 
-    with full_precision(raw.like.device), Progress(None, "transform") as raw.progress:
+    with computing_on(raw.like.device), Progress(None, "transform") as raw.progress:
         factors = raw.collect(factors_of, raw.slab_length())
     if any(bad for (bad,) in raw.source.peers.gather_integers([not factors.isfinite().all()])):
         reject_non_finite(raw, allow_missing)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import check_real, warn
-from torchtfm._base.precision import full_precision
+from torchtfm._base.context import computing_on
 from torchtfm._linalg.modes import common_component, multiply_modes
 from torchtfm._model import FactorModel
 from torchtfm._series.normalize import is_flat
@@ -54,7 +54,7 @@ def forecast_factors(
     raw, ridge = open_for(x, model), check_real(ridge, "ridge", 0)
     reason = f"T - 2 = {raw.n_times - 2}, which leaves two time points to fit"
     chosen = check_lags(lags, raw.n_times - 2, reason)
-    with full_precision(raw.like.device):
+    with computing_on(raw.like.device):
         data, loadings = normalized_by(raw, model, allow_missing, offset)
         series = data.series
         if data.has_gaps:

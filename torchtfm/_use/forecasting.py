@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, check_int, check_offset
 from torchtfm._base.compiling import never_compiled
-from torchtfm._base.precision import full_precision
+from torchtfm._base.context import computing_on
 from torchtfm._dynamics.seasons import Search, Seasons
 from torchtfm._forecasting.dynamics import Dynamics, Fitted, suited
 from torchtfm._forecasting.fitting import choose_seasons, fit_ensemble
@@ -163,7 +163,7 @@ def predict(
     else:
         _refuse("a fitted Dynamics", seasons=seasons, lags=lags)
     fitted = suited(model._fitted, x)
-    with torch.no_grad(), full_precision(x.device):
+    with torch.no_grad(), computing_on(x.device):
         history, skipped = recent_history(x, fitted, covariates, horizon, offset)
         return Prediction(fitted, history, horizon, skipped)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchtfm._base.precision import full_precision
+from torchtfm._base.context import computing_on
 from torchtfm._base.progress import Progress
 from torchtfm._fitting.gap_model import GapModel, weigh
 from torchtfm._fitting.gap_warnings import warn_of_sparse_times
@@ -23,7 +23,7 @@ _STANDARD_ERRORS = 3
 def fill_by_model(x: SeriesLike, model: FactorModel, offset: int, progress: bool | None) -> Tensor:
     """`x` with each NaN replaced by its conditional mean under the model's loadings and means."""
     raw = open_for(x, model)
-    with full_precision(raw.like.device), Progress(progress, "impute") as raw.progress:
+    with computing_on(raw.like.device), Progress(progress, "impute") as raw.progress:
         data, loadings = normalized_by(raw, model, True, offset)
         filled = raw.collect(lambda block: block.x)
         if data.has_gaps:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import as_tensor, check_flag
-from torchtfm._base.precision import full_precision
+from torchtfm._base.context import computing_on
 from torchtfm._linalg.eigen import peak_signs
 from torchtfm._linalg.subspaces import nearest_rotation
 from torchtfm._model import FactorModel, check_model
@@ -25,7 +25,7 @@ def varimax(model: FactorModel, *, normalize: bool = True) -> FactorModel:
     loadings = []
     for loading in check_model(model).loadings:
         columns = as_tensor(loading, "model")
-        with full_precision(loading.device):
+        with computing_on(loading.device):
             rotated = columns @ _varimax_rotation(columns.detach(), normalize)
         loadings.append((rotated * peak_signs(rotated)).to(loading.dtype))
     return dataclasses.replace(model, loadings=tuple(loadings))
@@ -45,7 +45,7 @@ def align(model: FactorModel, reference: FactorModel) -> FactorModel:
     loadings = []
     for loading, target in zip(model.loadings, reference.loadings, strict=True):
         columns = as_tensor(loading, "model")
-        with full_precision(loading.device):
+        with computing_on(loading.device):
             rotated = columns @ nearest_rotation(columns.mT @ target.to(columns))
         loadings.append(rotated.to(loading.dtype))
     return dataclasses.replace(model, loadings=tuple(loadings))

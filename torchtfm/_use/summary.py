@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchtfm._base.checks import check_int
 from torchtfm._base.compiling import never_compiled
-from torchtfm._base.precision import full_precision
+from torchtfm._base.context import computing_on
 from torchtfm._base.text import aligned, printable
 from torchtfm._fitting.gap_factors import least_squares
 from torchtfm._linalg.modes import multiply_modes
@@ -112,7 +112,7 @@ def summary(x: SeriesLike, model: FactorModel, *, n_labels: int = 3, offset: int
     raw, n_labels = open_for(x, check_single(model)), check_int(n_labels, "n_labels", 1)
     if raw.source.batch_shape:
         raise ValueError(f"x must be one series, but is a batch of {raw.source.batch_shape}")
-    with torch.no_grad(), full_precision(raw.like.device):
+    with torch.no_grad(), computing_on(raw.like.device):
         explained = float(explained_variance(x, model, allow_missing=True, offset=offset))
         data, loadings = normalized_by(raw, model, True, offset)
         solve = least_squares if data.has_gaps else multiply_modes

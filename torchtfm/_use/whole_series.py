@@ -16,7 +16,7 @@ from torchtfm._base.checks import (
     listing,
     warn,
 )
-from torchtfm._base.precision import full_precision
+from torchtfm._base.context import computing_on
 from torchtfm._base.progress import Progress
 from torchtfm._dynamics.seasons import Search, check_seasons
 from torchtfm._fitting.gap_warnings import series_names
@@ -57,5 +57,5 @@ def working(
     x: Tensor, label: str, progress: bool | None, unit: str = "rounds"
 ) -> Iterator[Progress]:
     check_keywords(label, Options(progress=progress), Options)
-    with torch.no_grad(), full_precision(x.device), Progress(progress, label, unit) as bar:
+    with torch.no_grad(), computing_on(x.device), Progress(progress, label, unit) as bar:
         yield bar

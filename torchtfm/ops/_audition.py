@@ -10,13 +10,30 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchtfm._base.context import computing_on
 from torchtfm.ops import _reference
+from torchtfm.ops._agreement import agree
 from torchtfm.ops._native import KernelError, Kernels, OutOfReach
+
+_FEW_MEMBERS = 64
 
 
 class _Verdict(NamedTuple):
-    is_faster: bool
-    reason: str
+    is_right: bool
+    speed: float | None  # As a multiple of the twin's, where both ran.
+    note: str = ""
+
+    def runs(self, even_if_slower: bool) -> bool:
+        # A choice by the clock could differ from run to run, and with it the last bits.
+        is_forced = even_if_slower or torch.are_deterministic_algorithms_enabled()
+        return self.is_right and (is_forced or self.speed is None or self.speed >= 1)
+
+    def reason(self, even_if_slower: bool) -> str:
+        choice = "native" if self.runs(even_if_slower) else "reference"
+        if self.speed is None:
+            return f"{choice}: {self.note}"
+        cure = "" if choice == "native" else '; use_backend("native") insists on it'
+        return f"{choice}: the kernel ran at {self.speed:.2f}x the twin's speed{cure}"
 
 
 class AuditionedKernels:
@@ -26,36 +43,52 @@ class AuditionedKernels:
         self.name = kernels.name
         self.failure: str | None = None
         self._kernels, self._synchronize = kernels, synchronize
-        self._verdicts: dict[tuple[str, str, int, int], _Verdict] = {}
+        self._verdicts: dict[str, _Verdict] = {}
+
+    def serves(self, op: str, *arguments: Any, even_if_slower: bool = False) -> bool:
+        if self.failure or not arguments[0].numel():
+            return False
+        key = _size_class(op, arguments)
+        if key not in self._verdicts:
+            try:
+                with torch.no_grad(), computing_on(arguments[0].device):
+                    self._verdicts[key] = self._audition(op, arguments)
+            except OutOfReach:
+                self._verdicts[key] = _Verdict(False, None, "the kernels leave this to the twin")
+            except KernelError as error:
+                self._retire(error)
+                return False
+            except _TwinError:  # The data may be at fault, so later calls get their own audition.
+                return False
+        return self._verdicts[key].runs(even_if_slower)
 
     def run(self, op: str, *arguments: Any, even_if_slower: bool = False) -> Any:
-        if self.failure:
-            raise OutOfReach
-        key = _size_class(op, arguments)
-        try:
-            if key not in self._verdicts:
-                self._verdicts[key] = self._audition(op, arguments)
-            if even_if_slower or self._verdicts[key].is_faster:
+        if self.serves(op, *arguments, even_if_slower=even_if_slower):
+            try:
                 return self._kernels.run(op, *arguments)
-        except KernelError as error:
-            self.failure = str(error)
-            warnings.warn(f"torchtfm uses PyTorch on {self.name}: {error}", stacklevel=2)
+            except KernelError as error:
+                self._retire(error)
         raise OutOfReach
 
-    def choices(self) -> dict[str, str]:
-        return {
-            f"{op}, {dtype}, under 8^{size} elements and 8^{samples} samples": verdict.reason
-            for (op, dtype, size, samples), verdict in self._verdicts.items()
-        }
+    def choices(self, even_if_slower: bool = False) -> dict[str, str]:
+        return {key: verdict.reason(even_if_slower) for key, verdict in [*self._verdicts.items()]}
+
+    def _retire(self, error: KernelError) -> None:
+        self.failure = f"{error}. Please report it, with the output of `python -m torchtfm bench`"
+        warnings.warn(f"torchtfm uses PyTorch on {self.name}: {self.failure}", stacklevel=3)
 
     def _audition(self, op: str, arguments: tuple[Any, ...]) -> _Verdict:
         ours, our_time = self._timed(lambda: self._kernels.run(op, *arguments))
-        twins, twin_time = self._timed(lambda: getattr(_reference, op)(*arguments))
-        if not _agree(_comparable(op, arguments[0], ours), _comparable(op, arguments[0], twins)):
+        try:
+            twins, twin_time = self._timed(lambda: _run_twin(op, arguments))
+            verdict = _Verdict(True, twin_time / our_time)
+        except _TwinError as error:  # As when it runs out of memory.
+            arguments, ours = _first_members(arguments), _first_members(ours)
+            twins = _run_twin(op, arguments)
+            verdict = _Verdict(True, None, f"checked on a part, as the twin failed ({error})")
+        if not agree(op, arguments, ours, twins):
             raise KernelError(f"the {op} kernel and its twin disagree")
-        ratio = twin_time / our_time
-        choice = "native" if ratio >= 1 else "reference"
-        return _Verdict(ratio >= 1, f"{choice}: the kernel ran at {ratio:.2f}x the twin's speed")
+        return verdict
 
     def _timed(self, call: Callable[[], Any]) -> tuple[Any, float]:
         call()  # The first call loads code and fills the allocator.
@@ -66,30 +99,35 @@ class AuditionedKernels:
         return result, time.perf_counter() - start
 
 
-def _size_class(op: str, arguments: tuple[Any, ...]) -> tuple[str, str, int, int]:
+class _TwinError(Exception):
+    """The twin gave no answer to compare with."""
+
+
+def _run_twin(op: str, arguments: tuple[Any, ...]) -> Any:
+    try:
+        return getattr(_reference, op)(*arguments)
+    except RuntimeError as error:
+        raise _TwinError(str(error).partition("\n")[0]) from error
+
+
+def _first_members(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_first_members, value))
+    return value[:_FEW_MEMBERS] if isinstance(value, Tensor) else value
+
+
+def _size_class(op: str, arguments: tuple[Any, ...]) -> str:
     """Calls alike in size share a verdict: the winner on a small one says little of a large one."""
     first = arguments[0]
-    samples = arguments[2].shape[1] if op in ("fibre_sum", "projected_scatter") else len(first)
-    return (
-        op,
-        str(first.dtype),
-        (first.numel().bit_length() + 2) // 3,
-        (samples.bit_length() + 2) // 3,
-    )
+    if op in ("eigenvalues", "eigenvectors"):  # Their reach ends at an exact order and count.
+        count = f"{arguments[1]} of " if op == "eigenvectors" else ""
+        size = f"{count}order {first.shape[-1]}, {_bound(len(first))} matrices"
+    else:
+        is_weighted = op in ("fibre_sum", "projected_scatter")
+        samples = arguments[2].shape[1] if is_weighted else len(first)
+        size = f"{_bound(first.numel())} elements and {_bound(samples)} samples"
+    return f"{op}, {first.dtype}, {size}"
 
 
-def _comparable(op: str, first: Tensor, result: Any) -> list[Tensor]:
-    """The parts of a result that two correct methods share."""
-    if op == "moments":
-        return [part.where(result[0].isfinite(), 0) for part in result]
-    if op == "eigenvectors":  # Tied eigenvalues leave the vectors themselves free.
-        return [result.mT @ first @ result, result.mT @ result]
-    return [result]
-
-
-def _agree(ours: list[Tensor], twins: list[Tensor]) -> bool:
-    for our, twin in zip(ours, twins, strict=True):
-        our, twin = (part.nan_to_num(0, 0, 0) for part in (our, twin))
-        if (our - twin).abs().max() > torch.finfo(twin.dtype).eps ** 0.4 * twin.abs().max():
-            return False
-    return True
+def _bound(count: int) -> str:
+    return f"under 8^{(count.bit_length() + 2) // 3}"

@@ -13,13 +13,15 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchtfm.ops import _reference
+from torchtfm._base.context import computing_on
+from torchtfm.ops import _obstacles, _reference
 from torchtfm.ops._audition import AuditionedKernels
 from torchtfm.ops._cpu import CpuKernels
 from torchtfm.ops._library import library_path, open_library
 from torchtfm.ops._native import Kernels, OutOfReach
 
 _BACKENDS = ("auto", "native", "reference")
+_NO_GPUS = ("cpu", "meta")
 _CPU_TARGETS = (2, 1, 0)  # Fastest first.
 
 _Steps = TypeVar("_Steps", bound=Callable[..., Any])
@@ -33,12 +35,12 @@ def _load(device_type: str) -> ctypes.CDLL | str:
     """The library, or why there is none."""
     path = library_path(device_type)
     if not path.exists():
-        return f"the {device_type} kernels were not built when torchtfm was installed"
+        return _obstacles.why_not_built(device_type)
     try:
         return open_library(path)
     except OSError as error:
-        reason = f"the {device_type} kernels failed to load ({error})"
-        warnings.warn(f"torchtfm uses plain PyTorch: {reason}. Reinstall it.", stacklevel=2)
+        reason = f"the {device_type} kernels failed to load ({error}). Reinstall torchtfm"
+        warnings.warn(f"torchtfm uses plain PyTorch: {reason}", stacklevel=2)
         return reason
 
 
@@ -54,19 +56,21 @@ def _gpu_kernels(device: torch.device) -> AuditionedKernels | str:
     library = _load("cuda")
     if isinstance(library, str):
         return library
-    try:
-        kernels = Kernels(
-            library, device.index, lambda: torch.cuda.current_stream(device).cuda_stream
-        )
-    except OutOfReach:
-        return f"the CUDA runtime that the kernels were built with finds no driver for {device}"
+    if obstacle := _obstacles.gpu_obstacle(library, device):
+        return obstacle
+    kernels = Kernels(library, device.index, lambda: torch.cuda.current_stream(device).cuda_stream)
     return AuditionedKernels(kernels, lambda: torch.cuda.synchronize(device))
 
 
 def _kernels_for(device: torch.device) -> Kernels | AuditionedKernels | str:
-    if device.type == "cuda":
-        return _gpu_kernels(device)
-    return _cpu_kernels() if device.type == "cpu" else f"there are no kernels for {device.type}"
+    if device.type == "cpu":
+        return _cpu_kernels()
+    if device.type != "cuda":
+        return f"there are no kernels for {device.type}. The CPU has them, and may be faster"
+    kernels = _gpu_kernels(device)
+    if isinstance(kernels, str) and not isinstance(_load("cuda"), str):
+        warnings.warn(f"torchtfm uses plain PyTorch on {device}: {kernels}", stacklevel=2)
+    return kernels
 
 
 def _kernels_on(device: torch.device) -> Kernels | AuditionedKernels | str:
@@ -112,7 +116,18 @@ def run(op: str, *arguments: Any) -> Any:
         else:
             if backend == "native":
                 raise RuntimeError(f"the native back end is not available: {kernels}")
-    return getattr(_reference, op)(*arguments)
+    # Within a PyTorch op, the caller's own `computing_on` is out of force.
+    with computing_on(arguments[0].device):
+        return getattr(_reference, op)(*arguments)
+
+
+def runs_natively(op: str, *arguments: Any) -> bool:
+    """Whether `run` would give this call on a GPU to a kernel."""
+    backend = _backend.get()
+    kernels = _kernels_on(arguments[0].device) if backend != "reference" else None
+    return isinstance(kernels, AuditionedKernels) and kernels.serves(
+        op, *arguments, even_if_slower=backend == "native"
+    )
 
 
 @contextlib.contextmanager
@@ -137,7 +152,8 @@ def backend_info() -> dict[str, Any]:
     """What runs the hot loop, and why. Never initialises CUDA.
 
     `"backend"` is `"native"` or `"reference"`, for CPU tensors. `"cpu"` and `"cuda"` describe each
-    library, and `"gpus"` gives the choices made on each GPU used so far.
+    library, and `"gpus"` gives the choices made on each GPU used so far. Where kernels do not run,
+    the text gives the reason and the cure.
     """
     cpu, cuda = _cpu_kernels(), _load("cuda")
     is_native = not isinstance(cpu, str) and _backend.get() != "reference"
@@ -146,13 +162,23 @@ def backend_info() -> dict[str, Any]:
         "requested": _backend.get(),
         "cpu": cpu if isinstance(cpu, str) else cpu.name,
         "threads": torch.get_num_threads(),
-        "cuda": cuda if isinstance(cuda, str) else "built; each kernel is checked at first use",
-        "gpus": {str(d): _describe(kernels) for d, kernels in _devices.items() if d.type == "cuda"},
+        "cuda": cuda if isinstance(cuda, str) else _describe_library(cuda),
+        "gpus": {str(d): _describe(k) for d, k in [*_devices.items()] if d.type not in _NO_GPUS},
         "torch": str(torch.__version__),
     }
+
+
+def _describe_library(library: ctypes.CDLL) -> str:
+    obstacle = _obstacles.machine_obstacle(library)
+    use = f"not used, as {obstacle}" if obstacle else "each kernel is checked at first use"
+    return f"{_obstacles.describe_build(library)}; {use}"
 
 
 def _describe(kernels: Kernels | AuditionedKernels | str) -> dict[str, str]:
     if not isinstance(kernels, AuditionedKernels):
         return {"all": f"reference: {kernels}"}
-    return {"all": f"reference: {kernels.failure}"} if kernels.failure else kernels.choices()
+    if kernels.failure:
+        return {"all": f"reference: {kernels.failure}"}
+    if _backend.get() == "reference":
+        return {"all": 'reference: use_backend("reference") is in force'}
+    return kernels.choices(even_if_slower=_backend.get() == "native")

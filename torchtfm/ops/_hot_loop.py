@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, as_tensor, check_int, check_series_shape
-from torchtfm._base.precision import full_precision
+from torchtfm._base.context import computing_on
 from torchtfm.ops._registration import call
 
 
@@ -33,7 +33,7 @@ def fibre_sum(x: ArrayLike, weights: ArrayLike, mode: int) -> Tensor:
     in row-major order. The result is (B, T, d_k). As in a matrix product, a NaN propagates.
     """
     x, weights, size, inner = _lay_out(x, weights, mode)
-    with full_precision(x.device):
+    with computing_on(x.device):
         sums: Tensor = call("fibre_sum", x, torch.zeros_like(x[:, 0]), weights, size, inner)
     return sums[0]
 
@@ -41,7 +41,7 @@ def fibre_sum(x: ArrayLike, weights: ArrayLike, mode: int) -> Tensor:
 def projected_covariance(x: ArrayLike, weights: ArrayLike, mode: int) -> Tensor:
     """The covariance over time, divided by T, of each `fibre_sum`. The result is (B, d_k, d_k)."""
     x, weights, size, inner = _lay_out(x, weights, mode)
-    with full_precision(x.device):
+    with computing_on(x.device):
         mean = call("moments", x)[0]
         scatter: Tensor = call("projected_scatter", x, mean, weights, size, inner)
     return scatter[0] / x.shape[1]

@@ -7,8 +7,8 @@ from ctypes import POINTER, c_char_p, c_int, c_int32, c_int64, c_void_p
 from pathlib import Path
 from typing import Any
 
-ABI_VERSION = 2
-OK, OUT_OF_MEMORY, OUT_OF_REACH, NEEDS_WORKSPACE = 0, 2, 3, 4
+ABI_VERSION = 3
+OK, OUT_OF_MEMORY, OUT_OF_REACH, NEEDS_WORKSPACE, DEVICE_ERROR = 0, 2, 3, 4, 1000
 
 
 class Context(ctypes.Structure):
@@ -39,6 +39,11 @@ _SIGNATURES: dict[str, tuple[type, list[Any]]] = {
     "tfm_eigenvalues": (c_int, [POINTER(Context), c_void_p, *[c_int64] * 4, c_void_p]),
     "tfm_eigenvectors": (c_int, [POINTER(Context), c_void_p, *[c_int64] * 3, c_void_p]),
 }
+_CUDA_ONLY: dict[str, tuple[type, list[Any]]] = {
+    "tfm_toolkit_version": (c_int, []),
+    "tfm_architectures": (c_char_p, []),
+    "tfm_check_target": (c_int, [c_int]),
+}
 # The arguments of each fused step, after its context. All return a status.
 _FUSED: dict[str, list[Any]] = {
     "tfm_rough_scatter": _HOT_LOOP[1:],
@@ -64,12 +69,9 @@ def open_library(path: Path) -> ctypes.CDLL:
         version = library.tfm_abi_version()
         if version != ABI_VERSION:
             raise OSError(f"{path} has interface version {version}, not {ABI_VERSION}")
-        fused = {
-            name: (c_int, [POINTER(Context), *arguments])
-            for name, arguments in _FUSED.items()
-            if hasattr(library, name)
-        }
-        for name, (result, arguments) in (_SIGNATURES | fused).items():
+        fused = {name: (c_int, [POINTER(Context), *rest]) for name, rest in _FUSED.items()}
+        own = {name: pair for name, pair in (fused | _CUDA_ONLY).items() if hasattr(library, name)}
+        for name, (result, arguments) in (_SIGNATURES | own).items():
             function = getattr(library, name)
             function.restype, function.argtypes = result, arguments
     except AttributeError as error:

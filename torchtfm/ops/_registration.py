@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtfm._base.context import computing_on
 from torchtfm.ops import _dispatch
+from torchtfm.ops._reference import eigenpairs
 
 
 def _fibre_sum_gradients(
@@ -41,13 +43,13 @@ def _moments_gradients(x: Tensor, grad: Tensor, _: Tensor) -> Any:
 
 def _eigenvalue_gradients(matrices: Tensor, count: int, step: int, grad: Tensor) -> Any:
     positions = step * torch.arange(count, device=matrices.device)
-    vectors = torch.linalg.eigh(matrices)[1].flip(-1)[..., positions]
+    vectors = eigenpairs(matrices)[1].flip(-1)[..., positions]
     return (vectors * grad[:, None]) @ vectors.mT, None, None
 
 
 def _eigenvector_gradients(matrices: Tensor, count: int, grad: Tensor) -> Any:
     leading = torch.ops.torchtfm.eigenvectors(matrices, count)
-    values, basis = torch.linalg.eigh(matrices)
+    values, basis = eigenpairs(matrices)
     gaps = values.flip(-1)[:, None, :count] - values[:, :, None]
     # Between tied eigenvalues the rotation is arbitrary, and carries no gradient.
     resolution = torch.finfo(values.dtype).eps ** 0.75 * values.abs().amax(1)[:, None, None]
@@ -67,7 +69,8 @@ def _register(
             ctx.mark_non_differentiable(output[1])
 
     def backward(ctx: Any, *grads: Tensor) -> Any:
-        return gradients(*ctx.saved_tensors, *ctx.integers, *grads)
+        with computing_on(grads[0].device):
+            return gradients(*ctx.saved_tensors, *ctx.integers, *grads)
 
     name = f"torchtfm::{op}"
     torch.library.define(name, schema)

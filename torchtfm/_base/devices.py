@@ -1,0 +1,68 @@
+"""Moves values between the host and a device, and through the CPU for what a device lacks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+
+def sent(values: Tensor | ArrayLike, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Host values on the device of `like`, with no wait. Floats take its dtype, by default."""
+    tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.asarray(values))
+    tensor = tensor.to(dtype or (like.dtype if tensor.is_floating_point() else tensor.dtype))
+    # Only CUDA is known to have read the values by the time that the call returns.
+    return tensor if like.is_cpu else tensor.to(like.device, non_blocking=like.is_cuda)
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """In float64, and so on the CPU if its device has none."""
+    return (tensor if has_float64(tensor.device) else tensor.cpu()).double()
+
+
+class CpuFallback(TorchFunctionMode):
+    """In this thread, an operator that the device has not implemented runs on the CPU."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self._device = device
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        try:
+            return func(*args, **(kwargs or {}))
+        except NotImplementedError:
+            return call_converted(
+                func, args, kwargs or {}, Tensor.cpu, lambda result: result.to(self._device)
+            )
+
+
+def call_converted(
+    func: Callable[..., Any],
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    there: Callable[[Tensor], Tensor],
+    back: Callable[[Tensor], Tensor],
+) -> Any:
+    """Calls a torch function on converted tensors, and converts what it returns or overwrites."""
+    name = getattr(func, "__name__", "")
+    out = args[0] if name.endswith("_") and not name.endswith("__") else kwargs.get("out")
+    options = {key: _mapped(there, value) for key, value in kwargs.items() if key != "out"}
+    result = _mapped(back, func(*_mapped(there, args), **options))
+    return result if out is None else out.copy_(result)
+
+
+def _mapped(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return type(value)([_mapped(change, part) for part in value])
+    return change(value) if isinstance(value, Tensor) else value
