@@ -42,9 +42,7 @@ class BuildKernels(build_ext):
                     file=sys.stderr,
                 )
                 cause = str(error).splitlines()[0]
-                reasons[device] = (
-                    f"{cause}. Mend that, and reinstall with `pip install -v`"
-                )
+                reasons[device] = f"{cause}. Mend that, and reinstall with `pip install -v`"
         if "cpu" in SKIPPED and os.environ.get("TORCHTFM_REQUIRE_NATIVE") == "1":
             raise TOOLCHAIN["BuildError"](f"TORCHTFM_REQUIRE_NATIVE is 1, but {SKIPPED['cpu']}")
         for device in reasons:  # A wheel must not take in what an earlier build left.

@@ -9,30 +9,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import torch
 
-import torchtfm as tfm
+from torchtfm._base.text import table as table
+from torchtfm._bench import measuring
+from torchtfm._bench.measuring import sample as sample
+from torchtfm._bench.measuring import seasonal_sample as seasonal_sample
 
 Part = tuple[str, Sequence[str], Callable[[], Iterable[Sequence[object]]]]
 
 
-def sample(shape: Sequence[int]) -> torch.Tensor:
-    """A strong and a weak factor in each mode, in white noise."""
-    return tfm.simulate(
-        shape[0], shape[1:], weakness=(0, 0.2), noise="independent", noise_scale=2
-    ).x
-
-
-def seasonal_sample(length: int, *dims: int) -> torch.Tensor:
-    daily = torch.sin(torch.arange(length) * (torch.pi / 12)).view(-1, *[1] * len(dims))
-    return tfm.simulate(length, dims, 2, noise="independent").x + 3 * daily * torch.rand(dims)
-
-
 def seconds(run: Callable[[], object]) -> float:
     """Of one call, including any work that it has queued on a GPU."""
-    start = time.perf_counter()
-    run()
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
-    return time.perf_counter() - start
+    return measuring.seconds(run, torch.device("cuda" if torch.cuda.is_initialized() else "cpu"))
 
 
 def typical_seconds(run: Callable[[], object], budget: float = 1.0) -> float:
@@ -59,11 +46,6 @@ def label(shape: Sequence[int]) -> str:
 
 def mean_and_worst(ratios: Sequence[float]) -> str:
     return f"{statistics.geometric_mean(ratios):.2f} ({max(ratios):.2f})"
-
-
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return f"### {title}\n\n" + "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
 def run_parts(parts: Mapping[str, Part], module: str, description: str, seed: int) -> None:

@@ -206,9 +206,7 @@ def why_not_to_build(device: str) -> str | None:
     if os.environ.get("TORCHTFM_BUILD_CUDA") == "0":
         return "TORCHTFM_BUILD_CUDA was 0. Unset it, and reinstall torchtfm"
     if find_nvcc() is None:
-        return (
-            "nvcc was not found. Install the CUDA toolkit or set CUDA_HOME, then reinstall"
-        )
+        return "nvcc was not found. Install the CUDA toolkit or set CUDA_HOME, then reinstall"
     return None
 
 

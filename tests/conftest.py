@@ -6,8 +6,12 @@ import torch
 from hypothesis import settings
 
 import torchtfm as tfm
-from building import ROOT
+from building import ROOT, build_emulated
 from helpers import seeded
+from kernel_sweep import emulator_control
+from stand_in import StandIn, pretend_to_torch
+from torchtfm.ops import _dispatch
+from torchtfm.ops._library import open_library
 
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -42,6 +46,44 @@ def draw(device):
 @pytest.fixture
 def x(draw):
     return draw().x
+
+
+@pytest.fixture(scope="session")
+def _emulated(tmp_path_factory):
+    return open_library(build_emulated(tmp_path_factory.mktemp("emulator") / "emulated.so"))
+
+
+@pytest.fixture
+def library(_emulated):
+    """csrc/cuda in the emulator."""
+    yield _emulated
+    for control in ("reversed", "fail_launches", "load_error", "launches"):
+        emulator_control(_emulated, control).value = 0
+
+
+@pytest.fixture
+def cuda(library, monkeypatch):
+    """A stand-in GPU, whose kernels run in the emulator, on stream 77. Enter it to use it."""
+    load, stand_in = _dispatch._load, StandIn("cuda:1")
+    monkeypatch.setattr(_dispatch, "_load", lambda kind: library if kind == "cuda" else load(kind))
+    monkeypatch.setattr(_dispatch, "_devices", {})
+    pretend_to_torch(stand_in, monkeypatch)
+    return stand_in
+
+
+@pytest.fixture
+def mps(monkeypatch):
+    stand_in = StandIn("mps:0")
+    monkeypatch.setattr(_dispatch, "_devices", {})
+    pretend_to_torch(stand_in, monkeypatch)
+    return stand_in
+
+
+@pytest.fixture
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
 
 
 @pytest.fixture(scope="session")

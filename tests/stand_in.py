@@ -9,12 +9,12 @@ import re
 import sys
 from collections import Counter
 from importlib.resources import files
+from types import SimpleNamespace
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, redispatch_function
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from torchtfm.ops import _dispatch
 
@@ -28,11 +28,18 @@ WAITING = {
 UNLAUNCHED = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view", "promote_types"}
 PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "addbmm", "mv", "addmv", "convolution"}
 FROM_HOST_DATA = {"tensor", "as_tensor", "asarray", "new_tensor"}
+COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 INDEXING = {"__getitem__", "__setitem__"}
 
 
 def tensors_in(*values):
-    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
+    found = []
+    for value in values:
+        if isinstance(value, Tensor):
+            found.append(value)
+        elif isinstance(value, list | tuple):
+            found += tensors_in(*value)
+    return found
 
 
 def is_placed(tensor):
@@ -45,6 +52,11 @@ def place(result):
         for tensor in tensors_in(result):
             tensor.untyped_storage().on_stand_in = True
     return result
+
+
+@functools.cache
+def is_composite(operator):
+    return torch._C._dispatch_has_kernel_for_dispatch_key(operator.name(), COMPOSITE)
 
 
 @functools.cache
@@ -67,13 +79,14 @@ class StandIn:
 
     def __init__(self, device):
         self.device = torch.device(device)
-        self.is_working = False  # Whether the call now running is one on the device.
+        self.is_working = False  # Is the call now running on the device? None: ask its operands.
         self._modes = _Operators(self), _Functions(self)
         self.reset()
 
     def reset(self):
         self.waits, self.ops, self.refused, self.tf32_products = (Counter() for _ in range(4))
         self.downloaded = 0  # Elements.
+        self.is_busy = False  # Whether work was queued since the last wait.
 
     def __enter__(self):
         for mode in self._modes:
@@ -86,6 +99,7 @@ class StandIn:
 
     def wait(self):
         self.waits[_caller()] += 1
+        self.is_busy = False
 
     def holds(self, device):
         device = torch.device(device)
@@ -99,13 +113,28 @@ class StandIn:
         return result
 
 
+def pretend_to_torch(stand_in, monkeypatch):
+    """What PyTorch would say of the card, and its ways to wait for it."""
+    card = SimpleNamespace(name="stand-in", major=8, minor=9, total_memory=24 << 30)
+    answers = {
+        "cuda.current_stream": SimpleNamespace(cuda_stream=77),
+        "cuda.get_device_properties": card,
+        "cuda.get_device_capability": (card.major, card.minor),
+        "accelerator.current_accelerator": torch.device(stand_in.device.type),
+    }
+    for name, answer in answers.items():
+        monkeypatch.setattr(f"torch.{name}", lambda *_, answer=answer, **__: answer)
+    for name in ("cuda", "accelerator"):
+        monkeypatch.setattr(f"torch.{name}.synchronize", lambda _: stand_in.wait())
+
+
 def _caller():
     frame = sys._getframe()
     while frame and not frame.f_globals["__name__"].startswith("torchtfm."):
         frame = frame.f_back
     while frame and frame.f_globals["__name__"].startswith("torchtfm._base."):
         frame = frame.f_back
-    return frame.f_code.co_qualname if frame else "elsewhere"
+    return frame.f_code.co_qualname.partition(".<")[0] if frame else "elsewhere"
 
 
 class _Functions(TorchFunctionMode):
@@ -121,7 +150,7 @@ class _Functions(TorchFunctionMode):
             return self._attribute(func, args[0])
         if name in ("to", "cpu", "cuda"):
             return self._move(args[0], *(args[1:] if name == "to" else [name]), **kwargs)
-        tensors = tensors_in(args, kwargs)
+        tensors = tensors_in(*args, *kwargs.values())
         placed = [is_placed(tensor) for tensor in tensors]
         if name in ("numpy", "__array__", "tolist") and placed[0]:
             if name != "tolist" and not kwargs.get("force"):
@@ -135,17 +164,22 @@ class _Functions(TorchFunctionMode):
             self._check_operands(name, args, tensors, placed)
         was_working, stand_in.is_working = stand_in.is_working, is_on_device
         try:
-            if is_on_device and name in FROM_HOST_DATA and not (placed and placed[-1] and name != "new_tensor"):
+            data = args[name == "new_tensor"] if name in FROM_HOST_DATA else None
+            if is_on_device and data is not None and not any(map(is_placed, tensors_in(data))):
                 stand_in.is_working = False
                 stand_in.wait()
                 return stand_in.check_dtypes(place(func(*args, **kwargs).clone()))
+            if name in ("grad", "backward"):  # Our gradients are Python, which must see the device.
+                stand_in.is_working = None
+                with self:
+                    return redispatch_function(func, types, args, kwargs)
             return func(*args, **kwargs)
         finally:
             stand_in.is_working = was_working
 
     def _check_operands(self, name, args, tensors, placed):
         """Single numbers may stay on the host. Indices and copies cross over, with a wait."""
-        on_host = [t for t, is_there in zip(tensors, placed, strict=True) if t.ndim and not is_there]
+        on_host = [t for t, there in zip(tensors, placed, strict=True) if t.ndim and not there]
         if name in INDEXING:
             index = args[1] if isinstance(args[1], tuple) else (args[1],)
             on_host += [part for part in index if isinstance(part, list) or hasattr(part, "flags")]
@@ -179,6 +213,8 @@ class _Functions(TorchFunctionMode):
             moved = tensor.to(dtype or tensor.dtype, copy=copy or was_there != is_there, **options)
         finally:
             stand_in.is_working = was_working
+        if was_there != is_there and moved.requires_grad:
+            moved.register_hook(lambda grad: grad.to(stand_in.device if was_there else "cpu"))
         return stand_in.check_dtypes(place(moved)) if is_there else moved
 
 
@@ -191,11 +227,15 @@ class _Operators(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         stand_in, kwargs, name = self._stand_in, kwargs or {}, func.overloadpacket.__name__
-        if not stand_in.is_working:
+        is_working = stand_in.is_working
+        if not (any(map(is_placed, tensors_in(args))) if is_working is None else is_working):
             return func(*args, **kwargs)
         if func.namespace == "torchtfm":
             with stand_in:
                 return _dispatch.run(name, *args)
+        if is_composite(func):  # Inference mode has not taken it apart.
+            with self:
+                return func._op_dk(COMPOSITE, *args, **kwargs)
         self._refuse(func, name.rstrip("_"), args)
         if name in WAITING or self._counts_its_result(func, name, args, kwargs):
             stand_in.wait()
@@ -205,6 +245,7 @@ class _Operators(TorchDispatchMode):
         if func.is_view:
             return result
         stand_in.ops[name] += name not in UNLAUNCHED
+        stand_in.is_busy = True
         # A Python number becomes a float64 tensor of no axes on its way into some operators.
         stand_in.check_dtypes([] if name == "scalar_tensor" else result)
         return result if func._schema.is_mutable else place(result)

@@ -28,7 +28,9 @@ except RuntimeError as error:
     [("absent", 0, "not built"), ("junk", 1, "failed to load"), ("stale", 1, "version 0, not")],
 )
 def test_without_a_sound_library_the_reference_runs(state, warnings, cause, tmp_path):
-    shutil.copytree(ROOT / "torchtfm", tmp_path / "torchtfm", ignore=shutil.ignore_patterns("*.so"))
+    shutil.copytree(
+        ROOT / "torchtfm", tmp_path / "torchtfm", ignore=shutil.ignore_patterns("*.so", "*.json")
+    )
     library = tmp_path / "torchtfm" / "ops" / "libtorchtfm_cpu.so"
     if state == "junk":
         library.write_bytes(b"not a library")

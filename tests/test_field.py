@@ -6,7 +6,8 @@ import torch
 from torch.testing import assert_close
 
 from torchtfm._dynamics.bases import learn_basis
-from torchtfm._dynamics.field import Care, Effort, Field
+from torchtfm._dynamics.field import Care, Field
+from torchtfm._dynamics.stopping import Effort
 from torchtfm._linalg.cosines import Cosines
 
 

@@ -44,6 +44,11 @@ def test_a_wheel_runs_natively_even_if_the_cuda_build_failed(sdist, tmp_path):
         assert "torchtfm/py.typed" in archive.namelist()
     pip("install", wheel, "--target", tmp_path / "site")
     assert fit_in(tmp_path / "site") == "(1, 1) native"
+    report = run_python("-m", "torchtfm", "bench", "--quick", cwd=tmp_path / "site")
+    assert report.returncode == 0, report.stderr
+    assert "| fit_dynamics |" in report.stdout
+    cause = "TORCH_CUDA_ARCH_LIST is '1.0'" if toolchain.find_nvcc() else "nvcc was not found"
+    assert f"the cuda kernels were not built: {cause}" in report.stdout
 
 
 def test_without_a_compiler_the_install_succeeds_and_says_so(sdist, tmp_path):
@@ -54,3 +59,36 @@ def test_without_a_compiler_the_install_succeeds_and_says_so(sdist, tmp_path):
     done = pip("install", sdist, "--target", tmp_path, **env)
     assert "cannot run no-such-compiler" in done.stderr
     assert fit_in(tmp_path) == "(1, 1) reference"
+    info = run_python("-m", "torchtfm", cwd=tmp_path).stdout
+    assert "cpu kernels were not built: cannot run no-such-compiler" in info
+    assert "cuda kernels were not built: TORCHTFM_BUILD_CUDA was 0" in info
+
+
+def pretending(sdist, folder, system, machine):
+    """The sources, with a toolchain that believes itself on another platform."""
+    shutil.unpack_archive(sdist, folder)
+    (path,) = folder.glob("*/csrc/toolchain.py")
+    path.write_text(
+        f"{path.read_text()}\nfrom types import SimpleNamespace\n"
+        f"sys = SimpleNamespace(platform={system!r})\n"
+        f"platform = SimpleNamespace(machine=lambda: {machine!r})\n"
+    )
+    return path.parents[1]
+
+
+def test_on_windows_no_compiler_is_tried(sdist, tmp_path):
+    source = pretending(sdist, tmp_path / "source", "win32", "AMD64")
+    done = pip("install", source, "--target", tmp_path / "site")
+    assert done.returncode == 0, done.stderr
+    assert not list(tmp_path.rglob("*.so"))
+    info = run_python("-m", "torchtfm", cwd=tmp_path / "site").stdout
+    assert info.count("cannot be built on Windows. To have them, install torchtfm under WSL") == 2
+
+
+def test_a_macs_wheel_is_not_tagged_universal(sdist, tmp_path):
+    source = pretending(sdist, tmp_path / "source", "darwin", "arm64")
+    name = "--config-settings=--build-option=--plat-name=macosx-10.9-universal2"
+    pip("wheel", source, "--wheel-dir", tmp_path, name, CXX="no-such-compiler")
+    assert [wheel.stem.rpartition("-")[2] for wheel in tmp_path.glob("*.whl")] == [
+        "macosx_11_0_arm64"
+    ]

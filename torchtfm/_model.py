@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import moved, widened
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RankEstimate:
@@ -102,6 +104,7 @@ class FactorModel:
             scale=None if self.scale is None else self.scale.to(mean),
             cycles=tuple(cycle.to(mean) for cycle in self.cycles),
             eigenvalues=tuple(narrowed(values, mean) for values in self.eigenvalues),
+            rank_estimate=self.rank_estimate and evidence_on(self.rank_estimate, mean),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -120,12 +123,21 @@ class FactorModel:
         )
 
 
+def evidence_on(evidence: RankEstimate, like: Tensor, copy: bool = False) -> RankEstimate:
+    """On the device of `like`. The spectra take its dtype too."""
+    return dataclasses.replace(
+        evidence,
+        spectra=tuple(values.to(like, copy=copy) for values in evidence.spectra),
+        votes=evidence.votes and tuple(v.to(like.device, copy=copy) for v in evidence.votes),
+    )
+
+
 def narrowed(eigenvalues: Tensor, like: Tensor) -> Tensor:
     """In the dtype of `like`, unless they leave its range, as squares of huge or tiny data do."""
     if eigenvalues.dtype != like.dtype and not eigenvalues.is_meta:
-        limits, peaks = torch.finfo(like.dtype), eigenvalues[..., 0].double()
+        limits, peaks = torch.finfo(like.dtype), widened(eigenvalues[..., 0])
         if ((peaks > limits.max) | ((peaks > 0) & (peaks < limits.tiny))).any():
-            return eigenvalues.to(like.device)
+            return moved(eigenvalues, like.device)
     return eigenvalues.to(like)
 
 

@@ -15,6 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtfm._base.devices import has_float64
 from torchtfm._base.extras import is_instance
 from torchtfm._base.naming import cell_name
 
@@ -32,15 +33,18 @@ class _Borrowed:
         self.__array_interface__ = {**array.__array_interface__, "data": (array.ctypes.data, False)}
 
 
-def working_dtype(dtype: torch.dtype | np.dtype[Any], name: str) -> torch.dtype:
-    """float32 for single precision and below; float64 for double precision and for integers."""
+def working_dtype(
+    dtype: torch.dtype | np.dtype[Any], name: str, device: torch.device | None = None
+) -> torch.dtype:
+    """float32 for single precision and below; else float64, where the device has it."""
     if isinstance(dtype, torch.dtype):
         is_real, is_float = not dtype.is_complex, dtype.is_floating_point
     else:
         is_real, is_float = dtype.kind in "biuf", dtype.kind == "f"
     if not is_real:
         raise TypeError(f"{name} must hold real numbers, but has dtype {dtype}")
-    return torch.float32 if is_float and dtype.itemsize <= 4 else torch.float64
+    is_single = (is_float and dtype.itemsize <= 4) or not (device is None or has_float64(device))
+    return torch.float32 if is_single else torch.float64
 
 
 def as_tensor(value: object, name: str) -> Tensor:
@@ -49,7 +53,7 @@ def as_tensor(value: object, name: str) -> Tensor:
         if value.layout != torch.strided:
             raise TypeError(f"{name} must be dense, but has layout {value.layout}; use to_dense()")
         if value.dtype not in (torch.float64, torch.float32):
-            value = value.to(working_dtype(value.dtype, name))
+            value = value.to(working_dtype(value.dtype, name, value.device))
         # The kernels read memory directly, and would miss a negation that torch has put off.
         return value.resolve_neg()
     if not isinstance(value, np.ndarray):

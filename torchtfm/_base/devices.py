@@ -24,6 +24,11 @@ def has_float64(device: torch.device) -> bool:
     return device.type != "mps"
 
 
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """On the device, or on the CPU if the device has no such dtype."""
+    return tensor.to(device if tensor.dtype != torch.float64 or has_float64(device) else "cpu")
+
+
 def widened(tensor: Tensor) -> Tensor:
     """In float64, and so on the CPU if its device has none."""
     return (tensor if has_float64(tensor.device) else tensor.cpu()).double()

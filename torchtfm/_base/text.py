@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 
 
 def aligned(rows: list[list[str]], left: Collection[int] = (0,)) -> list[str]:
@@ -18,3 +18,12 @@ def aligned(rows: list[list[str]], left: Collection[int] = (0,)) -> list[str]:
 def printable(label: object) -> str:
     """A label's line breaks and escape codes are shown, and not obeyed."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
+
+
+def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """In Markdown."""
+    return f"### {title}\n\n" + "\n".join(map(table_row, [header, ["---"] * len(header), *rows]))
+
+
+def table_row(cells: Sequence[object]) -> str:
+    return f"| {' | '.join(map(str, cells))} |"

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, as_tensor, check_finite
 from torchtfm._base.context import computing_on
+from torchtfm._base.devices import moved
 from torchtfm._base.progress import Progress
 from torchtfm._series.series import Series
 from torchtfm._series.source import open_source
@@ -21,7 +22,7 @@ def regress_out(x: ArrayLike, covariates: ArrayLike, *, allow_missing: bool = Fa
     """
     x = as_tensor(x, "x")
     found = survey(Series(open_source(x), None, Progress(False)), allow_missing)
-    design = as_tensor(covariates, "covariates").to(x.device)
+    design = moved(as_tensor(covariates, "covariates"), x.device)
     if design.ndim not in (1, 2) or len(design) != len(x) or not design.numel():
         raise ValueError(
             f"covariates must have shape ({len(x)},) or ({len(x)}, p), one row for each time "
@@ -39,7 +40,7 @@ def regress_out(x: ArrayLike, covariates: ArrayLike, *, allow_missing: bool = Fa
         design = design - design[0]
         design = design - design.mean(0)
         peaks = design.abs().amax(0)
-        design = (design / peaks.where(peaks > 0, 1)).to(x.dtype)
+        design = (design / peaks.where(peaks > 0, 1)).to(x)
         design = torch.cat([torch.ones_like(design[:, :1]), design], 1)
         centred = (x - found.mean[0]).flatten(1)
         if found.counts is None:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchtfm._base.checks import RankLike, check_choice, check_int, check_real, per_mode
 from torchtfm._base.context import computing_on
+from torchtfm._base.devices import has_float64
 from torchtfm._linalg.modes import common_component
 from torchtfm._series.draws import Draws
 
@@ -63,7 +64,7 @@ def simulate(
     noise_scale: float = 1.0,
     df: float | None = None,
     generator: torch.Generator | None = None,
-    dtype: torch.dtype = torch.float64,
+    dtype: torch.dtype | None = None,
     device: torch.device | str = "cpu",
 ) -> Simulation:
     """Draw a series of shape `(n_times, *dims)` from the paper's model.
@@ -78,6 +79,7 @@ def simulate(
             `"independent"` is white, with unit variance.
         noise_scale: Multiplies the noise.
         df: If given, innovations are Student t with this many degrees of freedom, above 2.
+        dtype: By default float64, where the device has it.
     """
     n_times = check_int(n_times, "n_times", 1)
     if not isinstance(dims, list | tuple) or not dims:
@@ -92,6 +94,8 @@ def simulate(
     check_choice(noise, "noise", ("correlated", "independent"))
     noise_scale = check_real(noise_scale, "noise_scale", 0)
     df = None if df is None else check_real(df, "df", 2, above=True)
+    if dtype is None:
+        dtype = torch.float64 if has_float64(torch.device(device)) else torch.float32
     if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
         raise TypeError(f"dtype must be a floating torch dtype, but is {dtype!r}")
 
@@ -124,7 +128,7 @@ def simulate_setting(
     *,
     df: float | None = None,
     generator: torch.Generator | None = None,
-    dtype: torch.dtype = torch.float64,
+    dtype: torch.dtype | None = None,
     device: torch.device | str = "cpu",
 ) -> Simulation:
     """`simulate` in one of the paper's settings, "Ia" to "IIIb". All have rank 2 in every mode.

@@ -9,8 +9,9 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from torchtfm._dynamics.field import Effort, Field
+from torchtfm._dynamics.field import Field
 from torchtfm._dynamics.parts import in_parts
+from torchtfm._dynamics.stopping import Effort
 from torchtfm._dynamics.views import View
 
 _FIRST_DIRECTIONS = 4

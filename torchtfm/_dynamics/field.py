@@ -10,20 +10,15 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from torchtfm._base.devices import sent
 from torchtfm._dynamics.axes import Axes
 from torchtfm._dynamics.smoothing import Smoother
+from torchtfm._dynamics.stopping import Effort, Stopper
 
 _WAVE_WIDTH = 0.35
 _MODE_WIDTH = 0.2
 _LEVEL_FREEDOM = 4
 _NORMALS_AT_ONCE = 1 << 17
-
-
-class Effort(NamedTuple):
-    """When the solver stops."""
-
-    most_steps: int
-    small_move: float  # As a share of its largest squared step.
 
 
 class Care(NamedTuple):
@@ -46,6 +41,7 @@ class Field:
         power = self._axes.into(data, self._work[0]).square_()
         self._precision = self._smooth(power).add(1e-12).reciprocal_()
         self._preconditioner = torch.empty_like(self._precision)
+        self._stoppers: dict[Effort, Stopper] = {}
 
     def learn(self, data: Tensor, gaps: Tensor, most: int) -> None:
         """Fit the variances, and up to `most` directions of each mode, to completed data."""
@@ -82,27 +78,24 @@ class Field:
             pull += self._shocks(rng)
         self._axes.out_of(pull).mul_(gaps).neg_()
         direction.zero_()
-        last, largest_move = data.new_ones(()), 0.0
-        for _ in range(effort.most_steps):
+        last, stopper = data.new_ones(()), self._stoppers.setdefault(effort, Stopper(effort))
+        for _ in stopper.steps(data):
             self._times(self._preconditioner, residual, image).mul_(gaps)
             size = _dot(residual, image).clamp_min(1e-30)
             direction.mul_(size / last).add_(image)
             self._times(self._precision, direction, image).mul_(gaps)
             curvature = _dot(direction, image)
-            step, last = (size / curvature).where(curvature > 1e-30, 0), size
+            step, last = (size / curvature).where(stopper.is_open & (curvature > 1e-30), 0), size
             data.addcmul_(direction, step)
             residual.addcmul_(image, step, value=-1)
-            move = float(_dot(direction, direction) * step.square())
-            largest_move = max(largest_move, move)
-            if move <= effort.small_move * largest_move:
-                break
+            stopper.record(_dot(direction, direction) * step.square())
         return data
 
     def _shocks(self, rng: Generator) -> Tensor:
         """Normal coordinates whose variances are the precisions."""
         shocks = torch.sqrt(self._precision, out=self._work[1].view_as(self._precision))
         for part in shocks.view(-1).split(_NORMALS_AT_ONCE):
-            part *= torch.from_numpy(rng.standard_normal(len(part), np.float32)).to(part.device)
+            part *= sent(rng.standard_normal(len(part), np.float32), part)
         return shocks
 
     def _times(self, diagonal: Tensor, data: Tensor, out: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import sent
 from torchtfm._base.progress import Progress
 from torchtfm._dynamics.blending import Floats
 from torchtfm._dynamics.chain import Chain
@@ -56,7 +57,7 @@ class Filler:
         """(series, T), in linear units. `on_best` gets each chain that beats those before it."""
         z, seen, views = self._panel.z, self._panel.seen, views_of(self._panel)
         fills = [fill for view in views if (fill := self._fill_by(view, on_best)) is not None]
-        weights = torch.from_numpy(self._weights(self._errors).T).to(z)
+        weights = sent(self._weights(self._errors).T, z)
         blend, kinds = torch.zeros_like(z), gap_kinds(seen)
         every_fill = itertools.chain(self._simple.given(seen), fills)
         for weight, fill in zip(weights, every_fill, strict=True):
@@ -89,7 +90,7 @@ class Filler:
         lines = interpolated(z - profile, held.kept)
         guess, truth = held.values(lines), held.values(z) - held.values(profile)
         products, squares = (np.bincount(held.kinds, guess * v, len(KINDS)) for v in (truth, guess))
-        shares = z.new_tensor(np.clip((products + 1e-9) / (squares + 2e-9), 0, 1))
+        shares = sent(np.clip((products + 1e-9) / (squares + 2e-9), 0, 1), z)
         lines.mul_(by_kind(gap_kinds(held.kept), shares)).add_(profile)
         return torch.where(held.kept, z, lines, out=lines), profile
 

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import sent
 from torchtfm._dynamics.blending import Floats, blend_weights
 from torchtfm._dynamics.gap_kinds import BLACKOUT, KINDS, blackouts, gap_kinds
 from torchtfm._dynamics.gappy import Gappy
@@ -83,7 +84,7 @@ def _choose(seen: Tensor, period: int, rng: np.random.Generator) -> Tensor:
 def _some_runs(gaps: Tensor, counts: Tensor, share: float, rng: np.random.Generator) -> Tensor:
     """Keeps or drops each run of gaps whole, and each blackout too."""
     by_series, by_time = (
-        torch.from_numpy(rng.random(size, np.float32)).to(gaps.device) for size in gaps.shape
+        sent(rng.random(size, np.float32), gaps, torch.float32) for size in gaps.shape
     )
     is_partial = ~blackouts(~gaps & (counts > 0))
     return _drawn(gaps, by_series[:, None], by_time, is_partial.to(by_time), share)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._dynamics.parts import in_parts
+from torchtfm._linalg.repeatable import running_sums_
 
 _LEAST_CYCLES = 12  # For a second season. With fewer, its means add more noise than they remove.
 
@@ -63,7 +64,7 @@ def seasonal_profile(rows: Tensor, seen: Tensor, seasons: tuple[int, ...]) -> Te
 
 
 def moving_average(rows: Tensor, width: int) -> Tensor:
-    sums = torch.cat([torch.zeros_like(rows[:, :1]), rows], 1).cumsum_(1)
+    sums = running_sums_(torch.cat([torch.zeros_like(rows[:, :1]), rows], 1))
     means = (sums[:, width:] - sums[:, :-width]).div_(width)
     early = width // 2
     ends = means[:, :1].expand(-1, early), means[:, -1:].expand(-1, width - 1 - early)

@@ -7,6 +7,8 @@ import itertools
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import sent
+
 _LONGEST_EXACT = 384
 _RUNS_PER_INDEX = 16  # On a longer axis, coordinates are pooled in runs of index / 16.
 
@@ -26,9 +28,9 @@ class Smoother:
         sizes, position = bounds.diff(), ((bounds[:-1] + bounds[1:] + 1) / 2).log()
         weights = torch.exp(-0.5 * ((position[:, None] - position) / width) ** 2)
         weights = weights.where(weights > 1e-8, 0)  # Denormal products are very slow.
-        self._weights = (weights / (sizes @ weights)).to(like)
+        self._weights = sent(weights / (sizes @ weights), like)
         self._edges = edges
-        self._runs = torch.repeat_interleave(sizes.long()).to(like.device)
+        self._runs = sent(torch.repeat_interleave(sizes.long()), like)
 
     def __call__(self, values: Tensor, out: Tensor) -> Tensor:
         """Smooths the first axis and moves it to the end, in the memory of `out`."""

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtfm._base.devices import sent
 from torchtfm._dynamics.blending import Floats
 from torchtfm._dynamics.chain import Chain
 from torchtfm._dynamics.filling import Filler
@@ -46,8 +47,9 @@ def _widths(
     panel: Gappy, filler: Filler, chain: Chain, variance: Tensor, rng: np.random.Generator
 ) -> Tensor:
     z, held = panel.z, filler.held
-    guesses = z.new_tensor(held.truth + filler.held_out_error())
-    guessed = panel.units.z_of(torch.zeros_like(z).put_(held.cells, guesses), variance)
+    guesses = torch.zeros_like(z).flatten()
+    guesses[held.cells] = sent(held.truth + filler.held_out_error(), z)
+    guessed = panel.units.z_of(guesses.view_as(z), variance)
     probes = map(held.values, itertools.islice(chain.deviations(held.kept, rng), _PROBES))
     expected = np.sqrt(np.mean(np.square(list(probes)), 0))
     misses = np.abs(held.values(guessed - z)) / np.maximum(expected, 1e-20)
@@ -57,11 +59,9 @@ def _widths(
     by_phase, misses = _factors(misses, held.times % panel.period, panel.period, doubt)
     overall = _quantile(misses, _STUDENT_QUANTILE, doubt)
     quantiles = [_quantile(misses[held.kinds == kind], overall, doubt) for kind in KINDS]
-    widths = by_kind(gap_kinds(panel.seen), z.new_tensor(quantiles)).mul_(
-        _MARGIN / _STUDENT_QUANTILE
-    )
-    widths *= z.new_tensor(by_series)[:, None]
-    return widths.mul_(repeated(z.new_tensor(by_phase)[None], z.shape[1]))
+    widths = by_kind(gap_kinds(panel.seen), sent(quantiles, z)).mul_(_MARGIN / _STUDENT_QUANTILE)
+    widths *= sent(by_series, z)[:, None]
+    return widths.mul_(repeated(sent(by_phase, z)[None], z.shape[1]))
 
 
 def _factors(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtfm._dynamics.parts import count_by_series, in_parts
 from torchtfm._dynamics.profiles import interpolated, seasonal_profile
+from torchtfm._linalg.repeatable import lower_median
 from torchtfm._series.normalize import guess_unobserved
 
 _MOST_WEIGHT = 3.0
@@ -103,6 +104,6 @@ def _statistics(rows: Tensor, seen: Tensor, seasons: tuple[int, ...], rooted: bo
 
 def _tempered(sizes: Tensor) -> Tensor:
     """Divisors that leave larger series a larger say, within bounds, whatever their units."""
-    typical = sizes.where(sizes > 0, torch.nan).nanmedian().nan_to_num(1)
+    typical = lower_median(sizes.where(sizes > 0, torch.nan).flatten(), 0)[0].nan_to_num(1)
     say = (sizes / typical).sqrt().clamp(1 / _MOST_WEIGHT, _MOST_WEIGHT)
     return (sizes / say).where(sizes > 0, typical)

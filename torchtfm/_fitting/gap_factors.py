@@ -23,7 +23,7 @@ def least_squares(centred: Tensor, loadings: Loadings) -> Tensor:
     if math.prod(target.shape[2:]) > _MOST_DIRECT:
         return _iterated(weights, loadings, target, target.new_zeros(()), 1, eps**0.75)
     # A slight ridge keeps a singular system finite, and one refinement takes its bias back out.
-    return _factorised(weights, loadings, target, target.new_tensor(eps**0.55), refine=True)
+    return _factorised(weights, loadings, target, target.new_full((), eps**0.55), refine=True)
 
 
 def fitted(centred: Tensor, loadings: Loadings) -> Tensor:

@@ -2,32 +2,24 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import sent, widened
 from torchtfm._fitting.problem import Estimate, Method
-from torchtfm._model import FactorModel, RankEstimate, narrowed
+from torchtfm._model import FactorModel, RankEstimate, evidence_on, narrowed
 from torchtfm._series.normalize import Normalized
 
 
 def in_data_units(values: Tensor, data: Normalized, degree: int) -> Tensor:
     if not any(data.exponent):
         return values
-    unit = torch.from_numpy(np.ldexp(1.0, data.exponent))[:, None].to(values.device)
+    values = widened(values)
+    unit = sent(np.ldexp(1.0, data.exponent)[:, None], values)
     for _ in range(degree):  # Stepwise, so that a zero never meets an overflow.
         values = values * unit
     return narrowed(values, data.series.like)
-
-
-def copied(evidence: RankEstimate) -> RankEstimate:
-    return dataclasses.replace(
-        evidence,
-        spectra=tuple(values.clone() for values in evidence.spectra),
-        votes=evidence.votes and tuple(votes.clone() for votes in evidence.votes),
-    )
 
 
 def package(
@@ -51,5 +43,5 @@ def package(
         converged=estimate.converged,
         n_iter=estimate.n_iter,
         cycle=estimate.cycle,
-        rank_estimate=evidence and copied(evidence),
+        rank_estimate=evidence and evidence_on(evidence, data.mean, copy=True),
     )

@@ -23,11 +23,11 @@ from torchtfm._fitting.options import (
     check_keywords,
     starting_loadings,
 )
-from torchtfm._fitting.packaging import copied, in_data_units, package
+from torchtfm._fitting.packaging import in_data_units, package
 from torchtfm._fitting.preparation import opened, prepare
 from torchtfm._fitting.problem import Estimate, Method, Problem, Rule, Start
 from torchtfm._linalg.eigen import spectrum
-from torchtfm._model import FactorModel, RankEstimate
+from torchtfm._model import FactorModel, RankEstimate, evidence_on
 from torchtfm._series.draws import Draws
 from torchtfm._series.normalize import Normalized
 from torchtfm._series.source import SeriesLike
@@ -80,7 +80,7 @@ def choose_rank(
         if data.has_gaps:
             warn_of_sparse_times(raw, ())
         evidence = _choose(rule, data, draws)
-    return copied(evidence)
+    return evidence_on(evidence, data.mean, copy=True)
 
 
 def solve(method: Method, data: Normalized, problem: Problem) -> tuple[Estimate, Normalized]:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchtfm._dynamics.profiles import folded, moving_average, repeated
 from torchtfm._forecasting.rotation import learn_rotation
+from torchtfm._linalg.repeatable import lower_median
 
 _HALF_LIFE = 0.7  # Times the root of the number of cycles. Seasons change, so old ones count less.
 _MOST_DAYS = 64
@@ -76,7 +77,7 @@ def _weights(rows: Tensor, day: int, week: int) -> Tensor:
     oddness = folded(oddness, day)[0].sum(1) / present.sum(1) + 1e-20
     # A Sunday is odd only beside other Sundays.
     alike = folded(oddness[None], week // day)[0]
-    typical = alike.where(alike > 0, torch.nan).nanmedian(0, True)[0]
+    typical = lower_median(alike.where(alike > 0, torch.nan), 0)
     trust = (repeated(typical, len(oddness))[0] / oddness).clamp(0.02, 1)
     weights: Tensor = recency * trust[times // day]
     return weights

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchtfm._base.devices import moved
 from torchtfm._forecasting.ensemble import Ensemble
 from torchtfm._forecasting.recipes import Form
 from torchtfm._forecasting.spread import Spread
@@ -100,15 +101,15 @@ def suited(fitted: Fitted, like: Tensor) -> Fitted:
     """On the device of `like`, and for data of its dtype."""
     if (fitted.lowest.dtype, fitted.lowest.device) == (like.dtype, like.device):
         return fitted
-    moved: Fitted = map_tensors(lambda tensor: tensor.to(like.device), fitted)
+    there: Fitted = map_tensors(lambda tensor: moved(tensor, like.device), fitted)
     outlines = tuple(
         outline._replace(warp=map_tensors(lambda tensor: tensor.to(like), outline.warp))
-        for outline in moved.ensemble.outlines
+        for outline in there.ensemble.outlines
     )
-    return moved._replace(
-        ensemble=moved.ensemble._replace(outlines=outlines),
-        lowest=moved.lowest.to(like),
-        highest=moved.highest.to(like),
+    return there._replace(
+        ensemble=there.ensemble._replace(outlines=outlines),
+        lowest=there.lowest.to(like),
+        highest=there.highest.to(like),
     )
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import sent
 from torchtfm._forecasting.history import History
 from torchtfm._forecasting.member import Member
 from torchtfm._forecasting.outline import Outline
@@ -49,7 +50,7 @@ class Ensemble(NamedTuple):
         """(series, horizon) mean values."""
         floors, weights = self.floors(history), self.weights
         if len(self.outlines) > 1 and floors.isinf().any():  # Roots and logarithms are no use now.
-            is_linear = weights.new_tensor([member.power == 1 for member in self.members])
+            is_linear = sent([member.power == 1 for member in self.members], weights)
             weights = (weights + _RESERVE) * is_linear[:, None]
         shares = weights @ between(self.steps, horizon, weights)
         shares = shares.to(history.values)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import widened
 from torchtfm._base.progress import Progress
 from torchtfm._dynamics.seasons import Search, find_seasons
 from torchtfm._forecasting.ensemble import Ensemble
@@ -59,8 +60,8 @@ def fit_ensemble(history: History, form: Form, bar: Progress) -> tuple[Ensemble,
     for found in trial_errors(recipes, warps, history, form, trial):
         errors.append(found)
         bar.advance(1)
-    losses = torch.stack([found.square().sum((0, 2), dtype=torch.float64) for found in errors])
-    weights = weigh(losses, trial).float()
+    losses = torch.stack([widened(found.square()).sum((0, 2)) for found in errors])
+    weights = weigh(losses, trial).float().to(values.device)
     kept, guide = _kept(recipes, losses, weights)
     blended = torch.zeros_like(errors[0])
     for index in kept:

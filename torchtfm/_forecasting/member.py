@@ -12,6 +12,7 @@ from torchtfm._forecasting.memory import Memory, Select
 from torchtfm._forecasting.outline import Outline
 from torchtfm._forecasting.rotation import Rotation
 from torchtfm._linalg.filters import continued, convolved, impulse_response
+from torchtfm._linalg.repeatable import running_sums_
 
 
 class Member(NamedTuple):
@@ -50,7 +51,7 @@ class Member(NamedTuple):
 
     def error_variances(self, response: Tensor) -> Tensor:
         """Of each series' z, at each step."""
-        return self.rotation.variances(self.variance * response.square().cumsum(1))
+        return self.rotation.variances(self.variance * running_sums_(response.square()))
 
 
 def beside(

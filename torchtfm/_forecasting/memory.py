@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchtfm._forecasting.pooling import pooled_slopes, products
 from torchtfm._linalg.filters import is_stable
+from torchtfm._linalg.repeatable import running_sums_
 
 _MOST_SHRINKS = 12
 
@@ -112,7 +113,7 @@ class Memory(NamedTuple):
                 # A running sum divides out the root at 1 that drifting puts there on purpose. What
                 # is left is momentum, which must fade within the length of the history.
                 lags = torch.arange(polynomial.shape[1] - 1, device=slopes.device).float()
-                polynomial = polynomial.cumsum(1)[:, :-1] * (lags / length).exp()
+                polynomial = running_sums_(polynomial)[:, :-1] * (lags / length).exp()
             is_safe = is_stable(polynomial)
             if is_safe.all():
                 break

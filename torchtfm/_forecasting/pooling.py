@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import widened
+
 _ROUNDS = 6
 _BLOCK_CELLS = 1 << 17
 _TAIL_FREEDOM = 4.0  # The prior is Student's t, since leading coordinates differ from the rest.
@@ -17,13 +19,13 @@ def products(
 ) -> Tensor:
     """(series, J, J) sums over time. `select` may blank cells of each (series, J, times) block."""
     count, length = columns[0].shape
-    total = columns[0].new_zeros(count, len(columns), len(columns), dtype=torch.float64)
+    total = widened(columns[0].new_zeros(count, len(columns), len(columns)))
     step = max(_BLOCK_CELLS // count, 128)
     for first in range(0, length, step):
         span = slice(first, first + step)
         block = torch.stack([column[:, span] for column in columns], 1)
         block = block if select is None else select(block, span)
-        total += block @ block.mT
+        total += (block @ block.mT).to(total.device)
     return total
 
 
@@ -36,7 +38,7 @@ def pooled_slopes(sums: Tensor, counts: Tensor, size: float, spread: float) -> T
         spread: How far each series' slopes are thought to lie from those.
     """
     gram, cross, squares = sums[:, :-1, :-1], sums[:, :-1, -1:], sums[:, -1:, -1:]
-    counts = counts.to(sums).view(-1, 1, 1).clamp_min(1)
+    device, counts = counts.device, widened(counts).view(-1, 1, 1).clamp_min(1)
     width = gram.shape[1]
     floor = 1e-6 * sums.diagonal(0, 1, 2).mean(1)[:, None, None] / counts + 1e-12
     noise, typicality = squares / counts + floor, torch.ones_like(squares)
@@ -58,5 +60,5 @@ def pooled_slopes(sums: Tensor, counts: Tensor, size: float, spread: float) -> T
         typicality = (_TAIL_FREEDOM + measured.sum(1, True)) / (_TAIL_FREEDOM + distance)
         errors = squares - slopes.mT @ (2 * cross - gram @ slopes)
         noise = errors.clamp_min(0) / (counts - measured.sum(1, True)).clamp_min(1) + floor
-    result: Tensor = slopes[..., 0].float()
+    result: Tensor = slopes[..., 0].float().to(device)
     return result

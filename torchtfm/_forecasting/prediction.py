@@ -11,10 +11,12 @@ from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, check_int, check_share, warn
 from torchtfm._base.context import computing_on
+from torchtfm._base.devices import sent
 from torchtfm._forecasting.dynamics import Fitted
 from torchtfm._forecasting.edge import completed, silences
 from torchtfm._forecasting.history import History
 from torchtfm._linalg.filters import convolved
+from torchtfm._linalg.repeatable import lower_median
 from torchtfm._series.draws import Draws
 
 _STRAY = 4  # Times the range of all that a series has shown.
@@ -42,13 +44,13 @@ class Prediction:
         """The value that each cell stays under with probability `q`. Several add a first axis."""
         given = q.tolist() if isinstance(q, Tensor | np.ndarray) else q
         several = given if isinstance(given, Sequence) else [given]
-        levels = self._means.new_tensor(
-            [check_share(level, "q") for level in several], dtype=torch.float64
-        )
-        values = self._at_scores(torch.special.ndtri(levels).float()[:, None, None])
+        shares = [check_share(level, "q") for level in several]
+        # On the host, since float32 cannot tell a level near 1 from 1.
+        levels = torch.tensor(shares, dtype=torch.float64, device="cpu")[:, None, None]
+        values = self._at_scores(sent(torch.special.ndtri(levels), self._means, torch.float32))
         # A count is zero with at least the probability of one less its mean.
         is_count = (self._floors == 0) & self._history.is_whole()
-        is_zero = is_count & (levels[:, None, None] < 1 - self._means)
+        is_zero = is_count & (sent(levels, self._means) < 1 - self._means)
         values = values.masked_fill(self._shaped(is_zero), 0)
         return values if isinstance(given, Sequence) else values[0]
 
@@ -70,9 +72,7 @@ class Prediction:
             batch = max(_DRAWN_CELLS // (count * steps), 1)
             for done in range(0, n, batch):
                 shocks = rng.standard_normal((min(batch, n - done), count, steps), np.float32)
-                errors = convolved(
-                    torch.from_numpy(shocks).to(response).movedim(0, 1), response, steps
-                )
+                errors = convolved(sent(shocks, response).movedim(0, 1), response, steps)
                 paths.append(
                     self._at_scores(guide.rotation.out_of(errors).movedim(1, 0) / deviations)
                 )
@@ -93,7 +93,7 @@ class Prediction:
         sizes = sizes.where(~is_inert, high - low)
         # One that has hardly been seen only looks still.
         is_new = is_inert & ((~history.values.isnan()).sum(1, True) < _LEAST_VALUES)
-        usual = sizes.masked_fill(is_inert, torch.nan).nanmedian(0)[0].nan_to_num(0)
+        usual = lower_median(sizes.masked_fill(is_inert, torch.nan), 0).nan_to_num(0)
         return sizes.maximum(usual * is_new).where(low <= high, self._unseen())
 
     def _unseen(self) -> Tensor:

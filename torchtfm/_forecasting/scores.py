@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
+from torchtfm._base.devices import widened
 from torchtfm._base.text import aligned
 from torchtfm._dynamics.profiles import folded
 
@@ -74,18 +74,18 @@ def score(
     seasons: tuple[int, ...],
 ) -> Backtest:
     """Tensors are (series, n_scored). Of simple forecasts that share a name, the best counts."""
-    scored = ~truth.isnan()
+    scored = ~widened(truth).isnan()
     counts = folded(scored, horizon).sum((0, 1))
 
     def means(cells: Tensor) -> tuple[float, Tensor]:
-        sums = folded(cells.where(scored, 0), horizon).sum((0, 1), dtype=torch.float64)
+        sums = folded(widened(cells).where(scored, 0), horizon).sum((0, 1))
         return float(sums.sum() / counts.sum()), sums / counts
 
     rmse: dict[str, float] = {}
     mae, rmse_by_step = {}, {}
 
     def add(name: str, forecasts: Tensor) -> None:
-        errors = (forecasts - truth).double()
+        errors = widened(forecasts - truth)
         squares, by_step = means(errors.square())
         if name not in rmse or math.sqrt(squares) < rmse[name]:
             rmse[name], mae[name] = math.sqrt(squares), means(errors.abs())[0]

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import sent, widened
 from torchtfm._dynamics.profiles import folded
 from torchtfm._forecasting.ensemble import Ensemble
 from torchtfm._forecasting.history import History
 from torchtfm._forecasting.validation import Trial, between
+from torchtfm._linalg.repeatable import running_sums_
 
 _LARGEST_SCORE, _SCORES = 4.0, 33
 _RECENT = 24
@@ -73,7 +75,8 @@ def learn_spread(
     scored = trial.scored & ratios.isfinite()
     ratios = ratios.where(scored, 0)
     # Errors far ahead overlap, so each says less.
-    weights = scored / errors.new_tensor(trial.steps)[:, None]
+    steps = sent(trial.steps, errors, errors.dtype)
+    weights = scored / steps[:, None]
 
     by_step = _typical(ratios, scored, trial.steps)
     ratios /= by_step[:, None]
@@ -108,7 +111,7 @@ def learn_spread(
         )
     widening = _typical(standardized(), scored, trial.steps)
     quantiles = _quantiles((standardized() / widening[:, None])[scored], count)
-    by_step = _doubted(by_step * widening, breadth * count / errors.new_tensor(trial.steps).sqrt())
+    by_step = _doubted(by_step * widening, breadth * count / steps.sqrt())
     return Spread(by_series, by_step, by_phase, level_power, usual_change, quantiles)
 
 
@@ -134,11 +137,11 @@ def _changes(ensemble: Ensemble, history: History) -> Tensor:
 
 def _activity(changes: Tensor, usual: Tensor, period: int) -> Tensor:
     """(T,): a factor for how lively the panel has been up to each time."""
-    relative = (changes / usual.where(usual > 0, torch.nan)).clamp_max_(10).nanmean(0).double()
-    sums = torch.stack([relative.nan_to_num(0), ~relative.isnan()]).cumsum(1)
+    relative = widened((changes / usual.where(usual > 0, torch.nan)).clamp_max_(10).nanmean(0))
+    sums = running_sums_(torch.stack([relative.nan_to_num(0), ~relative.isnan()]))
     width = recent_width(period)
     sums[:, width:] -= sums[:, :-width].clone()
-    return ((sums[0] + 1) / (sums[1] + 1)).float() ** _ACTIVITY_POWER
+    return ((sums[0] + 1) / (sums[1] + 1)).float().to(changes.device) ** _ACTIVITY_POWER
 
 
 def _thinned(values: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import sent
 from torchtfm._forecasting.history import History
 from torchtfm._forecasting.member import Member
 from torchtfm._forecasting.outline import Outline, learn_outline
@@ -78,7 +79,7 @@ def weigh(losses: Tensor, trial: Trial) -> Tensor:
     A weight is a power of the member's loss. The more separate forecasts that loss rests on, the
     higher the power. Unlike least squares, this never leans on the difference of two members.
     """
-    steps = losses.new_tensor(trial.steps)
+    steps = sent(trial.steps, losses, losses.dtype)
     logs = (losses + 1e-30).log()
     weights = (-_SHARPNESS * (trial.count / steps).sqrt() * logs).softmax(0)
     weights = weights * (weights >= _LEAST_WEIGHT * weights.amax(0))
@@ -87,7 +88,7 @@ def weigh(losses: Tensor, trial: Trial) -> Tensor:
 
 def between(knots: Sequence[int], horizon: int, like: Tensor) -> Tensor:
     """(knots, horizon) shares, which interpolate in the logarithm of the step."""
-    places = like.new_tensor(knots).log()
+    places = sent(knots, like, like.dtype).log()
     steps = torch.arange(1, horizon + 1, device=like.device).to(like).log().clamp_max(places[-1])
     spacing = places[1] if len(knots) > 1 else 1
     return (1 - (steps - places[:, None]).abs() / spacing).clamp_min(0)

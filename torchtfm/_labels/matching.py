@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import listing
+from torchtfm._base.devices import sent
 from torchtfm._data.mode_labels import folded
 from torchtfm._forecasting.dynamics import Dynamics
 from torchtfm._labels.labelled import Axes, Labelled
@@ -46,7 +47,7 @@ def matched(data: Labelled, known: Axes) -> Labelled:
         if places != list(range(len(labels))):
             has_absent |= len(places) < len(labels)
             shape = (*values.shape[:axis], len(labels), *values.shape[axis + 1 :])
-            index = torch.tensor(places, device=values.device)
+            index = sent(places, values, torch.int64)
             values = values.new_full(shape, torch.nan).index_copy_(axis, index, values)
     return dataclasses.replace(
         data,

@@ -7,6 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import sent
+
 _LONGEST_DENSE = 256  # Up to here one matrix product beats the FFT and its shuffles.
 _LARGEST_WHOLE = 1 << 18
 _PARTS = 4
@@ -26,13 +28,13 @@ class Cosines:
         self._matrix: Tensor | None = None
         if length <= _LONGEST_DENSE:
             waves = torch.cos((steps[:, None] + 0.5) * steps * (math.pi / length))
-            self._matrix = (norms * waves).to(like)
+            self._matrix = sent(norms * waves, like)
             return
         # Makhoul (1980): even times, then odd times backwards, need one real FFT of this length.
         order = torch.cat([steps[::2], steps[1::2].flip(0)]).long()
-        self._order, self._inverse = order.to(like.device), order.argsort().to(like.device)
+        self._order, self._inverse = sent(order, like), sent(order.argsort(), like)
         twiddle = torch.polar(norms, steps * (-0.5 * math.pi / length))[: length // 2 + 1]
-        self._twiddle = twiddle.to(like.device, like.dtype.to_complex())
+        self._twiddle = sent(twiddle, like, like.dtype.to_complex())
 
     def into(self, rows: Tensor, out: Tensor) -> Tensor:
         if self._matrix is not None:

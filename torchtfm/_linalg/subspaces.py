@@ -39,7 +39,8 @@ def _column_space(value: ArrayLike, name: str) -> Tensor:
         raise ValueError(f"{name} must have shape (d, r), but has shape {tuple(columns.shape)}")
     check_finite(columns, name)
     peaks = columns.abs().amax(-2, keepdim=True)
-    basis, sizes, _ = torch.linalg.svd(columns / peaks.where(peaks > 0, 1), full_matrices=False)
+    with computing_on(columns.device):
+        basis, sizes, _ = torch.linalg.svd(columns / peaks.where(peaks > 0, 1), full_matrices=False)
     spans = sizes > sizes[..., :1] * torch.finfo(sizes.dtype).eps * max(columns.shape[-2:])
     spanning: Tensor = basis * spans[..., None, :]
     return spanning

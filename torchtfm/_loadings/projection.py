@@ -18,7 +18,7 @@ from torchtfm._linalg.modes import Loadings
 from torchtfm._loadings.averaging import average_best_samples
 from torchtfm._model import FactorModel
 from torchtfm._series.condense import condensed
-from torchtfm._series.directions import by_mode, next_directions, scatters_along
+from torchtfm._series.directions import by_mode, scatters_along, turned
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
@@ -83,11 +83,11 @@ def _iterate(series: Series, start: Loadings, stopping: Stopping) -> Estimate:
     for step in range(1, stopping.max_iter + 1):
         trail.appendleft(directions)
         recent.appendleft(scatters_along(series, directions))
-        directions, sines = next_directions(recent[0], dims, trail)
+        directions, sines = turned(series, recent[0], trail)
         otherwise = 0 if step == stopping.max_iter else -1
         endings = {
             member: period
-            for member, row in enumerate(series.decide(sines).tolist())
+            for member, row in enumerate(sines.tolist())
             if periods[member] < 0 and (period := _period(row, tolerance) or otherwise) >= 0
         }
         if not endings:

@@ -14,6 +14,7 @@ from torchtfm._fitting.options import Options
 from torchtfm._fitting.path import fit_model
 from torchtfm._fitting.problem import Method, Start, Stopping
 from torchtfm._linalg.modes import Loadings
+from torchtfm._linalg.repeatable import lower_median
 from torchtfm._loadings.alternating import HOOI, STOPPING, alternate
 from torchtfm._loadings.statistics import Covariance, outer_products
 from torchtfm._model import FactorModel
@@ -87,7 +88,7 @@ def _huber_weights(series: Series, loadings: Loadings) -> Tensor:
 
 def _median(values: Tensor) -> Tensor:
     """Over axis 1, without NaNs. Of an even number it is midway between the middle two."""
-    lower, negated_upper = values.nanmedian(1, True)[0], values.neg().nanmedian(1, True)[0]
+    lower, negated_upper = lower_median(values, 1), lower_median(-values, 1)
     return lower / 2 - negated_upper / 2
 
 

@@ -17,6 +17,7 @@ from torchtfm._fitting.path import choose_rank
 from torchtfm._fitting.problem import Estimate, Rule
 from torchtfm._linalg.eigen import spectrum
 from torchtfm._linalg.modes import Loadings, multiply_modes
+from torchtfm._linalg.repeatable import running_sums_
 from torchtfm._model import RankEstimate
 from torchtfm._series.block import Block
 from torchtfm._series.draws import Draws
@@ -142,7 +143,7 @@ def _losses(folds: _Folds, bases: Loadings, rank: list[int], mode: int) -> NDArr
     others = series.like.new_ones(_FOLDS, 1)
     for loading in (*loadings[:mode], *loadings[mode + 1 :]):
         others = (others[:, :, None] * loading.square().sum(2)[:, None]).flatten(1)
-    leverages = loadings[mode].square().cumsum(2).mT[..., None] * others[:, None, None]
+    leverages = running_sums_(loadings[mode].square()).mT[..., None] * others[:, None, None]
     # A cell that only itself can predict is left at its mean, and rounding is no gain.
     errors = (squares[:, 1:] / (1 - leverages).square()).where(leverages < 0.999, squares[:, :1])
     errors, total = errors.sum(0).flatten(1), squares[:, 0].sum(0).flatten()

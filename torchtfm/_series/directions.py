@@ -7,16 +7,19 @@ All modes' values lie end to end, so that a step costs one call whatever K is. D
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtfm._base.devices import sent
 from torchtfm._linalg.eigen import leading_vectors
 from torchtfm._linalg.modes import rowwise_kron
 from torchtfm._linalg.subspaces import departure
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
-from torchtfm.ops._dispatch import fused
+from torchtfm.ops._dispatch import fused, runs_natively
 
 
 def scatters_along(series: Series, directions: Tensor) -> Tensor:
@@ -28,6 +31,23 @@ def by_mode(matrices: Tensor, dims: Sequence[int]) -> list[Tensor]:
     """Each mode's (members, d_k, d_k)."""
     parts = matrices.split_with_sizes([size * size for size in dims], 1)
     return [part.view(-1, size, size) for part, size in zip(parts, dims, strict=True)]
+
+
+def turned(
+    series: Series, matrices: Tensor, earlier: Sequence[Tensor]
+) -> tuple[Tensor, NDArray[Any]]:
+    """`next_directions`, with the sines on the host. A GPU makes the host wait once."""
+    dims = series.dims
+    if matrices.is_cpu or all(runs_natively("eigenvectors", m, 1) for m in by_mode(matrices, dims)):
+        directions, sines = next_directions(matrices, dims, earlier)
+        return directions, series.decide(sines)
+    # PyTorch's eigensolver would wait for each mode, so the one wait brings all the matrices over.
+    packed = torch.cat(
+        [matrices, *(directions.detach()[..., 0] for directions in earlier)], 1
+    ).cpu()
+    own, *trail = packed.split_with_sizes([matrices.shape[1], *[sum(dims)] * len(earlier)], 1)
+    directions, sines = next_directions(own, dims, [one[..., None] for one in trail])
+    return sent(directions, matrices), series.decide(sines)
 
 
 @fused

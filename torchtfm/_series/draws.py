@@ -11,6 +11,7 @@ from numpy.random.bit_generator import ISeedSequence
 from numpy.typing import DTypeLike, NDArray
 from torch import Tensor
 
+from torchtfm._base.devices import sent
 from torchtfm._series.peers import Peers
 from torchtfm.ops._dispatch import fused
 
@@ -53,7 +54,7 @@ class Draws:
 def mark_smallest(like: Tensor, keys: NDArray[np.float64], count: int) -> Tensor:
     """1 at each row's `count` smallest keys, and 0 elsewhere, in the dtype and place of `like`."""
     chosen = keys <= np.sort(keys)[:, count - 1, None]
-    return torch.from_numpy(chosen).to(like, non_blocking=True)
+    return sent(chosen, like, like.dtype)
 
 
 @fused
@@ -63,4 +64,4 @@ def weigh_draws(projection: Tensor, keys: NDArray[np.float64]) -> Tensor:
     drawn = (keys * fibres).astype(np.intp) + np.arange(0, keys.size, fibres)[:, None]
     counts = np.ones((1 + samples, fibres), np.float32)
     counts[1:] = np.bincount(drawn[keys < 1], minlength=keys.size).reshape(keys.shape)
-    return torch.from_numpy(counts).to(projection, non_blocking=True).mul_(projection)
+    return sent(counts, projection).mul_(projection)

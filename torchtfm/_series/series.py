@@ -14,6 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtfm._base.devices import sent
 from torchtfm._base.progress import Progress
 from torchtfm._series.block import Block
 from torchtfm._series.source import Source
@@ -137,10 +138,7 @@ class Series:
 
     def tensor(self, array: NDArray[Any]) -> Tensor:
         """An array on this series' device, and in its dtype unless it holds indices or flags."""
-        if array.dtype.kind == "f":
-            array = array.astype(self.numpy_dtype, copy=False)
-        tensor = torch.from_numpy(array)
-        return tensor if self.like.is_cpu else tensor.to(self.like.device, non_blocking=True)
+        return sent(array, self.like)
 
     def _stand_in(self, history: int) -> Block:
         """For a process with no rows, which must still learn the shape of each sum."""

@@ -134,8 +134,8 @@ def _open_chunks(chunked: Chunked) -> Source:
     array, shape = chunked._array, chunked.shape
     _check_all_but_length(shape)
     is_tensor = isinstance(array, Tensor)
-    dtype = working_dtype(array.dtype if is_tensor else np.dtype(array.dtype), "x")
-    device = chunked._device or (array.device if is_tensor else "cpu")
+    device = chunked._device or (array.device if is_tensor else torch.device("cpu"))
+    dtype = working_dtype(array.dtype if is_tensor else np.dtype(array.dtype), "x", device)
     empty = torch.empty(1, 0, *shape[1:], dtype=dtype, device=device)
 
     # A quarter of the budget: the rest is for a converted copy, the last block, and the sums.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtfm._base.checks import check_real, warn
 from torchtfm._base.context import computing_on
+from torchtfm._base.devices import widened
 from torchtfm._linalg.modes import common_component, multiply_modes
 from torchtfm._model import FactorModel
 from torchtfm._series.normalize import is_flat
@@ -85,9 +86,9 @@ def _fit_var(
     history: Tensor, is_sure: Tensor, lags: tuple[int, ...], ridge: float
 ) -> tuple[_VAR, Tensor]:
     """The VAR, and errors whose mean square is that of its own."""
-    longest, factors = lags[-1], history.double()
+    longest, factors = lags[-1], widened(history)
     weights = is_sure[:, longest:] & is_sure[:, longest - lags[0] : -lags[0]]
-    weights = (weights | (weights.sum(1, True) < 2)).double()[..., None]
+    weights = widened(weights | (weights.sum(1, True) < 2))[..., None]
     count = weights.sum(1, True)
 
     def centred(rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -75,7 +75,7 @@ def standardized(rows: Tensor, mean: Tensor, scale: Tensor, first: int) -> Tenso
     """The covariates from the time `first` on."""
     if not rows[:, first:].isfinite().all():
         check_finite(rows.T, "covariates")
-    return ((rows[:, first:].to(mean) - mean) / scale).float()
+    return ((rows[:, first:].to(mean.device).to(mean.dtype) - mean) / scale).float()
 
 
 def recent_history(
@@ -98,7 +98,7 @@ def recent_history(
     if values.isinf().any():
         check_finite(x, "x", allow_nan=True)
     known = standardized(rows, fitted.covariate_mean, fitted.covariate_scale, first)
-    return History(values, offset + first - fitted.start, known), len(x) - end
+    return History(values, offset + first - fitted.start, known.to(x.device)), len(x) - end
 
 
 def _check_suits(x: Tensor, fitted: Fitted, covariates: object) -> None:

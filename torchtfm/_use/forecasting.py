@@ -11,6 +11,7 @@ from torch import Tensor
 from torchtfm._base.checks import ArrayLike, check_int, check_offset
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
+from torchtfm._base.devices import moved, widened
 from torchtfm._dynamics.seasons import Search, Seasons
 from torchtfm._forecasting.dynamics import Dynamics, Fitted, suited
 from torchtfm._forecasting.fitting import choose_seasons, fit_ensemble
@@ -57,7 +58,7 @@ def fit_dynamics(
         progress: Show a bar: always, never, or by default for long work at a terminal.
     """
     x, periods = checked(x, seasons, "fit_dynamics")
-    rows = covariate_rows(covariates, len(x), "be as long", x).to(x.device, torch.float64)
+    rows = widened(moved(covariate_rows(covariates, len(x), "be as long", x), x.device))
     times = (~x.isnan()).flatten(1).any(1).nonzero()[:, 0]
     first, end = int(times[0]), int(times[-1]) + 1
     named = () if isinstance(periods, Search) else periods
@@ -70,7 +71,7 @@ def fit_dynamics(
     # A covariate that never moved has no known effect, wherever it goes later.
     scale = scale.where(scale > 1e-12 * mean.abs(), torch.inf)
     values = x[first:end].flatten(1).T.contiguous()
-    history = History(values, 0, standardized(rows, mean, scale, first))
+    history = History(values, 0, standardized(rows, mean, scale, first).to(x.device))
     with working(x, "fit_dynamics", progress, "fits") as bar:
         if isinstance(periods, Search):
             form = form._replace(seasons=choose_seasons(history, form, periods))

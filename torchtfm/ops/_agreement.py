@@ -23,9 +23,10 @@ def agree(op: str, arguments: tuple[Any, ...], ours: Any, twins: Any) -> bool:
     if op == "eigenvalues":
         return _within(ours, twins, share * max(_peak(first), _peak(twins)))
     if op == "eigenvectors":  # Tied eigenvalues leave the vectors themselves free.
-        values = [vectors.mT @ first @ vectors for vectors in (ours, twins)]
-        allowed = share * max(_peak(first), _peak(values[1]))
-        return _within(*values, allowed) and _within(ours.mT @ ours, twins.mT @ twins, share)
+        our_values, values = (vectors.mT @ first @ vectors for vectors in (ours, twins))
+        is_orthonormal = _within(ours.mT @ ours, twins.mT @ twins, share)
+        allowed = share * max(_peak(first), _peak(values))
+        return is_orthonormal and _within(our_values, values, allowed)
     peak, noise = _peak(twins), _rounding_in_a_sum(*arguments[:3])
     if op == "projected_scatter":
         noise *= 2 * math.sqrt(first.shape[1] * peak) + first.shape[1] * noise

@@ -42,7 +42,7 @@ class AuditionedKernels:
     def __init__(self, kernels: Kernels, synchronize: Callable[[], None]) -> None:
         self.name = kernels.name
         self.failure: str | None = None
-        self._kernels, self._synchronize = kernels, synchronize
+        self.unchecked, self._synchronize = kernels, synchronize
         self._verdicts: dict[str, _Verdict] = {}
 
     def serves(self, op: str, *arguments: Any, even_if_slower: bool = False) -> bool:
@@ -65,7 +65,7 @@ class AuditionedKernels:
     def run(self, op: str, *arguments: Any, even_if_slower: bool = False) -> Any:
         if self.serves(op, *arguments, even_if_slower=even_if_slower):
             try:
-                return self._kernels.run(op, *arguments)
+                return self.unchecked.run(op, *arguments)
             except KernelError as error:
                 self._retire(error)
         raise OutOfReach
@@ -78,7 +78,7 @@ class AuditionedKernels:
         warnings.warn(f"torchtfm uses PyTorch on {self.name}: {self.failure}", stacklevel=3)
 
     def _audition(self, op: str, arguments: tuple[Any, ...]) -> _Verdict:
-        ours, our_time = self._timed(lambda: self._kernels.run(op, *arguments))
+        ours, our_time = self._timed(lambda: self.unchecked.run(op, *arguments))
         try:
             twins, twin_time = self._timed(lambda: _run_twin(op, arguments))
             verdict = _Verdict(True, twin_time / our_time)

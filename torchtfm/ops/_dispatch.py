@@ -77,6 +77,12 @@ def _kernels_on(device: torch.device) -> Kernels | AuditionedKernels | str:
     return _devices.get(device) or _devices.setdefault(device, _kernels_for(device))
 
 
+def unchecked_kernels(device: torch.device) -> Kernels | str:
+    """A device's kernels, whatever an audition has said of them, or why it has none."""
+    kernels = _kernels_on(device)
+    return kernels.unchecked if isinstance(kernels, AuditionedKernels) else kernels
+
+
 def fused(steps: _Steps) -> _Steps:
     """Lets the CPU kernel of the same name do a function's work in one call.
 

@@ -1,0 +1,121 @@
+"""Every public function that computes, as a call on float32 data on a given device."""
+
+import dataclasses
+import functools
+
+import torch
+from torch import Tensor
+
+import torchtfm as tfm
+from helpers import METHODS, RULES, choose, estimate, hide, one_factor, seeded, wave
+
+
+@functools.cache
+def _made_up():
+    noisy = tfm.simulate(48, (6, 5), 2, noise="independent", noise_scale=0.2, generator=seeded()).x
+    seasonal = 10 + one_factor(48, 0.8, 0.3)[0] + 2 * wave(48, 6, 6, 5)
+    return noisy.float(), seasonal.float(), torch.randn(54, generator=seeded(), dtype=torch.float64)
+
+
+class Data:
+    def __init__(self, device):
+        x, seasonal, self.covariate = _made_up()  # The covariate stays on the host, in float64.
+        self.device, self.x, self.seasonal = device, x.to(device), seasonal.to(device)
+        self.gappy = hide(self.seasonal, 0.1)
+
+    @functools.cached_property
+    def model(self):
+        return tfm.hooi(self.x, 2)
+
+
+def _predictions(data):
+    model = tfm.fit_dynamics(data.gappy, 6, covariates=data.covariate)
+    ahead = tfm.predict(data.gappy, model, 6, covariates=data.covariate)
+    return [
+        ahead.mean,
+        ahead.interval(0.9),
+        ahead.quantile(0.3),
+        ahead.sample(2, generator=seeded()),
+    ]
+
+
+def _uses(data):
+    factors = tfm.transform(data.x, data.model)
+    return [
+        tfm.reconstruct(factors, data.model),
+        tfm.transform(hide(data.x, 0.1), data.model, allow_missing=True),
+        tfm.explained_variance(data.x, data.model),
+        tfm.align(tfm.varimax(data.model), data.model),
+        tfm.subspace_distance(data.model.loadings[0], factors[:6, 0]),
+        tfm.summary(data.x, data.model).shares,
+    ]
+
+
+def _gradients(data):
+    x = data.x.clone().requires_grad_()
+    model = tfm.fit(x, 2, differentiable=True, generator=seeded())
+    covariances = tfm.ops.projected_covariance(x, torch.ones(2, 5), 0)
+    loss = model.loadings[0][0].square().sum() + model.eigenvalues[1][0].log() + covariances.mean()
+    return [torch.autograd.grad(loss, x), tfm.ops.fibre_sum(data.x, torch.ones(2, 6), 1)]
+
+
+def _labelled(data):
+    panel = tfm.Panel(
+        values=data.x,
+        times=tuple(range(48)),
+        labels=(tuple("abcdef"), tuple("vwxyz")),
+        modes=("i", "j"),
+    )
+    turned = dataclasses.replace(
+        panel, values=data.x.flip(1), labels=(tuple("fedcba"), tuple("vwxyz"))
+    )
+    return tfm.transform(turned, tfm.hooi(panel, 2))
+
+
+CALLS = {
+    **{name: lambda data, name=name: estimate(name, data.x) for name in METHODS},
+    **{f"{name}_rank": lambda data, name=name: choose(name, data.x) for name in RULES},
+    "fit": lambda data: tfm.fit(data.x, generator=seeded()),
+    "fit, thin": lambda data: tfm.fit(data.x[:, :3, :4], generator=seeded()),
+    "fit, huge": lambda data: tfm.hooi(data.x * 1e12, 2),
+    "fit, gaps": lambda data: tfm.fit(
+        data.gappy, 1, seasons=6, standardize=True, allow_missing=True, generator=seeded()
+    ),
+    "fit, batch": lambda data: tfm.fit(
+        data.x.view(2, 24, 6, 5), 2, batch_dims=1, generator=seeded()
+    ),
+    "Chunked": lambda data: tfm.hooi(
+        tfm.Chunked(data.x.cpu().numpy(), memory=1 << 14, device=data.device), 2
+    ),
+    "labelled": _labelled,
+    "uses of a model": _uses,
+    "gradients": _gradients,
+    "rolling_factors": lambda data: tfm.rolling_factors(
+        data.x, 1, window=36, step=6, method="hooi"
+    ),
+    "regress_out": lambda data: tfm.regress_out(
+        data.gappy, data.covariate[:48], allow_missing=True
+    ),
+    "simulate": lambda data: tfm.simulate_setting(
+        "Ia", 5, (4, 3), generator=seeded(), dtype=torch.float32, device=data.device
+    ),
+    "impute, by a model": lambda data: tfm.impute(hide(data.x, 0.1), data.model),
+    "forecast, by a model": lambda data: tfm.forecast(
+        hide(data.x, 0.1), data.model, 2, allow_missing=True
+    ),
+    "sample_gaps": lambda data: tfm.sample_gaps(data.gappy[:, :2], 1, generator=seeded()),
+    "impute": lambda data: tfm.impute(data.gappy[:, :2], seasons=(), generator=seeded()),
+    "predict": _predictions,
+    "backtest": lambda data: tfm.backtest(data.seasonal - 10, horizon=3, n_scored=6),
+}
+
+
+def tensors_of(value):
+    """All that a result holds, however deep."""
+    if isinstance(value, Tensor):
+        return [value]
+    parts = vars(value) if hasattr(value, "__dict__") else value
+    parts = list(parts.values()) if isinstance(parts, dict) else parts
+    return (
+        [t for part in parts for t in tensors_of(part)] if isinstance(parts, list | tuple) else []
+    )
