@@ -15,7 +15,8 @@ from torch.overrides import TorchFunctionMode
 def sent(values: Tensor | ArrayLike, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """Host values on the device of `like`, with no wait. Floats take its dtype, by default."""
     tensor = values if isinstance(values, Tensor) else torch.from_numpy(np.asarray(values))
-    tensor = tensor.to(dtype or (like.dtype if tensor.is_floating_point() else tensor.dtype))
+    dtype = dtype or (like.dtype if tensor.dtype.is_floating_point else tensor.dtype)
+    tensor = tensor if tensor.dtype == dtype else tensor.to(dtype)
     # Only CUDA is known to have read the values by the time that the call returns.
     return tensor if like.is_cpu else tensor.to(like.device, non_blocking=like.is_cuda)
 

@@ -27,14 +27,15 @@ class WideProducts(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if getattr(func, "__name__", "") in _PRODUCTS and _first(args).dtype == torch.float32:
+        if getattr(func, "__name__", "") in _PRODUCTS and _has_float32(args):
             return call_converted(func, args, kwargs or {}, Tensor.double, Tensor.float)
         return func(*args, **(kwargs or {}))
 
 
-def _first(args: Any) -> Tensor:
-    first = args[1] if isinstance(args[0], str) else args[0]  # `einsum` starts with its equation.
-    return first if isinstance(first, Tensor) else _first(first)
+def _has_float32(value: Any) -> bool:
+    if isinstance(value, tuple | list):
+        return any(map(_has_float32, value))
+    return isinstance(value, Tensor) and value.dtype == torch.float32
 
 
 def has_coarse_products(device: torch.device) -> bool:
