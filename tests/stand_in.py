@@ -71,7 +71,8 @@ def lacking_on_mps():
         delegate = re.search(r"structured_delegate: (\S+)", entry)
         return lacks(entries[delegate[1]]) if delegate else "dispatch:" in entry
 
-    return {f"aten::{name}" for name, entry in entries.items() if lacks(entry)}
+    in_torch_2_13 = {"aten::_linalg_eigh", "aten::_linalg_svd"}
+    return in_torch_2_13 | {f"aten::{name}" for name, entry in entries.items() if lacks(entry)}
 
 
 class StandIn:
@@ -173,7 +174,8 @@ class _Functions(TorchFunctionMode):
                 stand_in.is_working = None
                 with self:
                     return redispatch_function(func, types, args, kwargs)
-            return func(*args, **kwargs)
+            result = func(*args, **kwargs)
+            return stand_in.check_dtypes(result) if is_on_device else result
         finally:
             stand_in.is_working = was_working
 
@@ -225,6 +227,10 @@ class _Operators(TorchDispatchMode):
         super().__init__()
         self._stand_in = stand_in
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing is compiled here, and the guard against it is slow.
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         stand_in, kwargs, name = self._stand_in, kwargs or {}, func.overloadpacket.__name__
         is_working = stand_in.is_working
@@ -246,8 +252,6 @@ class _Operators(TorchDispatchMode):
             return result
         stand_in.ops[name] += name not in UNLAUNCHED
         stand_in.is_busy = True
-        # A Python number becomes a float64 tensor of no axes on its way into some operators.
-        stand_in.check_dtypes([] if name == "scalar_tensor" else result)
         return result if func._schema.is_mutable else place(result)
 
     def _counts_its_result(self, func, name, args, kwargs):
