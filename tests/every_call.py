@@ -77,6 +77,9 @@ CALLS = {
     **{f"{name}_rank": lambda data, name=name: choose(name, data.x) for name in RULES},
     "fit": lambda data: tfm.fit(data.x, generator=seeded()),
     "fit, thin": lambda data: tfm.fit(data.x[:, :3, :4], generator=seeded()),
+    "fit, short": lambda data: tfm.fit(data.x.view(6, 48, 5), 1, generator=seeded()),
+    "fit, one mode": lambda data: tfm.fit(data.x.flatten(1), generator=seeded()),
+    "fit, three modes": lambda data: tfm.fit(data.x.view(48, 2, 3, 5), 1, generator=seeded()),
     "fit, huge": lambda data: tfm.hooi(data.x * 1e12, 2),
     "fit, gaps": lambda data: tfm.fit(
         data.gappy, 1, seasons=6, standardize=True, allow_missing=True, generator=seeded()

@@ -92,8 +92,12 @@ class HostReads(torch.overrides.TorchFunctionMode):
         {"item", "tolist", "numpy", "cpu", "nonzero", "__bool__", "__int__", "__float__"}
     )
 
+    def __init__(self, device):
+        super().__init__()
+        self.device = device
+
     def __torch_function__(self, function, types, arguments=(), keywords=None):
-        self.count += function.__name__ in self.WAITING
+        self.count += function.__name__ in self.WAITING and arguments[0].device == self.device
         return function(*arguments, **keywords or {})
 
 
@@ -103,7 +107,7 @@ class HostReads(torch.overrides.TorchFunctionMode):
 def test_the_host_waits_once_an_iteration(method, x):
     counts = []
     for max_iter in (5, 5, 15):
-        with HostReads() as reads:
+        with HostReads(x.device) as reads:
             estimate(method, x, max_iter=max_iter, tol=0)
         counts.append(reads.count)
     assert counts[2] - counts[1] == 10

@@ -1,12 +1,15 @@
 """Every function on stand-ins for CUDA and for MPS. Nothing here runs on a real GPU."""
 
 import functools
+import inspect
 import pickle
+import re
 
 import pytest
 import torch
 from torch.testing import assert_close
 
+import every_call
 import torchtfm as tfm
 from every_call import CALLS, Data, tensors_of
 from helpers import seeded
@@ -53,6 +56,13 @@ def test_deterministic_algorithms_give_the_same_bits(name, request):
     wanted = on_the_cpu(name)
     request.getfixturevalue("deterministic")
     assert_close(tensors_of(CALLS[name](Data("cpu"))), wanted, rtol=0, atol=0, equal_nan=True)
+
+
+def test_no_public_function_is_left_out():
+    listed = " ".join([*CALLS, *re.findall(r"tfm\.(\w+)", inspect.getsource(every_call))]).split()
+    functions = {name for name in tfm.__all__ if inspect.isfunction(getattr(tfm, name))}
+    never_compute = {"backend_info", "use_backend", "from_frame", "read_french", "load", "save"}
+    assert functions - set(listed) == never_compute
 
 
 def test_the_stand_ins_refuse_what_the_devices_would(cuda, mps, deterministic):

@@ -5,13 +5,14 @@ import threading
 
 import pytest
 import torch
+from torch._subclasses import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
 import torchtfm as tfm
 from building import run_python
 from every_call import CALLS, Data, tensors_of
-from torchtfm._base import context
+from torchtfm._base import context, precision
 
 BACKENDS = torch.backends
 MATMULS = BACKENDS.cuda.matmul, BACKENDS.mkldnn.matmul
@@ -44,8 +45,8 @@ def chosen(choose):
         yield
     finally:
         torch.set_float32_matmul_precision("highest")
-        for matmul, precision in zip(MATMULS, before, strict=True):
-            matmul.fp32_precision = precision
+        for matmul, value in zip(MATMULS, before, strict=True):
+            matmul.fp32_precision = value
 
 
 WAYS = {
@@ -86,8 +87,8 @@ def test_a_change_that_another_thread_makes_during_a_fit_stays(x):
     changes = iter([None] * 10 + ["highest"])
 
     def change():
-        if precision := next(changes, None):
-            torch.set_float32_matmul_precision(precision)
+        if value := next(changes, None):
+            torch.set_float32_matmul_precision(value)
 
     with WAYS["medium"]():
         with Meanwhile(change):
@@ -104,6 +105,19 @@ with torch.backends.flags(fp32_precision="tf32"):
 print(torch.backends.cuda.matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision)
 """
     assert run_python("-c", script).stdout.split() == ["none", "none"]
+
+
+def test_tracers_work_while_coarse_products_are_allowed():
+    def total(x):
+        return tfm.ops.projected_covariance(x, x.new_ones(2, 3), 0).sum()
+
+    x = torch.randn(9, 4, 3, requires_grad=True)
+    precision._cpu_obeys.cache_clear()
+    with WAYS["medium"]():
+        with FakeTensorMode():
+            assert total(torch.empty(9, 4, 3)).shape == ()
+        compiled = torch.compile(total, backend="aot_eager", fullgraph=True)
+        assert_close(torch.autograd.grad(compiled(x), x), torch.autograd.grad(total(x), x))
 
 
 @pytest.mark.parametrize("name", ["fit", "whitened", "gradients", "predict"])

@@ -68,7 +68,7 @@ def test_gradients(op, mode, device):
 
 
 @pytest.mark.parametrize("op", OPS)
-def test_layout_does_not_matter(op, x):
+def test_layout_does_not_matter(op, x, deterministic):
     weights = torch.randn(7, 4).to(x).T
     for view in (x.mT.contiguous().mT, x.repeat_interleave(2, 2)[..., ::2]):
         run = getattr(tfm.ops, op)

@@ -1,4 +1,4 @@
-"""Each back end gets tensors of a device that it serves. The groups here have one process."""
+"""Each back end gets tensors of a device that it serves. Only one process runs here."""
 
 import sys
 
@@ -12,10 +12,10 @@ from helpers import distance, hide, seeded
 
 
 @pytest.fixture
-def group_of_one(monkeypatch):
+def group(monkeypatch):
     """What PyTorch would make of `init_process_group(backend)` on a machine with a GPU."""
 
-    def initialise(backend):
+    def initialise(backend, count=1):
         with monkeypatch.context() as patch:
             patch.setattr(torch._C, "_get_accelerator", lambda: torch.device("cuda"))
             config = BackendConfig(dist.Backend(backend))
@@ -26,9 +26,9 @@ def group_of_one(monkeypatch):
             carried.append(tensor.device.type)
 
         def all_gather(parts, own, group):
-            collective(parts[0].copy_(own))
+            collective(*(part.copy_(own) for part in parts))
 
-        answers = {"is_initialized": True, "get_rank": 0, "get_world_size": 1}
+        answers = {"is_initialized": True, "get_rank": 0, "get_world_size": count}
         for name, answer in {
             **answers,
             "get_backend": backend,
@@ -47,15 +47,24 @@ def group_of_one(monkeypatch):
 @pytest.mark.parametrize(
     "backend", ["undefined", "nccl", "cuda:nccl", "cpu:gloo", "gloo", "cpu:gloo,cuda:nccl"]
 )
-def test_a_sharded_fit_runs_on_any_back_end(backend, place, group_of_one, cuda):
+def test_a_sharded_fit_runs_on_any_back_end(backend, place, group, cuda):
     x = hide(tfm.simulate(30, (5, 4), noise_scale=0.1).x, 0.05)
     wanted = tfm.fit(x, 2, allow_missing=True, generator=seeded())
-    carried = group_of_one(backend)
+    carried = group(backend)
     with cuda, tfm.use_backend("reference"):
         model = tfm.fit(tfm.Sharded(x.to(place)), 2, allow_missing=True, generator=seeded())
         assert model.mean.device.type == place
     assert len(carried) > 5
     assert distance(model, wanted) < 1e-9
+
+
+def test_processes_that_chose_other_kernels_still_meet_on_one_back_end(group, cuda):
+    x, calls = tfm.simulate(12, (6, 5), noise_scale=0.1).x, []  # Too short to be condensed.
+    for backend in ("native", "reference"):
+        calls.append(group("cpu:gloo,cuda:nccl", count=2))
+        with cuda, tfm.use_backend(backend):
+            tfm.iterative_projection(tfm.Sharded(x.to(cuda.device)), 1, generator=seeded())
+    assert calls[0] == calls[1]
 
 
 def test_the_default_back_end_of_this_machine(tmp_path, monkeypatch, x):

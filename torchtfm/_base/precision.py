@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
@@ -55,5 +56,11 @@ def _predates_tf32(device: torch.device) -> bool:
 @functools.cache
 def _cpu_obeys(*settings: object) -> bool:
     """Few processors have the instructions. One product tells, for the settings now in force."""
+    # Another thread is free of whatever tracer or mode the caller's is in.
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(_loses_digits).result()
+
+
+def _loses_digits() -> bool:
     fine = torch.full((256, 256), 1 + 2**-20, dtype=torch.float32, device="cpu")
     return not torch.equal(fine @ torch.eye(256, dtype=torch.float32, device="cpu"), fine)

@@ -133,6 +133,9 @@ class Series:
 
     def decide(self, evidence: Tensor) -> NDArray[Any]:
         """Bring numbers to the host to branch on. All processes see the first one's."""
+        if self.source.peers.count > 1 and evidence.is_cpu:
+            # All must use one back end, whichever of them worked this out on the host.
+            evidence = sent(evidence, self.like, evidence.dtype)
         agreed = self.source.peers.from_first(evidence)
         return agreed.numpy(force=agreed.requires_grad or not agreed.is_cpu)
 
