@@ -17,18 +17,19 @@ from torchtfm._bench.measuring import seasonal_sample as seasonal_sample
 Part = tuple[str, Sequence[str], Callable[[], Iterable[Sequence[object]]]]
 
 
+def _device() -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_initialized() else "cpu")
+
+
 def seconds(run: Callable[[], object]) -> float:
     """Of one call, including any work that it has queued on a GPU."""
-    return measuring.seconds(run, torch.device("cuda" if torch.cuda.is_initialized() else "cpu"))
+    return measuring.seconds(run, _device())
 
 
 def typical_seconds(run: Callable[[], object], budget: float = 1.0) -> float:
     """The median of at least three calls, after a warm-up."""
     seconds(run)
-    times, deadline = [], time.perf_counter() + budget
-    while len(times) < 3 or time.perf_counter() < deadline:
-        times.append(seconds(run))
-    return statistics.median(times)
+    return measuring.median_seconds([(run, _device())], 3, budget)[0]
 
 
 def speedup(ours: Callable[[], object], theirs: Callable[[], object], budget: float = 3.0) -> float:

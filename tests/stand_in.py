@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode, redispatch_function
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchtfm.ops import _dispatch
+from torchtfm.ops._registration import implementation
 
 # On CUDA these read a value, an error code or the size of their result back to the host.
 WAITING = {
@@ -238,7 +238,7 @@ class _Operators(TorchDispatchMode):
             return func(*args, **kwargs)
         if func.namespace == "torchtfm":
             with stand_in:
-                return _dispatch.run(name, *args)
+                return implementation(name, *args)
         if is_composite(func):  # Inference mode has not taken it apart.
             with self:
                 return func._op_dk(COMPOSITE, *args, **kwargs)

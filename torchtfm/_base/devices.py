@@ -63,12 +63,14 @@ def call_converted(
     """Calls a torch function on converted tensors, and converts what it returns or overwrites."""
     name = getattr(func, "__name__", "")
     out = args[0] if name.endswith("_") and not name.endswith("__") else kwargs.get("out")
-    options = {key: _mapped(there, value) for key, value in kwargs.items() if key != "out"}
-    result = _mapped(back, func(*_mapped(there, args), **options))
+    options = {key: map_tensors(there, value) for key, value in kwargs.items() if key != "out"}
+    result = map_tensors(back, func(*map_tensors(there, args), **options))
     return result if out is None else out.copy_(result)
 
 
-def _mapped(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """Through nested lists and tuples, which keep their types."""
     if isinstance(value, tuple | list):
-        return type(value)([_mapped(change, part) for part in value])
+        rebuild = getattr(value, "_make", type(value))
+        return rebuild([map_tensors(change, part) for part in value])
     return change(value) if isinstance(value, Tensor) else value

@@ -11,8 +11,6 @@ from torch import Tensor
 
 from torchtfm._data.simulation import simulate
 
-_CPU = torch.device("cpu")
-
 
 def sample(shape: Sequence[int]) -> Tensor:
     """A strong and a weak factor in each mode, in white noise."""
@@ -24,7 +22,7 @@ def seasonal_sample(length: int, *dims: int) -> Tensor:
     return simulate(length, dims, 2, noise="independent").x + 3 * daily * torch.rand(dims)
 
 
-def seconds(run: Callable[[], object], device: torch.device = _CPU) -> float:
+def seconds(run: Callable[[], object], device: torch.device) -> float:
     """Of one call, with the work that it queues on a GPU, and without any queued before it."""
     _drain(device)
     start = time.perf_counter()

@@ -17,7 +17,7 @@ class Stopper:
     """Serves one solve after another, which tend to need as many steps.
 
     The verdict is kept on the device, and the host first reads it at the step where the last solve
-    ended. Steps past the end must be void, by `is_open`, so the answer is the same on the CPU.
+    ended. Steps past the end must be void, by `is_open`, so they change no answer.
     """
 
     def __init__(self, effort: Effort) -> None:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchtfm._base.devices import moved
+from torchtfm._base.devices import map_tensors, moved
 from torchtfm._forecasting.ensemble import Ensemble
 from torchtfm._forecasting.recipes import Form
 from torchtfm._forecasting.spread import Spread
-from torchtfm._forecasting.state import from_plain, map_tensors, to_plain
+from torchtfm._forecasting.state import from_plain, to_plain
 
 
 class Fitted(NamedTuple):

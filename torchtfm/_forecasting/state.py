@@ -7,10 +7,7 @@ from __future__ import annotations
 
 import types
 import typing
-from collections.abc import Callable
 from typing import Any
-
-from torch import Tensor
 
 
 def to_plain(value: Any) -> Any:
@@ -31,10 +28,3 @@ def from_plain(kind: Any, plain: Any) -> Any:
     if not isinstance(plain, int | float if kind is float else kind):
         raise TypeError(f"a {type(plain).__name__} stands where a {kind.__name__} belongs")
     return plain
-
-
-def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
-    if isinstance(value, tuple):
-        entries = [map_tensors(change, entry) for entry in value]
-        return type(value)(*entries) if hasattr(value, "_fields") else tuple(entries)
-    return change(value) if isinstance(value, Tensor) else value

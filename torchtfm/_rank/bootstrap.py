@@ -98,9 +98,7 @@ def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> Ra
     return RankEstimate(
         rank=rank,
         rule="bootstrap",
-        spectra=tuple(
-            series.tensor(np.array(verdict.spectrum, series.numpy_dtype)) for verdict in verdicts
-        ),
+        spectra=tuple(series.tensor(np.array(verdict.spectrum)) for verdict in verdicts),
         thresholds=tuple(verdict.threshold for verdict in verdicts),
         votes=tuple(series.tensor(np.array(verdict.votes)) for verdict in verdicts),
         path=(rank,),

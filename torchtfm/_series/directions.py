@@ -42,9 +42,7 @@ def turned(
         directions, sines = next_directions(matrices, dims, earlier)
         return directions, series.decide(sines)
     # PyTorch's eigensolver would wait for each mode, so the one wait brings all the matrices over.
-    packed = torch.cat(
-        [matrices, *(directions.detach()[..., 0] for directions in earlier)], 1
-    ).cpu()
+    packed = torch.cat([matrices, *(one.detach()[..., 0] for one in earlier)], 1).cpu()
     own, *trail = packed.split_with_sizes([matrices.shape[1], *[sum(dims)] * len(earlier)], 1)
     directions, sines = next_directions(own, dims, [one[..., None] for one in trail])
     return sent(directions, matrices), series.decide(sines)

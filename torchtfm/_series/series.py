@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -35,7 +34,6 @@ class Series:
         self.modes = range(len(self.dims))
         self.cells = math.prod(self.dims)
         self.is_whole = source.block_length is None and source.peers.count == 1  # In this memory.
-        self.numpy_dtype = np.float64 if self.like.dtype == torch.float64 else np.float32
         self.memo: dict[object, Any] = {}  # Work that a rank rule can leave for the estimator.
         self._earlier_rows: dict[int, Tensor] = {}
 

@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
 
-from torchtfm._base.context import computing_on
+from torchtfm._base.devices import map_tensors
 from torchtfm.ops import _reference
 from torchtfm.ops._agreement import agree
 from torchtfm.ops._native import KernelError, Kernels, OutOfReach
@@ -51,7 +50,7 @@ class AuditionedKernels:
         key = _size_class(op, arguments)
         if key not in self._verdicts:
             try:
-                with torch.no_grad(), computing_on(arguments[0].device):
+                with torch.no_grad():
                     self._verdicts[key] = self._audition(op, arguments)
             except OutOfReach:
                 self._verdicts[key] = _Verdict(False, None, "the kernels leave this to the twin")
@@ -83,7 +82,7 @@ class AuditionedKernels:
             twins, twin_time = self._timed(lambda: _run_twin(op, arguments))
             verdict = _Verdict(True, twin_time / our_time)
         except _TwinError as error:  # As when it runs out of memory.
-            arguments, ours = _first_members(arguments), _first_members(ours)
+            arguments, ours = map_tensors(lambda part: part[:_FEW_MEMBERS], (arguments, ours))
             twins = _run_twin(op, arguments)
             verdict = _Verdict(True, None, f"checked on a part, as the twin failed ({error})")
         if not agree(op, arguments, ours, twins):
@@ -108,12 +107,6 @@ def _run_twin(op: str, arguments: tuple[Any, ...]) -> Any:
         return getattr(_reference, op)(*arguments)
     except RuntimeError as error:
         raise _TwinError(str(error).partition("\n")[0]) from error
-
-
-def _first_members(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return tuple(map(_first_members, value))
-    return value[:_FEW_MEMBERS] if isinstance(value, Tensor) else value
 
 
 def _size_class(op: str, arguments: tuple[Any, ...]) -> str:

@@ -13,7 +13,6 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchtfm._base.context import computing_on
 from torchtfm.ops import _obstacles, _reference
 from torchtfm.ops._audition import AuditionedKernels
 from torchtfm.ops._cpu import CpuKernels
@@ -122,9 +121,7 @@ def run(op: str, *arguments: Any) -> Any:
         else:
             if backend == "native":
                 raise RuntimeError(f"the native back end is not available: {kernels}")
-    # Within a PyTorch op, the caller's own `computing_on` is out of force.
-    with computing_on(arguments[0].device):
-        return getattr(_reference, op)(*arguments)
+    return getattr(_reference, op)(*arguments)
 
 
 def runs_natively(op: str, *arguments: Any) -> bool:

@@ -59,6 +59,12 @@ def _eigenvector_gradients(matrices: Tensor, count: int, grad: Tensor) -> Any:
     return (product + product.mT) / 2, None
 
 
+def implementation(op: str, *arguments: Any) -> Any:
+    """Within a PyTorch op, the caller's own `computing_on` is out of force."""
+    with computing_on(arguments[0].device):
+        return _dispatch.run(op, *arguments)
+
+
 def _register(
     op: str, schema: str, fake: Callable[..., Any], gradients: Callable[..., Any]
 ) -> None:
@@ -74,7 +80,7 @@ def _register(
 
     name = f"torchtfm::{op}"
     torch.library.define(name, schema)
-    torch.library.impl(name, "default", functools.partial(_dispatch.run, op))
+    torch.library.impl(name, "default", functools.partial(implementation, op))
     torch.library.register_fake(name, fake)
     torch.library.register_autograd(name, backward, setup_context=remember)
 
