@@ -71,7 +71,7 @@ def weigh(series: Series, loadings: Loadings) -> GapModel:
             model = sweep(series, model)
     # As rotations of the given loadings, so that gradients still reach those.
     pairs = zip(loadings, model.loadings, strict=True)
-    return model._replace(loadings=[a @ (torch.linalg.pinv(a.detach()) @ new) for a, new in pairs])
+    return model._replace(loadings=[a @ (a.detach().pinverse() @ new) for a, new in pairs])
 
 
 def settle(series: Series, start: Loadings, center: bool) -> GapModel:

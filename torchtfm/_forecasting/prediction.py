@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, check_int, check_share, warn
 from torchtfm._base.context import computing_on
-from torchtfm._base.devices import sent
+from torchtfm._base.devices import sent, widened
 from torchtfm._forecasting.dynamics import Fitted
 from torchtfm._forecasting.edge import completed, silences
 from torchtfm._forecasting.history import History
@@ -50,7 +50,8 @@ class Prediction:
         values = self._at_scores(sent(torch.special.ndtri(levels), self._means, torch.float32))
         # A count is zero with at least the probability of one less its mean.
         is_count = (self._floors == 0) & self._history.is_whole()
-        is_zero = is_count & (sent(levels, self._means) < 1 - self._means)
+        chance = widened(1 - self._means)
+        is_zero = is_count & (sent(levels, chance) < chance).to(is_count.device)
         values = values.masked_fill(self._shaped(is_zero), 0)
         return values if isinstance(given, Sequence) else values[0]
 
