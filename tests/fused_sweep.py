@@ -8,12 +8,13 @@ import torch
 import literal
 import torchtfm as tfm
 from sweeping import around, assert_near
-from torchtfm._loadings.averaging import best_samples
 from torchtfm._rank.voting import vote
 from torchtfm._series.condense import cholesky_rows
-from torchtfm._series.directions import by_mode, directional_scatters, next_directions
+from torchtfm._series.correlations import unit_diagonal
+from torchtfm._series.directions import directional_scatters, next_directions
 from torchtfm._series.draws import mark_smallest, weigh_draws
-from torchtfm._series.samples import rough_scatter, unit_diagonal
+from torchtfm._series.samples import rough_scatter
+from torchtfm._series.selection import best_samples
 
 
 def both(kernels, step, *arguments):
@@ -21,7 +22,7 @@ def both(kernels, step, *arguments):
 
     def converted(value, change):
         if isinstance(value, list):
-            return [change(item) for item in value]
+            return [converted(item, change) for item in value]
         return change(value) if isinstance(value, torch.Tensor) else value
 
     ours = kernels.run(step.__name__, *(converted(a, torch.clone) for a in arguments))
@@ -36,7 +37,7 @@ def grams(*shape, dtype):
 
 def unit_directions(members, dims, dtype):
     parts = [torch.randn(members, size, 1, dtype=dtype) for size in dims]
-    return torch.cat([part / part.norm(dim=1, keepdim=True) for part in parts], 1)
+    return [part / part.norm(dim=1, keepdim=True) for part in parts]
 
 
 def projection_cases():
@@ -54,19 +55,23 @@ def sweep_projections(kernels, dtype):
         x, center = (torch.randn(members, *t, *dims, dtype=dtype) for t in ([times], []))
         earlier = [unit_directions(members, dims, dtype) for _ in range(1 + times % 4)]
         ours, twins = both(kernels, directional_scatters, x, center, earlier[0])
-        yield assert_near(ours, twins, ("directional_scatters", *case))
+        largest = max(twin.amax() for twin in twins)
+        for pair in zip(ours, twins, strict=True):
+            yield assert_near(*pair, ("directional_scatters", *case), largest)
         if times <= 5:
-            vectors = [part.double().numpy() for part in earlier[0][-1, :, 0].split(dims)]
-            for mode, matrices in enumerate(by_mode(ours, dims)):
+            vectors = [part[-1, :, 0].double().numpy() for part in earlier[0]]
+            for mode, matrices in enumerate(ours):
                 weights = [literal.kron_except(vectors, mode)]
                 sums = literal.fibre_sum((x[-1] - center[-1]).numpy(), weights, mode)[0]
-                assert_near(matrices[-1], torch.from_numpy(sums.T @ sums), case, twins.amax())
+                assert_near(matrices[-1], torch.from_numpy(sums.T @ sums), case, largest)
 
         # A clear leading eigenvalue, so that the directions are well defined.
-        spikes = unit_directions(members, dims, dtype).split(dims, 1)
-        matrices = torch.cat([(spike * spike.mT).flatten(1) for spike in spikes], 1)
-        matrices += 0.1 * ours / ours.amax()
-        for pair in zip(*both(kernels, next_directions, matrices, dims, earlier), strict=True):
+        spikes = zip(unit_directions(members, dims, dtype), ours, strict=True)
+        matrices = [spike * spike.mT + 0.1 * own / largest.item() for spike, own in spikes]
+        (ours, sines), (twins, twin_sines) = both(
+            kernels, next_directions, center, matrices, earlier
+        )
+        for pair in zip([*ours, sines], [*twins, twin_sines], strict=True):
             yield assert_near(*pair, ("next_directions", *case), scale=1)
 
 

@@ -14,15 +14,15 @@ from torchtfm._series.block import end_mode
 SHAPES = [(30, 8, 6), (7, 10, 9), (120, 7, 6), (20, 6, 4, 5)]
 
 
-def spy_on_samples(monkeypatch, module):
-    """Collects the random weights that a method uses."""
-    seen, original = [], module.sample_scatters
+def spy_on_samples(monkeypatch, module, driver):
+    """Collects the random weights that a method gives to a driver."""
+    seen, original = [], getattr(module, driver)
 
-    def spy(series, requests):
+    def spy(series, requests, *rest):
         seen.extend(requests)
-        return original(series, requests)
+        return original(series, requests, *rest)
 
-    monkeypatch.setattr(module, "sample_scatters", spy)
+    monkeypatch.setattr(module, driver, spy)
     return seen
 
 
@@ -50,7 +50,7 @@ def test_full_sum_is_its_formula(shape, draw):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_pre_averaging_is_its_formula(method, n_keep, shape, draw, monkeypatch):
     x, dims = draw(shape[0], shape[1:]).x, shape[1:]
-    requests = spy_on_samples(monkeypatch, averaging)
+    requests = spy_on_samples(monkeypatch, averaging, "mean_of_best")
     model = estimate(method, x)
     for mode, samples in enumerate(requests):
         subsets = full_weights(samples, dims)
@@ -84,7 +84,7 @@ def test_projection_is_its_formula(shape, draw):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_bootstrap_is_its_formula(shape, keep_probability, draw, monkeypatch):
     x = draw(shape[0], shape[1:], noise_scale=2).x
-    requests = spy_on_samples(monkeypatch, bootstrap)
+    requests = spy_on_samples(monkeypatch, bootstrap, "correlation_spectra")
     evidence = tfm.bootstrap_rank(x, keep_probability=keep_probability, generator=seeded())
     directions = tfm.iterative_projection(x, 1, generator=seeded()).loadings
     for mode, samples in enumerate(requests):
@@ -97,6 +97,7 @@ def test_bootstrap_is_its_formula(shape, keep_probability, draw, monkeypatch):
         assert evidence.thresholds[mode] == pytest.approx(threshold)
         assert evidence.votes[mode].tolist() == np.bincount(ranks, minlength=11).tolist()
         assert evidence.rank[mode] == np.bincount(ranks).argmax()
+    assert len(requests) == len(shape) - 1
 
 
 @pytest.mark.parametrize(

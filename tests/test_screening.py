@@ -9,7 +9,7 @@ import literal
 import torchtfm as tfm
 from helpers import distance, estimate, seeded
 from torchtfm._linalg.eigen import spectrum
-from torchtfm._loadings import averaging, screening
+from torchtfm._series import screening, selection
 from torchtfm._series.samples import rough_scatters
 
 SHAPE = (60, 24, 21)
@@ -66,7 +66,7 @@ def calls(monkeypatch):
         return seen[-1][-1]
 
     monkeypatch.setattr(screening, "_LEAST_MULTIPLY_ADDS", 0)
-    monkeypatch.setattr(averaging, "shortlist", spy)
+    monkeypatch.setattr(selection, "shortlist", spy)
     return seen
 
 
@@ -97,7 +97,7 @@ def test_screened_pre_averaging_is_its_formula(calls):
     x = signal()
     model = estimate("pre_averaging", x)
     assert len(calls) == 2
-    for _, (mode, subsets, _), index, n_keep, _ in calls:
+    for _, (mode, subsets, *_), index, n_keep, _ in calls:
         average = literal.pre_average(x.numpy(), subsets.numpy(), mode, n_keep, index)
         assert distance([model.loadings[mode]], [literal.leading(average, 2)]) < 1e-10
 

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 import torchtfm as tfm
 from helpers import METHODS, RULES, choose, distance, estimate, hide, seeded
-from torchtfm._loadings import screening
+from torchtfm._series import screening
 
 TIMEOUT = datetime.timedelta(seconds=60)
 

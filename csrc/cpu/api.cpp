@@ -100,20 +100,20 @@ int tfm_rough_scatter(tfm_context* context, const tfm_shape* shape, const void* 
 
 int tfm_directional_scatters(tfm_context* context, const tfm_modes* modes, int64_t members,
                              int64_t times, const void* x, const void* center,
-                             const void* directions, void* out) {
+                             const void* const* directions, void* const* out) {
   const bool valid = is_valid(modes) && members > 0 && times > 0;
   return dispatch(context, valid, [&](auto& kernels, int threads) {
     return kernels.directional_scatters(threads, *modes, members, times, Array{x}, Array{center},
-                                        Array{directions}, Array{out});
+                                        directions, out);
   });
 }
 
 int tfm_next_directions(tfm_context* context, const tfm_modes* modes, int64_t members,
-                        const void* matrices, const void* const* earlier, int64_t count, void* out,
-                        void* sines) {
+                        const void* const* matrices, const void* const* earlier, int64_t count,
+                        void* const* out, void* sines) {
   return dispatch(context, is_valid(modes) && members > 0, [&](auto& kernels, int threads) {
-    return kernels.next_directions(threads, *modes, members, Array{matrices}, earlier, count,
-                                   Array{out}, Array{sines});
+    return kernels.next_directions(threads, *modes, members, matrices, earlier, count, out,
+                                   Array{sines});
   });
 }
 

@@ -68,14 +68,14 @@ class Projector {
  public:
   static int64_t scratch_elements(const tfm_modes& m) { return (2 + kPair) * padded_tails(m); }
 
-  Projector(const tfm_modes& m, const T* center, const T* directions, T* scratch)
+  Projector(const tfm_modes& m, const T* center, Directions<T> directions, T* scratch)
       : m_(m), center_(center), directions_(directions), span_(padded_tails(m)), scratch_(scratch) {
     memset(scratch, 0, 2 * span_ * sizeof(T));
     // From the last mode back, the Kronecker products of the later modes' directions.
-    const T one = 1, *tail = &one, *direction = directions + total_rows(m);
+    const T one = 1, *tail = &one;
     T* later = scratch + span_;
     for (int64_t k = m.count - 1, length = 1; k > 0; tail = later, length *= m.dims[k--]) {
-      direction -= m.dims[k];
+      const T* const direction = directions[k];
       later -= round_up(length * m.dims[k], kLanes<T>);
       for (int64_t i = 0; i < m.dims[k]; ++i) {
         for (int64_t j = 0; j < length; ++j) later[i * length + j] = direction[i] * tail[j];
@@ -86,17 +86,17 @@ class Projector {
   void run(const T* const (&x)[kPair], T* const (&y)[kPair]) const {
     constexpr int kRows = 4;
     T* const sums = static_cast<T*>(memset(scratch_ + 2 * span_, 0, kPair * span_ * sizeof(T)));
-    Level<T> level{{x[0], x[1]}, center_,      total_cells(m_),     directions_,
+    Level<T> level{{x[0], x[1]}, center_,      total_cells(m_),     nullptr,
                    scratch_,     {y[0], y[1]}, {sums, sums + span_}};
     for (int64_t k = 0; k + 1 < m_.count; ++k) {
       const int64_t size = m_.dims[k];
-      level.length /= size;
+      level.length /= size, level.own = directions_[k];
       int64_t i = 0;
       for (; i + kRows <= size; i += kRows) sum_both_ways<T, kRows>(level, i);
       for (; i < size; ++i) sum_both_ways<T, 1>(level, i);
 
       const int64_t padded = round_up(level.length, kLanes<T>);
-      level.center = scratch_ + span_, level.own += size, level.later += padded;
+      level.center = scratch_ + span_, level.later += padded;
       for (int t = 0; t < kPair; ++t) {
         level.x[t] = level.down[t], level.along[t] += size, level.down[t] += padded;
       }
@@ -115,14 +115,15 @@ class Projector {
   }
 
   const tfm_modes& m_;
-  const T *center_, *directions_;
+  const T* center_;
+  Directions<T> directions_;
   int64_t span_;
   T* scratch_;  // Spans of later weights, of zeros as a centre, and of each time point's sums.
 };
 
 template <class T>
 int project_times(int threads, const tfm_modes& m, const T* x, int64_t times, const T* center,
-                  const T* directions, T* y) {
+                  Directions<T> directions, T* y) {
   const int64_t cells = total_cells(m), rows = total_rows(m);
   threads = threads_for(threads, 4.0 * times * cells);
   const int64_t step = round_up(ceil_div(times, threads > 1 ? 4 * threads : 1), kPair);
@@ -143,13 +144,13 @@ int project_times(int threads, const tfm_modes& m, const T* x, int64_t times, co
 // Adds each mode's y' y to its matrix. A task takes some of one mode's panels.
 template <class T>
 void add_mode_scatters(int threads, const tfm_modes& m, const T* y, int64_t times, bool accumulate,
-                       T* out) {
+                       ByMode<T, 2, void*> out) {
   const int64_t parts = 2 * threads, rows = total_rows(m);
   const double work = 0.5 * times * total_squares(m);
   parallel_for(threads_for(threads, work), m.count * parts, [&](int64_t task) {
     const tfm_modes earlier{task / parts, m.dims};
     const int64_t size = m.dims[earlier.count];
-    T* const matrix = out + total_squares(earlier);
+    T* const matrix = out[earlier.count];
     Lookahead nothing{y, y, 0};
     for (int64_t j = task % parts * kTileColumns<T>; j < size; j += parts * kTileColumns<T>) {
       add_scatter_panel(y + total_rows(earlier), rows, times, size, j, accumulate, nothing, matrix);
@@ -159,24 +160,25 @@ void add_mode_scatters(int threads, const tfm_modes& m, const T* y, int64_t time
 
 template <class T>
 int directional_scatters(int threads, const tfm_modes& m, int64_t members, int64_t times,
-                         const T* x, const T* center, const T* directions, T* out) {
+                         const T* x, const T* center, const void* const* directions,
+                         void* const* out) {
   if (m.count < 2) return TFM_OUT_OF_REACH;
   const int64_t cells = total_cells(m), rows = total_rows(m), step = block_times<T>(times, 1, rows);
   return for_each_part(threads, members, false, [&](int share, int64_t member) {
     const Scratch scratch((step * rows + kTileColumns<T>)*sizeof(T));
     if (!scratch.data) return int(TFM_OUT_OF_MEMORY);
-    T *const y = static_cast<T*>(scratch.data), *matrix = out + member * total_squares(m);
+    T* const y = static_cast<T*>(scratch.data);
+    const ByMode<T, 2, void*> matrices{m, out, member};
     for (int64_t t = 0; t < times; t += step) {
       const int64_t length = lesser(step, times - t);
-      const int status = project_times(share, m, x + (member * times + t) * cells, length,
-                                       center + member * cells, directions + member * rows, y);
+      const int status =
+          project_times(share, m, x + (member * times + t) * cells, length, center + member * cells,
+                        Directions<T>{m, directions, member}, y);
       if (status != TFM_OK) return status;
       memset(y + length * rows, 0, kTileColumns<T> * sizeof(T));
-      add_mode_scatters(share, m, y, length, t > 0, matrix);
+      add_mode_scatters(share, m, y, length, t > 0, matrices);
     }
-    for (int64_t k = 0; k < m.count; matrix += m.dims[k] * m.dims[k], ++k) {
-      mirror(matrix, m.dims[k], 0, m.dims[k]);
-    }
+    for (int64_t k = 0; k < m.count; ++k) mirror(matrices[k], m.dims[k], 0, m.dims[k]);
     return int(TFM_OK);
   });
 }

@@ -9,7 +9,7 @@
 namespace tfm {
 namespace {
 
-constexpr int kLargestInterleaved = 256;  // Beyond it, a group no longer fits in cache.
+constexpr int kLargestInterleaved = 1280;  // Beyond it, a group fits in no cache.
 
 TFM_INLINE int64_t triangle(int64_t rows) { return rows * (rows + 1) / 2; }
 
@@ -191,10 +191,11 @@ template <class T>
 int eigenvalues(int threads, const T* matrices, int64_t batch, int64_t n, int64_t count,
                 int64_t step, T* out) {
   constexpr int64_t kWidth = kLanes<T>;
-  if (n > kLargestSingleMatrix) return TFM_OUT_OF_REACH;
+  const bool are_few = 2 * batch <= kWidth;
+  if (n > (are_few ? kLargestSingleMatrix : kLargestInterleaved)) return TFM_OUT_OF_REACH;
   SharedStatus status;
   const double work = double(batch) * n * (n * n + 300 * count);
-  if (2 * batch <= kWidth || n > kLargestInterleaved) {
+  if (are_few) {
     parallel_for(threads_for(threads, work), batch, [&](int64_t b) {
       status.report(eigenvalues_of_one(matrices + b * n * n, int(n), count, step, out + b * count));
     });

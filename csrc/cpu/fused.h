@@ -9,8 +9,7 @@
 extern "C" {
 #endif
 
-/* The sizes d_1, ..., d_K. A value for each mode is stored end to end: vectors in sum d_k entries,
- * and matrices in sum d_k^2. */
+/* The sizes d_1, ..., d_K. A value for each mode is passed as a list of K arrays. */
 typedef struct {
   int64_t count;
   const int64_t* dims;
@@ -25,14 +24,14 @@ TFM_API int tfm_rough_scatter(tfm_context* context, const tfm_shape* shape, cons
  * x is (members, times, d_1, ..., d_K), and the other arrays also start with the members. */
 TFM_API int tfm_directional_scatters(tfm_context* context, const tfm_modes* modes, int64_t members,
                                      int64_t times, const void* x, const void* center,
-                                     const void* directions, void* out);
+                                     const void* const* directions, void* const* out);
 
-/* The first of tfm_eigenvectors, for each member's matrix of each mode. `earlier` lists `count`
- * arrays like `out`, and sines, (members, count), gets the sine of the angle to each in the mode
- * where it is widest. */
+/* The first of tfm_eigenvectors, for each member's matrix of each mode. `earlier` is `count` lists
+ * like `out`, end to end, and sines, (members, count), gets the sine of the angle to each in the
+ * mode where it is widest. */
 TFM_API int tfm_next_directions(tfm_context* context, const tfm_modes* modes, int64_t members,
-                                const void* matrices, const void* const* earlier, int64_t count,
-                                void* out, void* sines);
+                                const void* const* matrices, const void* const* earlier,
+                                int64_t count, void* const* out, void* sines);
 
 /* Of each member's `samples` matrices, the `count` with the largest ratio of eigenvalue number 0 to
  * number `step`, best first. scores is (members, count), and out is (members, count, size, size).

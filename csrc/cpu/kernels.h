@@ -21,9 +21,11 @@ struct Kernels {
   int (*rough_scatter)(int threads, const tfm_shape&, const T* x, const T* center,
                        const float* weights, float* out);
   int (*directional_scatters)(int threads, const tfm_modes&, int64_t members, int64_t times,
-                              const T* x, const T* center, const T* directions, T* out);
-  int (*next_directions)(int threads, const tfm_modes&, int64_t members, const T* matrices,
-                         const void* const* earlier, int64_t count, T* out, T* sines);
+                              const T* x, const T* center, const void* const* directions,
+                              void* const* out);
+  int (*next_directions)(int threads, const tfm_modes&, int64_t members,
+                         const void* const* matrices, const void* const* earlier, int64_t count,
+                         void* const* out, T* sines);
   int (*best_samples)(int threads, const T* matrices, int64_t members, int64_t samples,
                       int64_t size, int64_t step, int64_t count, T* scores, T* out);
   int (*unit_diagonal)(int threads, T* matrices, int64_t batch, int64_t size);

@@ -17,9 +17,8 @@ T sine_between(int64_t size, const T* a, const T* b) {
 }
 
 template <class T>
-int next_directions(int threads, const tfm_modes& m, int64_t members, const T* matrices,
-                    const void* const* earlier, int64_t count, T* out, T* sines) {
-  const int64_t rows = total_rows(m);
+int next_directions(int threads, const tfm_modes& m, int64_t members, const void* const* matrices,
+                    const void* const* earlier, int64_t count, void* const* out, T* sines) {
   double work = 0;
   for (int64_t k = 0; k < m.count; ++k) {
     if (m.dims[k] > kLargestSingleMatrix) return TFM_OUT_OF_REACH;
@@ -27,18 +26,16 @@ int next_directions(int threads, const tfm_modes& m, int64_t members, const T* m
   }
   const int status =
       for_each_part(threads_for(threads, work), members * m.count, true, [&](int, int64_t part) {
-        const int64_t member = part / m.count;
-        const tfm_modes before{part % m.count, m.dims};
-        return eigenvectors_of(matrices + member * total_squares(m) + total_squares(before),
-                               int(m.dims[before.count]), 1,
-                               out + member * rows + total_rows(before));
+        const int64_t member = part / m.count, k = part % m.count;
+        const ByMode<const T, 2, const void*> own{m, matrices, member};
+        return eigenvectors_of(own[k], int(m.dims[k]), 1, ByMode<T, 1, void*>{m, out, member}[k]);
       });
   if (status != TFM_OK) return status;
   for (int64_t e = 0; e < members * count; ++e) {
-    const T* const old = static_cast<const T*>(earlier[e % count]);
+    const Directions<T> old{m, earlier + e % count * m.count, e / count}, now{m, out, e / count};
     sines[e] = 0;
-    for (int64_t k = 0, first = e / count * rows; k < m.count; first += m.dims[k++]) {
-      sines[e] = greater(sines[e], sine_between(m.dims[k], old + first, out + first));
+    for (int64_t k = 0; k < m.count; ++k) {
+      sines[e] = greater(sines[e], sine_between(m.dims[k], old[k], now[k]));
     }
   }
   return TFM_OK;

@@ -42,7 +42,7 @@ def warn_of_sparse_times(raw: Series, rank: tuple[int, ...]) -> None:
     def is_sparse(block: Block) -> Tensor:
         return ((~block.x.isnan()).flatten(2).sum(2) < needed).to(block.x.dtype)
 
-    sparse = raw.joined(raw.collect(is_sparse, raw.slab_length())) > 0
+    sparse = raw.gathered(is_sparse, raw.slab_length()) > 0
     if times := list(map(time_name, positions(raw, sparse))):
         what = "are never observed" if needed == 1 else f"have fewer than {needed} cells observed"
         warn(

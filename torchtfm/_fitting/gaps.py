@@ -8,12 +8,16 @@ from torch import Tensor
 
 from torchtfm._fitting.gap_model import GapModel, settle, sweep
 from torchtfm._fitting.problem import Estimate, Method, Problem, Rule
+from torchtfm._linalg.scatter import Scatter
 from torchtfm._model import RankEstimate
 from torchtfm._series.block import Block
 from torchtfm._series.draws import Draws
 from torchtfm._series.normalize import Normalized
+from torchtfm._series.pairwise import pairwise_covariances
+from torchtfm._series.products import fibre_shape, mean_outer_product
 from torchtfm._series.series import Series
 
+_LONGEST_PAIRWISE = 1024
 _MOST_FILLS = 8
 _MOST_RANK_ROUNDS = 6
 
@@ -26,26 +30,18 @@ def _filled(series: Series, model: GapModel) -> Series:
     return series.map(fill)
 
 
-def pairwise_covariances(series: Series) -> list[Tensor]:
-    """For each mode, the sum over fibres of each pair's mean product while both are seen."""
+def _starting_covariances(series: Series) -> list[Scatter]:
+    """Pairwise ones, or for a long mode those with the mean in every gap, which cost far less."""
 
-    def terms(block: Block) -> list[Tensor]:
-        sums = []
-        for mode in series.modes:
-            fibres = block.fibres(mode).transpose(1, 2)
-            seen = ~fibres.isnan()
-            sums += [part.mT @ part for part in (fibres.where(seen, 0), seen.to(fibres.dtype))]
-        return sums
+    def with_means(mode: int) -> Scatter:
+        def fibres(block: Block) -> Tensor:
+            return block.fibres(mode).nan_to_num_(0).transpose(1, 2)
 
-    sums = series.total(terms, longest=max(series.slab_length(), *series.dims))
-    covariances = []
-    for products, counts in zip(sums[::2], sums[1::2], strict=True):
-        # Fibres that see a pair stand in for those that never do.
-        coverage = (counts > 0).mean(1, dtype=counts.dtype)
-        covariances.append(
-            (products / counts.clamp_min(1)).sum(1) / coverage.where(coverage > 0, 1)
-        )
-    return covariances
+        return mean_outer_product(series, fibres, fibre_shape(series, None, mode))
+
+    short = [k for k in series.modes if series.dims[k] <= max(series.n_times, _LONGEST_PAIRWISE)]
+    found = dict(zip(short, pairwise_covariances(series, short), strict=True)) if short else {}
+    return [found.get(mode) or with_means(mode) for mode in series.modes]
 
 
 def estimate_through_gaps(
@@ -53,10 +49,11 @@ def estimate_through_gaps(
 ) -> tuple[Estimate, Tensor]:
     """The estimate, and how far the means of the cells seen fall short of the true ones."""
     series = problem.series
-    start = Estimate.of(pairwise_covariances(series), problem.rank)
-    model = settle(series, start.loadings, center)
     if method.is_pairwise:
-        return start, model.shift
+        estimate = method.estimate(problem)
+        return estimate, settle(series, estimate.loadings, center).shift
+    start = Estimate.of(_starting_covariances(series), problem.rank)
+    model = settle(series, start.loadings, center)
     for _ in range(_MOST_FILLS):
         estimate = method.estimate(problem._replace(series=_filled(series, model)))
         moving = model.differs_from(estimate.loadings)
@@ -70,7 +67,7 @@ def estimate_through_gaps(
 def choose_through_gaps(rule: Rule, data: Normalized, draws: Draws) -> RankEstimate:
     """Fill the gaps at the current rank, ask the rule, and go on until a rank comes round again."""
     series = data.series
-    covariances = pairwise_covariances(series)
+    covariances = _starting_covariances(series)
     rank = (1,) * len(series.dims)
     tried: list[tuple[int, ...]] = []
     while rank not in tried and len(tried) < _MOST_RANK_ROUNDS:

@@ -26,7 +26,6 @@ from torchtfm._fitting.options import (
 from torchtfm._fitting.packaging import in_data_units, package
 from torchtfm._fitting.preparation import opened, prepare
 from torchtfm._fitting.problem import Estimate, Method, Problem, Rule, Start
-from torchtfm._linalg.eigen import spectrum
 from torchtfm._model import FactorModel, RankEstimate, evidence_on
 from torchtfm._series.draws import Draws
 from torchtfm._series.normalize import Normalized
@@ -62,7 +61,9 @@ def fit_model(
         if data.has_gaps:
             warn_of_sparse_times(raw, ranks)
         estimate, data = solve(method, data, Problem(data.series, ranks, draws, first))
-        eigenvalues = [in_data_units(spectrum(m), data, estimate.degree) for m in estimate.matrices]
+        eigenvalues = [
+            in_data_units(m.spectrum(), data, estimate.degree) for m in estimate.matrices
+        ]
     return package(method, data, estimate, eigenvalues, evidence)
 
 

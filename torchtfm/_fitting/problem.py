@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, check_int, check_real
-from torchtfm._linalg.eigen import leading_vectors
-from torchtfm._linalg.modes import Loadings
+from torchtfm._linalg.modes import Loadings, select_members
+from torchtfm._linalg.scatter import Scatter
 from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._series.draws import Draws
 from torchtfm._series.series import Series
@@ -29,17 +29,31 @@ class Problem(NamedTuple):
 
 class Estimate(NamedTuple):
     loadings: Loadings  # (members, d_k, r_k)
-    matrices: Sequence[Tensor]  # The (members, d_k, d_k) statistics behind the loadings.
+    matrices: Sequence[Scatter]  # The statistics behind the loadings.
     degree: int = 2  # The power of the data's unit that those carry.
     converged: bool = True
     n_iter: int = 0
     cycle: int = 0
 
     @classmethod
-    def of(cls, matrices: Sequence[Tensor], rank: Sequence[int], degree: int = 2) -> Estimate:
+    def of(cls, matrices: Sequence[Scatter], rank: Sequence[int], degree: int = 2) -> Estimate:
         """The loadings that are these matrices' leading eigenvectors."""
-        loadings = [leading_vectors(m, r) for m, r in zip(matrices, rank, strict=True)]
+        loadings = [matrix.leading(r) for matrix, r in zip(matrices, rank, strict=True)]
         return cls(loadings, matrices, degree)
+
+    def at_rank(self, rank: tuple[int, ...]) -> Estimate:
+        """The same run, with as many of its matrices' eigenvectors."""
+        if rank == tuple(loading.shape[-1] for loading in self.loadings):
+            return self
+        return Estimate(Estimate.of(self.matrices, rank).loadings, *self[1:])
+
+    def where(self, members: Tensor, other: Estimate) -> Estimate:
+        """This one for the members in the mask, and the other for the rest."""
+        pairs = zip(self.matrices, other.matrices, strict=True)
+        return self._replace(
+            loadings=select_members(members, self.loadings, other.loadings),
+            matrices=[mine.where(members, its) for mine, its in pairs],
+        )
 
 
 def _accept(series: Series) -> None:
@@ -53,7 +67,7 @@ class Method:
     check: Callable[[Series], None] = _accept  # Refuses a series before any of it is read.
     clean: Callable[[Tensor], Tensor] | None = None  # Rewrites the raw data before centring.
     is_differentiable: bool = False
-    is_pairwise: bool = False  # Its estimate is the one from which every fit through gaps starts.
+    is_pairwise: bool = False  # It estimates from the gaps as they are, and needs no fill.
 
     def using(self, **settings: Any) -> Method:
         return dataclasses.replace(self, estimate=functools.partial(self.estimate, **settings))

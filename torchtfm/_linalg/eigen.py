@@ -5,11 +5,17 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchtfm._linalg import krylov
+from torchtfm.ops._reference import eigenpairs
 from torchtfm.ops._registration import call
 
 
 def leading_vectors(matrices: Tensor, count: int) -> Tensor:
     """(members, n, count), by descending eigenvalue, each with its largest entry positive."""
+    if krylov.is_worth_trying(matrices, count):
+        found = krylov.lanczos_vectors(matrices, count)
+        if found is not None:
+            return (found * peak_signs(found)).contiguous()
     vectors: Tensor = call("eigenvectors", matrices, count)
     return vectors
 
@@ -34,3 +40,9 @@ def orthonormalize(columns: Tensor) -> Tensor:
 
 def peak_signs(columns: Tensor) -> Tensor:
     return columns.gather(-2, columns.abs().argmax(-2, keepdim=True)).sign()
+
+
+def square_root(matrices: Tensor) -> Tensor:
+    """R with R'R equal to each positive semi-definite matrix."""
+    values, vectors = eigenpairs(matrices)
+    return (vectors * values.clamp_min(0).sqrt()[:, None]).mT

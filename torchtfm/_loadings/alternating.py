@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
 from typing import Unpack
 
 from torchtfm._base.checks import RankLike
+from torchtfm._fitting.iteration import Step, settle
 from torchtfm._fitting.options import Options
 from torchtfm._fitting.path import fit_model
 from torchtfm._fitting.problem import Estimate, Method, Problem, Start, Stopping
-from torchtfm._linalg.eigen import leading_vectors
-from torchtfm._linalg.modes import select_members
 from torchtfm._linalg.subspaces import largest_change
 from torchtfm._loadings.statistics import (
     Covariance,
@@ -102,30 +102,18 @@ def decompose(problem: Problem, statistic: Statistic) -> Estimate:
 
 def alternate(problem: Problem, statistic: Statistic, stopping: Stopping = STOPPING) -> Estimate:
     """Update one mode after another, each on the others' current loadings."""
-    series, rank = problem.series, problem.rank
-    loadings = list(problem.start or decompose(problem, statistic).loadings)
-    tolerance = stopping.tolerance(series.like.dtype)
-    final = Estimate((), ())
-    running = None
-    for sweep in range(1, stopping.max_iter + 1):
-        previous, matrices = list(loadings), []
-        for mode in series.modes:
+    return settle(problem.series, _sweeps(problem, statistic), stopping)
+
+
+def _sweeps(problem: Problem, statistic: Statistic) -> Iterator[Step]:
+    series, loadings = problem.series, problem.start or decompose(problem, statistic).loadings
+    while True:
+        previous, loadings, matrices = loadings, list(loadings), []
+        for mode, rank in enumerate(problem.rank):
             matrices.append(statistic.projected(series, loadings, mode))
-            loadings[mode] = leading_vectors(matrices[mode], rank[mode])
+            loadings[mode] = matrices[mode].leading(rank)
         change = series.decide(largest_change(previous, loadings))
-        moving = change >= tolerance
-        if running is None or running.all():
-            final, running = Estimate(list(loadings), matrices), moving
-        else:  # A member that has settled keeps the answer that it would give alone.
-            mask = series.tensor(running)
-            final = Estimate(
-                select_members(mask, loadings, final.loadings),
-                select_members(mask, matrices, final.matrices),
-            )
-            running = running & moving
-        if not running.any():
-            return final._replace(degree=statistic.degree, n_iter=sweep)
-    return final._replace(degree=statistic.degree, n_iter=stopping.max_iter, converged=False)
+        yield Step(Estimate(loadings, matrices, statistic.degree), change[:, None])
 
 
 def _one_shot(name: str, statistic: Statistic, is_differentiable: bool = False) -> Method:

@@ -13,18 +13,16 @@ from torchtfm._base.checks import RankLike, check_int, per_mode
 from torchtfm._fitting.options import Options
 from torchtfm._fitting.path import fit_model
 from torchtfm._fitting.problem import Estimate, Method, Problem
-from torchtfm._linalg.eigen import floored, spectrum
 from torchtfm._linalg.modes import rowwise_kron
-from torchtfm._loadings.screening import shortlist
 from torchtfm._model import FactorModel
 from torchtfm._series.block import end_mode
 from torchtfm._series.condense import condensed
-from torchtfm._series.directions import by_mode, scatters_along
+from torchtfm._series.directions import covariances_along
 from torchtfm._series.draws import mark_smallest
-from torchtfm._series.samples import Samples, Scatters, sample_scatters
+from torchtfm._series.samples import Samples
+from torchtfm._series.selection import mean_of_best
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
-from torchtfm.ops._dispatch import fused
 
 _N_SAMPLES = 200
 _N_KEEP = 5
@@ -91,10 +89,10 @@ def max_ratio(
     return fit_model(method, x, rank, options, generator=generator)
 
 
-def _sum_all_fibres(problem: Problem) -> Estimate:
+def sum_all_fibres(problem: Problem) -> Estimate:
     series = problem.series
-    total = scatters_along(series, series.like.new_ones(series.members, sum(series.dims), 1))
-    return Estimate.of(by_mode(total / series.n_times, series.dims), problem.rank)
+    ones = [series.like.new_ones(series.members, size, 1) for size in series.dims]
+    return Estimate.of(covariances_along(series, ones), problem.rank)
 
 
 def average_best_samples(
@@ -110,22 +108,11 @@ def average_best_samples(
     sizes = per_mode(halves if subset_size is None else subset_size, "subset_size", dims)
     indices = per_mode(middles if eigen_index is None else eigen_index, "eigen_index", dims)
     if len(dims) == 1:
-        return _sum_all_fibres(problem)
+        return sum_all_fibres(problem)
 
     series = condensed(series)
-    requests = _draw_samples(series, n_samples, sizes, problem.draws.stream("subsets"))
-    requests = [shortlist(series, one, indices[one.mode], n_keep) for one in requests]
-    best: dict[int, tuple[Tensor, Scatters]] = {}
-    for mode, scatters in sample_scatters(series, requests):
-        kept = _best_of_batch(scatters, indices[mode], n_keep)
-        if mode in best:
-            scores = torch.cat([best[mode][0], kept[0]], 1)
-            values = torch.cat([best[mode][1].values, kept[1].values], 1)
-            scores, values = _keep_best(scores, values, min(n_keep, scores.shape[1]))
-            kept = scores, Scatters(values, scatters.is_root)
-        best[mode] = kept
-    averages = [best[mode][1].full().sum(1) / (n_keep * series.n_times) for mode in series.modes]
-    return Estimate.of(averages, problem.rank)
+    samples = _draw_samples(series, n_samples, sizes, problem.draws.stream("subsets"))
+    return Estimate.of(mean_of_best(series, samples, indices, n_keep), problem.rank)
 
 
 def _draw_samples(
@@ -147,33 +134,6 @@ def _draw_samples(
     return requests
 
 
-def _best_of_batch(scatters: Scatters, eigen_index: int, n_keep: int) -> tuple[Tensor, Scatters]:
-    _, samples, rows, _ = scatters.values.shape
-    step, count = min(eigen_index, rows) - 1, min(n_keep, samples)
-    if scatters.is_root:
-        scores, values = _keep_best(_score(scatters.compact(), step), scatters.values, count)
-    else:
-        scores, values = best_samples(scatters.values, step, count)
-    return scores, Scatters(values, scatters.is_root)
-
-
-@fused
-def best_samples(matrices: Tensor, step: int, count: int) -> tuple[Tensor, Tensor]:
-    """The `count` highest ratios of eigenvalue number 0 to number `step`, and their matrices."""
-    return _keep_best(_score(matrices, step), matrices, count)
-
-
-def _score(matrices: Tensor, step: int) -> Tensor:
-    values = spectrum(matrices.flatten(0, 1), 2, step)
-    return (values[:, 0] / floored(values)[:, 1]).view(matrices.shape[:2])
-
-
-def _keep_best(scores: Tensor, values: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    scores, order = scores.topk(count)
-    positions = order.view(*order.shape, 1, 1).expand(-1, -1, *values.shape[2:])
-    return scores, values.gather(1, positions)
-
-
-FULL_SUM = Method("full_sum", _sum_all_fibres)
+FULL_SUM = Method("full_sum", sum_all_fibres)
 PRE_AVERAGING = Method("pre_averaging", average_best_samples)
 MAX_RATIO = Method("max_ratio", average_best_samples).using(n_keep=1)

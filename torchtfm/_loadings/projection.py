@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Unpack
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchtfm._base.checks import RankLike
+from torchtfm._fitting.iteration import Step, settle
 from torchtfm._fitting.options import Options
 from torchtfm._fitting.path import fit_model
 from torchtfm._fitting.problem import Estimate, Method, Problem, Start, Stopping
 from torchtfm._linalg.modes import Loadings
-from torchtfm._loadings.averaging import average_best_samples
+from torchtfm._loadings.averaging import average_best_samples, sum_all_fibres
 from torchtfm._model import FactorModel
 from torchtfm._series.condense import condensed
-from torchtfm._series.directions import by_mode, scatters_along, turned
+from torchtfm._series.directions import covariances_along, leading_directions
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
 _STOPPING = Stopping(max_iter=30, tol=1e-4)
 _LONGEST_CYCLE = 4
-_CYCLE_WIDTH = 100  # States that differ by fewer tolerances than this are still converging.
 
 
 def iterative_projection(
@@ -56,82 +54,39 @@ def iterative_projection(
 
 def project_iteratively(problem: Problem, stopping: Stopping = _STOPPING) -> Estimate:
     series = problem.series
-    if problem.start is not None:
-        state = _iterate(series, [loading[..., :1] for loading in problem.start], stopping)
-    elif stopping in series.memo:
-        state = series.memo[stopping]
-    else:
-        first = average_best_samples(problem._replace(rank=(1,) * len(series.dims)))
-        state = series.memo[stopping] = _iterate(condensed(series), first.loadings, stopping)
-    if state.loadings and max(problem.rank) == 1:
-        return state
-    return state._replace(loadings=Estimate.of(state.matrices, problem.rank).loadings)
+    if len(series.dims) == 1:  # There is no other mode to project on.
+        return sum_all_fibres(problem)._replace(n_iter=1)
+
+    def from_pre_averaging() -> Estimate:
+        first = average_best_samples(Problem(series, (1,) * len(series.dims), problem.draws))
+        return _iterate(condensed(series), first.loadings, stopping)
+
+    if problem.start is None:
+        return series.once(stopping, from_pre_averaging).at_rank(problem.rank)
+    start = [loading[..., :1] for loading in problem.start]
+    return _iterate(series, start, stopping).at_rank(problem.rank)
 
 
 def _iterate(series: Series, start: Loadings, stopping: Stopping) -> Estimate:
-    """The covariances on which each member stops. Loadings, at rank 1, only if at hand."""
-    dims, directions = series.dims, torch.cat(list(start), 1)
-    if len(dims) == 1:
-        covariance = by_mode(scatters_along(series, directions) / series.n_times, dims)
-        return Estimate((), covariance, n_iter=1)
-    tolerance = stopping.tolerance(series.like.dtype)
-    trail: deque[Tensor] = deque(maxlen=_LONGEST_CYCLE)  # Earlier directions, the latest first.
-    recent: deque[Tensor] = deque(maxlen=_LONGEST_CYCLE)  # The scatters that each of them gave.
-    final: Tensor | None = None
-    periods = [-1] * series.members  # 1 if converged, 0 if unfinished, -1 while running.
+    return settle(series, _projections(series, start), stopping, _explained_at_rank_2)
 
-    for step in range(1, stopping.max_iter + 1):
-        trail.appendleft(directions)
-        recent.appendleft(scatters_along(series, directions))
-        directions, sines = turned(series, recent[0], trail)
-        otherwise = 0 if step == stopping.max_iter else -1
-        endings = {
-            member: period
-            for member, row in enumerate(sines.tolist())
-            if periods[member] < 0 and (period := _period(row, tolerance) or otherwise) >= 0
-        }
-        if not endings:
-            continue
-        best = _best_state(series, recent, endings)
-        if final is not None:
-            best = final.where(series.tensor(np.array(periods)[:, None] >= 0), best)
-        final, periods = best, [endings.get(member, old) for member, old in enumerate(periods)]
-        if min(periods) >= 0:
-            break
-    assert final is not None  # Every member ends at the last step, if not before.
-    kinds = set(periods)
-    return Estimate(
-        directions.split_with_sizes(dims, 1) if final is recent[0] else (),
-        by_mode(final / series.n_times, dims),
-        converged=kinds == {1},
-        n_iter=step,
-        cycle=max(kinds - {1}, default=0),
+
+def _projections(series: Series, directions: Loadings) -> Iterator[Step]:
+    earlier: list[Loadings] = []
+    while True:
+        earlier = [directions, *earlier][:_LONGEST_CYCLE]
+        covariances = covariances_along(series, directions)
+        directions, sines = leading_directions(series, covariances, earlier)
+        yield Step(Estimate(directions, covariances), sines)
+
+
+def _explained_at_rank_2(series: Series, states: Sequence[Estimate]) -> Tensor:
+    rank = tuple(min(size, 2) for size in series.dims)
+    candidates = [state.at_rank(rank).loadings for state in states]
+    explained = series.total(
+        lambda block: [block.factors(c).square().flatten(1).sum(1) for c in candidates]
     )
-
-
-def _period(sines: list[float], tolerance: float) -> int:
-    """The fewest steps after which the directions are back where they were, or 0."""
-    if sines[0] <= _CYCLE_WIDTH * tolerance:
-        return int(sines[0] < tolerance)
-    return next((back for back, sine in enumerate(sines, 1) if sine < tolerance), 0)
-
-
-def _best_state(series: Series, recent: Sequence[Tensor], periods: dict[int, int]) -> Tensor:
-    """Of the states in each member's period, the one whose two leading loadings explain most."""
-    choices = [periods.get(member, 1) or len(recent) for member in range(series.members)]
-    states = list(recent)[: max(choices)]
-    if len(states) == 1:
-        return states[0]
-    with torch.no_grad():
-        rank = [min(size, 2) for size in series.dims]
-        candidates = [Estimate.of(by_mode(state, series.dims), rank).loadings for state in states]
-        explained = series.total(
-            lambda block: [block.factors(c).square().flatten(1).sum(1) for c in candidates]
-        )
-        eligible = series.tensor(np.arange(len(states))[:, None] < choices)
-        winner = torch.stack(explained).where(eligible, -1).argmax(0)
-    members = torch.arange(series.members, device=winner.device)
-    return torch.stack(states)[winner, members]
+    return torch.stack(explained)
 
 
 ITERATIVE_PROJECTION = Method("iterative_projection", project_iteratively, is_differentiable=True)

@@ -15,10 +15,12 @@ from torchtfm._fitting.path import fit_model
 from torchtfm._fitting.problem import Method, Start, Stopping
 from torchtfm._linalg.modes import Loadings
 from torchtfm._linalg.repeatable import lower_median
+from torchtfm._linalg.scatter import Scatter
 from torchtfm._loadings.alternating import HOOI, STOPPING, alternate
-from torchtfm._loadings.statistics import Covariance, outer_products
+from torchtfm._loadings.statistics import Covariance
 from torchtfm._model import FactorModel
 from torchtfm._series.block import Block
+from torchtfm._series.products import fibre_shape, mean_outer_product
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
@@ -65,23 +67,21 @@ def truncated(
 
 
 class _HuberCovariance(Covariance):
-    def projected(self, series: Series, loadings: Loadings, mode: int) -> Tensor:
-        weights = _huber_weights(series, loadings)
+    def projected(self, series: Series, loadings: Loadings, mode: int) -> Scatter:
+        roots = _huber_weights(series, loadings).sqrt()
 
-        def terms(block: Block) -> list[Tensor]:
+        def weighted(block: Block) -> Tensor:
             fibres = block.project(loadings, mode)
-            own = weights.narrow(1, block.start, fibres.shape[2])
-            return [outer_products(fibres * own[:, None, :, None], fibres)]
+            return fibres * roots.narrow(1, block.start, fibres.shape[2])[:, None, :, None]
 
-        return series.total(terms)[0] / series.n_times
+        return mean_outer_product(series, weighted, fibre_shape(series, loadings, mode))
 
 
 def _huber_weights(series: Series, loadings: Loadings) -> Tensor:
     """For all time points, this process's first."""
-    local = series.collect(
+    norms = series.gathered(
         lambda block: block.residuals(loadings).flatten(2).norm(dim=2), series.slab_length()
     )
-    norms = series.joined(local)
     median = _median(norms)
     return torch.where(norms > median, median / norms, 1).roll(-series.source.offset, 1)
 

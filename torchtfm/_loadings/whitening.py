@@ -9,8 +9,10 @@ from torch import Tensor
 
 from torchtfm._linalg.eigen import orthonormalize
 from torchtfm._linalg.modes import Loadings, rowwise_kron
-from torchtfm._loadings.statistics import Covariance, outer_products
+from torchtfm._linalg.scatter import Scatter
+from torchtfm._loadings.statistics import Covariance
 from torchtfm._series.block import Block
+from torchtfm._series.products import fibre_shape, mean_outer_product
 from torchtfm._series.series import Series
 
 AR_ORDER = 5
@@ -37,16 +39,16 @@ class WhitenedCovariance(Covariance):
         self.taps, self.scales = whitening
         self.history = self.taps.shape[1] - 1
 
-    def projected(self, series: Series, loadings: Loadings, mode: int) -> Tensor:
+    def projected(self, series: Series, loadings: Loadings, mode: int) -> Scatter:
         weights = [a / scale for a, scale in zip(loadings, self.scales, strict=True)]
 
-        def terms(block: Block) -> list[Tensor]:
-            filtered = self.filter(block.project(weights, mode))
-            return [outer_products(filtered, filtered)]
+        def filtered(block: Block) -> Tensor:
+            return self.filter(block.project(weights, mode))
 
-        (total,) = series.total(terms, self.history)
-        scale = self.scales[mode]
-        return total / (scale * scale.mT * (series.n_times - self.history))
+        mean = mean_outer_product(
+            series, filtered, fibre_shape(series, loadings, mode), self.history
+        )
+        return mean.in_units_of(self.scales[mode])
 
     def filter(self, sums: Tensor) -> Tensor:
         """Along the time axis of (members, fibres, times, d_k), which loses `history` rows."""

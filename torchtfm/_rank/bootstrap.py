@@ -4,25 +4,24 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from torchtfm._base.checks import check_int, check_real, warn
 from torchtfm._fitting.options import RuleOptions
 from torchtfm._fitting.path import choose_rank
 from torchtfm._fitting.problem import Problem, Rule
-from torchtfm._linalg.eigen import spectrum
 from torchtfm._linalg.modes import Loadings, rowwise_kron
 from torchtfm._loadings.projection import project_iteratively
 from torchtfm._model import RankEstimate
 from torchtfm._rank.voting import judge
 from torchtfm._series.condense import condensed
+from torchtfm._series.correlations import correlation_spectra
 from torchtfm._series.draws import Draws, weigh_draws
-from torchtfm._series.samples import Samples, sample_scatters
+from torchtfm._series.samples import Samples
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
@@ -80,12 +79,8 @@ def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> Ra
         random = draws.stream("resamples")
         requests = [_resample(series, directions, k, settings, random) for k in series.modes]
 
-    batches: list[list[NDArray[Any]]] = [[] for _ in series.modes]
-    for mode, scatters in sample_scatters(condensed(series), requests):
-        correlations = scatters.correlations().compact()[0]
-        batches[mode].append(_eigenvalues_above(series, correlations, thresholds[0]))
-    limits = settings.min_rank, settings.max_rank
-    verdicts = [judge(np.concatenate(parts), thresholds, *limits) for parts in batches]
+    spectra = correlation_spectra(condensed(series), requests, thresholds[0])
+    verdicts = [judge(one, thresholds, settings.min_rank, settings.max_rank) for one in spectra]
 
     for mode, verdict in enumerate(verdicts):
         if verdict.is_capped:
@@ -124,18 +119,6 @@ def _resample(
         keys[random.random(keys.shape) >= settings.keep_probability] = 1
     projection = rowwise_kron([q.view(-1) for k, q in enumerate(directions) if k != mode])
     return Samples(mode, weigh_draws(projection, keys))
-
-
-def _eigenvalues_above(series: Series, matrices: Tensor, floor: float) -> NDArray[Any]:
-    """All eigenvalues above `floor`, and some below it. Those not computed are given as zero."""
-    size = matrices.shape[-1]
-    for count in (12, 32, size):
-        values = series.decide(spectrum(matrices, min(count, size)))
-        if count >= size or values[:, -1].max() <= floor:
-            break
-    padded = np.zeros((len(values), size))
-    padded[:, : values.shape[1]] = values
-    return padded
 
 
 BOOTSTRAP = Rule("bootstrap", _choose)

@@ -14,7 +14,6 @@ from torchtfm._base.checks import check_int, warn
 from torchtfm._fitting.options import RuleOptions
 from torchtfm._fitting.path import choose_rank
 from torchtfm._fitting.problem import Estimate, Problem, Rule, Stopping
-from torchtfm._linalg.eigen import spectrum
 from torchtfm._linalg.modes import Loadings
 from torchtfm._loadings.alternating import alternate
 from torchtfm._loadings.statistics import Covariance
@@ -130,9 +129,9 @@ def _contrast(problem: Problem, removed: tuple[int, ...], signs: torch.Tensor) -
     ratios = []
     limits = torch.finfo(series.like.dtype)
     for matrix, noise_matrix, size in zip(fit.matrices, null.matrices, problem.rank, strict=True):
-        values = spectrum(matrix, min(2 * size, matrix.shape[-1]))[0]
+        values = matrix.spectrum(min(2 * size, matrix.size))[0]
         # Without noise, the level is what rounding leaves.
-        level = spectrum(noise_matrix, 1)[0].maximum(100 * limits.eps * values[:1])
+        level = noise_matrix.spectrum(1)[0].maximum(100 * limits.eps * values[:1])
         ratios.append(series.decide(values / level.clamp_min(limits.tiny)))
     return _Contrast(loadings, ratios)
 

@@ -22,7 +22,8 @@ from torchtfm._base.checks import (
 from torchtfm._fitting.options import RuleOptions
 from torchtfm._fitting.path import choose_rank
 from torchtfm._fitting.problem import Estimate, Rule
-from torchtfm._linalg.eigen import floored, leading_vectors, spectrum
+from torchtfm._linalg.eigen import floored
+from torchtfm._linalg.scatter import Scatter
 from torchtfm._linalg.subspaces import largest_change
 from torchtfm._loadings.statistics import LAGGED, Covariance, Statistic
 from torchtfm._model import RankEstimate
@@ -104,8 +105,8 @@ def _choose(series: Series, _: Draws, name: str, settings: _Settings) -> RankEst
     limits = per_mode(usual if settings.max_rank is None else settings.max_rank, "max_rank", dims)
     penalty = _penalty(series, statistic.history, settings.nu) if name == "ic" else None
 
-    def judge(matrix: Tensor, mode: int) -> tuple[int, NDArray[Any]]:
-        values = series.decide(floored(spectrum(matrix, min(limits[mode] + 1, dims[mode]))))[0]
+    def judge(matrix: Scatter, mode: int) -> tuple[int, NDArray[Any]]:
+        values = series.decide(floored(matrix.spectrum(min(limits[mode] + 1, dims[mode]))))[0]
         return _by_ratio(values) if penalty is None else _by_penalty(values, limits[mode], penalty)
 
     matrices = statistic.unprojected(series)
@@ -120,7 +121,7 @@ def _choose(series: Series, _: Draws, name: str, settings: _Settings) -> RankEst
         for mode in series.modes:
             matrix = statistic.projected(series, loadings, mode)
             rank[mode], spectra[mode] = judge(matrix, mode)
-            loadings[mode] = leading_vectors(matrix, max(rank[mode], 1))
+            loadings[mode] = matrix.leading(max(rank[mode], 1))
         path.append(tuple(rank))
         period = _period(series, states, loadings)
         states = [list(loadings), *states][:_LONGEST_CYCLE]
@@ -167,7 +168,7 @@ def _noise_variance(series: Series) -> float:
     """The variance per cell outside a mode's leading third of directions, in the best mode."""
     variances = []
     for size, matrix in zip(series.dims, Covariance().unprojected(series), strict=True):
-        values = series.decide(floored(spectrum(matrix)))[0].astype(float)
+        values = series.decide(floored(matrix.spectrum()))[0].astype(float)
         fibres = series.cells // size
         skipped = min(math.ceil(min(size, (series.n_times - 1) * fibres) / 3), size - 1)
         variances.append(values[skipped:].mean() / fibres)

@@ -15,12 +15,13 @@ from torchtfm._base.checks import check_int
 from torchtfm._fitting.options import RuleOptions
 from torchtfm._fitting.path import choose_rank
 from torchtfm._fitting.problem import Estimate, Rule
-from torchtfm._linalg.eigen import spectrum
 from torchtfm._linalg.modes import Loadings, multiply_modes
 from torchtfm._linalg.repeatable import running_sums_
+from torchtfm._linalg.scatter import Scatter, is_wide
 from torchtfm._model import RankEstimate
 from torchtfm._series.block import Block
 from torchtfm._series.draws import Draws
+from torchtfm._series.products import fibre_shape, fibres_of
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
@@ -38,9 +39,13 @@ class _Folds(NamedTuple):
     series: Series
     shift: int
 
+    def at(self, times: NDArray[Any]) -> NDArray[Any]:
+        n_times = self.series.n_times
+        folds: NDArray[Any] = (times - self.shift) % n_times * _FOLDS // n_times
+        return folds
+
     def split(self, block: Block) -> list[tuple[int, Block]]:
-        times = np.arange(block.x.shape[1]) + self.series.source.offset + block.start
-        folds = (times - self.shift) % self.series.n_times * _FOLDS // self.series.n_times
+        folds = self.at(np.arange(block.x.shape[1]) + self.series.source.offset + block.start)
         edges = [0, *(np.flatnonzero(np.diff(folds)) + 1).tolist(), len(folds)]
         return [
             (int(folds[begin]), Block(block.x[:, begin:end].contiguous(), block.center))
@@ -85,7 +90,7 @@ def _choose(series: Series, draws: Draws, max_rank: int = _MAX_RANK) -> RankEsti
         if tuple(rank) in path:
             break
         path.append(tuple(rank))
-    spectra = [spectrum(scatter.sum(0, True))[0] for scatter in scatters]
+    spectra = [scatter.pooled().spectrum()[0] for scatter in scatters]
     return RankEstimate(
         rank=tuple(rank),
         rule="validation",
@@ -94,23 +99,33 @@ def _choose(series: Series, draws: Draws, max_rank: int = _MAX_RANK) -> RankEsti
     )
 
 
-def _scatters(folds: _Folds, loadings: Loadings | None) -> list[Tensor]:
-    """For each mode, (folds, d_k, d_k): HOOI's statistic from the times outside each fold."""
+def _scatters(folds: _Folds, loadings: Loadings | None) -> list[Scatter]:
+    """For each mode, HOOI's statistic from the times outside each fold. The folds are members."""
     series = folds.series
+    own = [
+        [a[fold, None] for a in loadings] if loadings and len(series.dims) > 1 else None
+        for fold in range(_FOLDS)
+    ]
+    narrow = [k for k in series.modes if not is_wide(*fibre_shape(series, own[0], k))]
 
     def terms(block: Block) -> list[Tensor]:
-        sums = [series.like.new_zeros(_FOLDS, size, size) for size in series.dims]
-        for (fold, part), mode in itertools.product(folds.split(block), series.modes):
+        sums = {k: series.like.new_zeros(_FOLDS, *[series.dims[k]] * 2) for k in narrow}
+        for (fold, part), mode in itertools.product(folds.split(block), narrow):
             others = [other for other in range(_FOLDS) if other != fold]
-            if loadings is None or len(series.dims) == 1:
+            if own[0] is None:
                 sums[mode][others] += part.mode_scatter(mode)
                 continue
             for other in others:
-                own = [loading[other, None] for loading in loadings]
-                sums[mode][other] += part.projected_scatter(own, mode)[0]
-        return sums
+                sums[mode][other] += part.projected_scatter(own[other] or (), mode)[0]
+        return list(sums.values())
 
-    return series.total(terms)
+    def rows(mode: int) -> Tensor:
+        is_outside = folds.at(np.arange(series.n_times)) != np.arange(_FOLDS)[:, None]
+        fibres = [fibres_of(series, one, mode) for one in (own if own[0] else own[:1])]
+        return (torch.cat(fibres) * series.tensor(is_outside)[..., None, None]).flatten(1, 2)
+
+    sums = dict(zip(narrow, series.total(terms), strict=True)) if narrow else {}
+    return [Scatter(sums[mode] if mode in sums else rows(mode)) for mode in series.modes]
 
 
 def _losses(folds: _Folds, bases: Loadings, rank: list[int], mode: int) -> NDArray[Any]:

@@ -26,9 +26,7 @@ def condensed(series: Series) -> Series:
     is_thin = cells <= _MOST_CELLS and series.n_times >= _LEAST_TIMES_PER_CELL * cells
     if not is_thin or series.members * cells**2 > _MOST_ELEMENTS or torch.is_grad_enabled():
         return series
-    if "condensed" not in series.memo:
-        series.memo["condensed"] = _stand_in(series)
-    return series.memo["condensed"] or series
+    return series.once(condensed, lambda: _stand_in(series)) or series
 
 
 def _stand_in(series: Series) -> Series | None:

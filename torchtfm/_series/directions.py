@@ -1,11 +1,9 @@
-"""Projections on one direction of each mode.
-
-All modes' values lie end to end, so that a step costs one call whatever K is. Directions are
-(members, sum of d_k, 1), and matrices are (members, sum of d_k^2).
-"""
+"""Projections on one direction of each mode. A direction is (members, d_k, 1)."""
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,46 +12,46 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtfm._base.devices import sent
-from torchtfm._linalg.eigen import leading_vectors
-from torchtfm._linalg.modes import rowwise_kron
+from torchtfm._linalg import krylov
+from torchtfm._linalg.modes import Loadings, rowwise_kron
+from torchtfm._linalg.scatter import Scatter, is_wide
 from torchtfm._linalg.subspaces import departure
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 from torchtfm.ops._dispatch import fused, runs_natively
 
 
-def scatters_along(series: Series, directions: Tensor) -> Tensor:
-    """T times each mode's covariance, projected on the directions of the other modes."""
-    return series.total(lambda block: [directional_scatters(block.x, block.center, directions)])[0]
+def covariances_along(series: Series, directions: Loadings) -> list[Scatter]:
+    """Each mode's covariance, projected on the directions of the other modes. It takes one pass."""
+    if is_wide(series.n_times, max(series.dims)):
+        rows = series.gathered(functools.partial(_projections, directions=directions))
+        return [Scatter.of_rows(part, series.n_times) for part in rows.split(series.dims, 2)]
+    sums = series.total(lambda block: directional_scatters(block.x, block.center, directions))
+    return [Scatter(total, series.n_times) for total in sums]
 
 
-def by_mode(matrices: Tensor, dims: Sequence[int]) -> list[Tensor]:
-    """Each mode's (members, d_k, d_k)."""
-    parts = matrices.split_with_sizes([size * size for size in dims], 1)
-    return [part.view(-1, size, size) for part, size in zip(parts, dims, strict=True)]
-
-
-def turned(
-    series: Series, matrices: Tensor, earlier: Sequence[Tensor]
-) -> tuple[Tensor, NDArray[Any]]:
-    """`next_directions`, with the sines on the host. A GPU makes the host wait once."""
-    dims = series.dims
-    if matrices.is_cpu or all(runs_natively("eigenvectors", m, 1) for m in by_mode(matrices, dims)):
-        directions, sines = next_directions(matrices, dims, earlier)
-        return directions, series.decide(sines)
-    # PyTorch's eigensolver would wait for each mode, so the one wait brings all the matrices over.
-    packed = torch.cat([matrices, *(one.detach()[..., 0] for one in earlier)], 1).cpu()
-    own, *trail = packed.split_with_sizes([matrices.shape[1], *[sum(dims)] * len(earlier)], 1)
-    directions, sines = next_directions(own, dims, [one[..., None] for one in trail])
-    return sent(directions, matrices), series.decide(sines)
+def leading_directions(
+    series: Series, covariances: Sequence[Scatter], earlier: Sequence[Loadings]
+) -> tuple[Loadings, NDArray[Any]]:
+    """The leading eigenvectors, and the sine of the widest mode's angle to each of `earlier`."""
+    matrices = [covariance.values for covariance in covariances]
+    if is_wide(series.n_times, max(series.dims)):
+        directions, sines = _turned(covariances, earlier)
+    elif series.like.is_cpu or all(runs_natively("eigenvectors", m, 1) for m in matrices):
+        directions, sines = _from_matrices(matrices, earlier)
+    else:
+        # PyTorch's eigensolver would wait for each mode, so one wait brings all the matrices over.
+        matrices, *trail = _on_host([matrices, *earlier])
+        directions, sines = _from_matrices(matrices, trail)
+        directions = [sent(direction, series.like) for direction in directions]
+    return directions, series.decide(sines)
 
 
 @fused
-def directional_scatters(x: Tensor, center: Tensor, directions: Tensor) -> Tensor:
-    block = Block(x, center)
-    rows = directions.mT.split_with_sizes(block.dims, 2)
+def directional_scatters(x: Tensor, center: Tensor, directions: Loadings) -> list[Tensor]:
+    block, rows = Block(x, center), [direction.mT for direction in directions]
     if len(rows) == 1:
-        return block.mode_scatter(0).flatten(1)
+        return [block.mode_scatter(0)]
     later = [rows[-1]]
     for row in rows[-2:0:-1]:
         later.append(rowwise_kron([row, later[-1]]))
@@ -62,16 +60,41 @@ def directional_scatters(x: Tensor, center: Tensor, directions: Tensor) -> Tenso
         scatters.append(block.scatter(later.pop(), 0))
         block = block.contract(row, 0)
     scatters += [block.scatter(rows[-1], 0), block.scatter(rows[-2], 1)]
-    return torch.cat([scatter.flatten(1) for scatter in scatters], 1)
+    return [scatter[:, 0] for scatter in scatters]
 
 
 @fused
 def next_directions(
-    matrices: Tensor, dims: Sequence[int], earlier: Sequence[Tensor]
-) -> tuple[Tensor, Tensor]:
-    """The leading eigenvectors, and the sine of the widest mode's angle to each of `earlier`."""
-    vectors = [leading_vectors(matrix, 1) for matrix in by_mode(matrices, dims)]
+    like: Tensor, matrices: Sequence[Tensor], earlier: Sequence[Loadings]
+) -> tuple[Loadings, Tensor]:
+    """`leading_directions`, for square matrices in the dtype and place of `like`."""
+    return _turned(list(map(Scatter, matrices)), earlier)
+
+
+def _from_matrices(matrices: list[Tensor], earlier: Sequence[Loadings]) -> tuple[Loadings, Tensor]:
+    if any(krylov.is_worth_trying(matrix, 1) for matrix in matrices):
+        return _turned(list(map(Scatter, matrices)), earlier)
+    return next_directions(matrices[0], matrices, earlier)
+
+
+def _turned(covariances: Sequence[Scatter], earlier: Sequence[Loadings]) -> tuple[Loadings, Tensor]:
+    directions = [covariance.leading(1) for covariance in covariances]
     with torch.no_grad():
-        trails = torch.cat(list(earlier), 2).split_with_sizes(dims, 1)
-        gaps = [departure(new, old).norm(dim=1) for new, old in zip(vectors, trails, strict=True)]
-    return torch.cat(vectors, 1), torch.stack(gaps).amax(0)
+        sines = [
+            departure(new, torch.cat(old, 2)).norm(dim=1)
+            for new, *old in zip(directions, *earlier, strict=True)
+        ]
+    return directions, torch.stack(sines).amax(0)
+
+
+def _projections(block: Block, directions: Loadings) -> Tensor:
+    """(members, times, sum of d_k)."""
+    return torch.cat([block.project(directions, k)[:, 0] for k in range(len(directions))], 2)
+
+
+def _on_host(groups: Sequence[Sequence[Tensor]]) -> list[list[Tensor]]:
+    """In one copy. Gradients reach the first group alone."""
+    tensors = [*groups[0], *(tensor.detach() for tensor in itertools.chain(*groups[1:]))]
+    flat = torch.cat([tensor.flatten() for tensor in tensors]).cpu()
+    parts = iter(flat.split([tensor.numel() for tensor in tensors]))
+    return [[next(parts).view(tensor.shape) for tensor in group] for group in groups]

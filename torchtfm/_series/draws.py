@@ -15,6 +15,7 @@ from torchtfm._base.devices import sent
 from torchtfm._series.peers import Peers
 from torchtfm.ops._dispatch import fused
 
+_LONGEST_SORTED = 256  # Up to here, a sort is quicker than a partition.
 _EMPTY_HASH = hashlib.shake_128()  # A copy is quicker than a new one.
 
 
@@ -53,7 +54,9 @@ class Draws:
 @fused
 def mark_smallest(like: Tensor, keys: NDArray[np.float64], count: int) -> Tensor:
     """1 at each row's `count` smallest keys, and 0 elsewhere, in the dtype and place of `like`."""
-    chosen = keys <= np.sort(keys)[:, count - 1, None]
+    is_long = keys.shape[1] > _LONGEST_SORTED
+    ordered = np.partition(keys, count - 1) if is_long else np.sort(keys)
+    chosen = keys <= ordered[:, count - 1, None]
     return sent(chosen, like, like.dtype)
 
 

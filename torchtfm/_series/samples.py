@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtfm._linalg.modes import rowwise_kron
+from torchtfm._linalg.scatter import is_wide
 from torchtfm._series.block import Block, end_mode
 from torchtfm._series.series import Series
 from torchtfm.ops._dispatch import fused
@@ -16,6 +22,9 @@ from torchtfm.ops._dispatch import fused
 # In memory a pass costs little, and smaller batches spare the allocator its page faults.
 _CPU_BATCH_BYTES = 24 << 20
 _ROUNDED_TIMES = 128
+# With more fibres, samples seldom repeat. With less work, the search costs more than it saves.
+_MOST_REPEATING_FIBRES = 64
+_LEAST_MULTIPLY_ADDS_TO_SAVE = 30_000
 
 
 class Samples(NamedTuple):
@@ -23,57 +32,71 @@ class Samples(NamedTuple):
 
     If there are `shared` weights, which are on `end_mode`, then `weights` covers only the remaining
     modes, and each shared row serves an equal run of samples. That mode is summed out once a row.
+    If there are `repeats`, sample b stands for so many equal ones.
     """
 
     mode: int
     weights: Tensor
     shared: Tensor | None = None
+    repeats: NDArray[Any] | None = None
 
     @property
     def run(self) -> int:
         return 1 if self.shared is None else self.weights.shape[0] // self.shared.shape[0]
 
+    def only(self, rows: slice | list[int]) -> Samples:
+        """Some of them. Shared weights can be cut only by a slice of whole runs."""
+        shared, repeats = self.shared, None if self.repeats is None else self.repeats[rows]
+        if shared is not None:
+            assert isinstance(rows, slice)
+            shared = shared[rows.start // self.run : rows.stop // self.run]
+        return Samples(self.mode, self.weights[rows], shared, repeats)
 
-class Scatters(NamedTuple):
-    """Some samples' matrices y'y. Where T is below d_k, `values` holds the smaller y instead."""
-
-    values: Tensor  # (members, samples, d_k or T, d_k)
-    is_root: bool
-
-    def full(self) -> Tensor:
-        return self.values.mT @ self.values if self.is_root else self.values
-
-    def compact(self) -> Tensor:
-        """Matrices with the same non-zero eigenvalues, as small as they can be."""
-        return self.values @ self.values.mT if self.is_root else self.values
-
-    def correlations(self) -> Scatters:
-        """Rescaled, in place, to a unit diagonal. A constant row stays zero."""
-        if not self.is_root:
-            return Scatters(unit_diagonal(self.values), False)
-        inverse = self.values.square().sum(-2, keepdim=True).rsqrt().nan_to_num_(posinf=0)
-        return Scatters(self.values.mul_(inverse), True)
+    def whole_weights(self, dims: tuple[int, ...], rows: Tensor) -> Tensor:
+        """Over all fibres, for a tensor of sample numbers."""
+        if self.shared is None:
+            return self.weights[rows]
+        parts = [self.shared[rows // self.run], self.weights[rows]]
+        return rowwise_kron(parts[::-1] if end_mode(dims, self.mode) else parts)
 
 
-@fused
-def unit_diagonal(matrices: Tensor) -> Tensor:
-    inverse = matrices.diagonal(0, -2, -1).rsqrt().nan_to_num_(posinf=0)
-    return matrices.mul_(inverse[..., None, :]).mul_(inverse[..., None])
+def distinct(series: Series, samples: Samples) -> Samples:
+    """Each sample once, in the order of first appearance, where that saves work."""
+    size, times = series.dims[samples.mode], series.source.total_length
+    if (
+        series.cells > size * _MOST_REPEATING_FIBRES
+        or series.members * times * size * min(size, times) < 2 * _LEAST_MULTIPLY_ADDS_TO_SAVE
+    ):
+        return samples
+    numbers = torch.arange(len(samples.weights), device=samples.weights.device)
+    weights = samples.whole_weights(series.dims, numbers)
+    first_seen: dict[bytes, int] = {}
+    rows = series.decide(weights)
+    repeats = Counter(first_seen.setdefault(row.tobytes(), b) for b, row in enumerate(rows))
+    kept = weights[series.tensor(np.array(list(repeats)))]
+    return Samples(samples.mode, kept, repeats=np.array(list(repeats.values())))
 
 
-def sample_scatters(series: Series, requests: Sequence[Samples]) -> Iterator[tuple[int, Scatters]]:
-    """Each request's mode and scatters, a batch of samples at a time and in order."""
+def come_as_rows(series: Series, mode: int) -> bool:
+    """Whether a mode's samples are the (T, d_k) sums y, and not y'y."""
+    size = series.dims[mode]
+    return series.n_times < size and (series.is_whole or is_wide(series.n_times, size))
+
+
+def sample_scatters(
+    series: Series, requests: Sequence[Samples]
+) -> Iterator[tuple[Samples, Tensor]]:
+    """A batch of samples at a time and in order, with its (members, samples, d_k or T, d_k)."""
     budget = series.source.memory // 4
     if series.is_whole and series.like.is_cpu:
         budget = _CPU_BATCH_BYTES
     pending: list[Samples] = []
     held = 0
     for request in requests:
-        if series.is_whole and series.n_times < series.dims[request.mode]:
-            for batch in _batches(series, request, budget):
-                yield batch.mode, Scatters(_apply(series.whole(), batch, {}, as_root=True), True)
-            continue
         for batch in _batches(series, request, budget):
+            if come_as_rows(series, request.mode):
+                yield batch, sample_rows(series, batch)
+                continue
             size = _bytes(series, batch)
             if pending and held + size > budget:
                 yield from _one_pass(series, pending)
@@ -82,6 +105,15 @@ def sample_scatters(series: Series, requests: Sequence[Samples]) -> Iterator[tup
             held += size
     if pending:
         yield from _one_pass(series, pending)
+
+
+def sample_rows(series: Series, samples: Samples) -> Tensor:
+    """The sums themselves, (members, samples, T, d_k), in a pass of their own."""
+
+    def sums(block: Block) -> Tensor:
+        return _apply(block, samples, {}, as_rows=True).transpose(1, 2)
+
+    return series.gathered(sums).transpose(1, 2)
 
 
 def rough_scatters(series: Series, samples: Samples) -> Iterator[Tensor]:
@@ -104,25 +136,21 @@ def rough_scatter(x: Tensor, center: Tensor, weights: Tensor, mode: int) -> Tens
 
 def _bytes(series: Series, samples: Samples) -> int:
     (count, fibres), size = samples.weights.shape, series.dims[samples.mode]
-    rows = min(size, series.n_times) if series.is_whole else size
+    rows = series.n_times if come_as_rows(series, samples.mode) else size
     return series.members * count * (size * rows + fibres) * series.like.element_size()
 
 
-def _batches(series: Series, samples: Samples, budget: int) -> Iterator[Samples]:
-    (mode, weights, shared), run = samples, samples.run
-    n_batches = math.ceil(_bytes(series, samples) / budget)
+def _batches(series: Series, samples: Samples, budget: int) -> list[Samples]:
+    n_batches, count = math.ceil(_bytes(series, samples) / budget), len(samples.weights)
     if n_batches == 1:
-        yield samples
-        return
-    # Multiples of 8 fill the eigenvalue kernel's lanes and the fibre sums' tiles.
-    unit = 8 if shared is None else run
-    step = math.ceil(len(weights) / (n_batches * unit)) * unit
-    for first in range(0, len(weights), step):
-        rows = None if shared is None else shared[first // run : (first + step) // run]
-        yield Samples(mode, weights[first : first + step], rows)
+        return [samples]
+    # Whole runs, or else enough to fill the eigenvalue kernel's lanes and the fibre sums' tiles.
+    unit = samples.run if samples.shared is not None else 8 if 2 * n_batches <= count else 4
+    step = math.ceil(count / (n_batches * unit)) * unit
+    return [samples.only(slice(first, first + step)) for first in range(0, count, step)]
 
 
-def _one_pass(series: Series, batches: list[Samples]) -> Iterator[tuple[int, Scatters]]:
+def _one_pass(series: Series, batches: list[Samples]) -> Iterator[tuple[Samples, Tensor]]:
     def terms(block: Block) -> list[Tensor]:
         contracted: dict[int, Block] = {}
         return [_apply(block, batch, contracted) for batch in batches]
@@ -133,15 +161,14 @@ def _one_pass(series: Series, batches: list[Samples]) -> Iterator[tuple[int, Sca
         if batch.shared is not None
     ]
     sums = series.total(terms, longest=series.slab_length(max(growths) / 4) if growths else None)
-    for batch, values in zip(batches, sums, strict=True):
-        yield batch.mode, Scatters(values, False)
+    return zip(batches, sums, strict=True)
 
 
 def _apply(
-    block: Block, samples: Samples, contracted: dict[int, Block], as_root: bool = False
+    block: Block, samples: Samples, contracted: dict[int, Block], as_rows: bool = False
 ) -> Tensor:
     """`contracted` lets the samples of several modes reuse one sum over an end mode."""
-    (mode, weights, shared), members = samples, block.members
+    (mode, weights, shared, _), members = samples, block.members
     if shared is not None:
         end = end_mode(block.dims, mode)
         if id(shared) not in contracted:
@@ -149,5 +176,5 @@ def _apply(
         block, mode = contracted[id(shared)], mode - (end == 0)
         weights = weights.view(shared.shape[0], samples.run, -1)
         weights = weights if members == 1 else weights.repeat(members, 1, 1)
-    values = (block.fibre_sum if as_root else block.scatter)(weights, mode)
+    values = (block.fibre_sum if as_rows else block.scatter)(weights, mode)
     return values if shared is None else values.view(members, -1, *values.shape[2:])

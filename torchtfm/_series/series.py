@@ -7,7 +7,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from numpy.typing import NDArray
@@ -17,6 +17,8 @@ from torchtfm._base.devices import sent
 from torchtfm._base.progress import Progress
 from torchtfm._series.block import Block
 from torchtfm._series.source import Source
+
+_Result = TypeVar("_Result")
 
 _CPU_SLAB_BYTES = 2 << 20  # Copies of this size stay in cache, and the allocator reuses them.
 _DEVICE_SLAB_BYTES = 128 << 20
@@ -34,12 +36,19 @@ class Series:
         self.modes = range(len(self.dims))
         self.cells = math.prod(self.dims)
         self.is_whole = source.block_length is None and source.peers.count == 1  # In this memory.
-        self.memo: dict[object, Any] = {}  # Work that a rank rule can leave for the estimator.
+        self._results: dict[object, Any] = {}
         self._earlier_rows: dict[int, Tensor] = {}
 
     @functools.cached_property
     def center(self) -> Tensor:
         return self.like.new_zeros((self.members, *self.dims))
+
+    def once(self, key: object, work: Callable[[], _Result]) -> _Result:
+        """Does the work at the first call with this key. So a fit reuses its rank rule's."""
+        if key not in self._results:
+            self._results[key] = work()
+        result: _Result = self._results[key]
+        return result
 
     def whole(self) -> Block:
         return Block(self.source.read(0, self.source.length), self.center)
@@ -86,23 +95,37 @@ class Series:
             sums = [torch.zeros_like(term) for term in terms(self._stand_in(history))]
         return self.source.peers.add(sums)
 
-    def collect(self, rows: Callable[[Block], Tensor], longest: int | None = None) -> Tensor:
-        """A value for each of this process's time points: (members, length, ...)."""
+    def collect(
+        self, rows: Callable[[Block], Tensor], longest: int | None = None, history: int = 0
+    ) -> Tensor:
+        """A value for each of this process's time points: (members, length, ...).
+
+        With `history`, `rows` leaves out that many of a block's first times. A time that no block
+        gives is zero.
+        """
         result = None
-        for block in self.blocks(0, longest):
+        for block in self.blocks(history, longest):
             part = rows(block)
             if part.shape[1] == self.source.length:
                 return part
             if result is None:
-                result = part.new_empty(self.members, self.source.length, *part.shape[2:])
-            result[:, block.start : block.start + part.shape[1]] = part
-        return rows(self._stand_in(0))[:, :0] if result is None else result
+                result = part.new_empty(len(part), self.source.length, *part.shape[2:])
+                result[:, :history] = 0
+            end = block.start + block.x.shape[1] - block.overlap
+            result[:, end - part.shape[1] : end] = part
+        return rows(self._stand_in(history))[:, :0] if result is None else result
+
+    def gathered(
+        self, rows: Callable[[Block], Tensor], longest: int | None = None, history: int = 0
+    ) -> Tensor:
+        """`collect`, for the time points of all processes."""
+        return self.joined(self.collect(rows, longest, history))
 
     def joined(self, local: Tensor) -> Tensor:
         """The values that every process has collected, in time order."""
         if self.source.peers.count == 1:
             return local
-        everyone = local.new_zeros(self.members, self.n_times, *local.shape[2:])
+        everyone = local.new_zeros(len(local), self.n_times, *local.shape[2:])
         everyone[:, self.source.offset : self.source.offset + local.shape[1]] = local
         return self.source.peers.add([everyone])[0]
 

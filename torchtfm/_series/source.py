@@ -84,6 +84,10 @@ class Source:
         return self.lengths[self.peers.index]
 
     @property
+    def total_length(self) -> int:
+        return sum(self.lengths)
+
+    @property
     def offset(self) -> int:
         return sum(self.lengths[: self.peers.index])
 

@@ -26,26 +26,27 @@ class CpuKernels(Kernels):
         like = x.new_empty(0, dtype=torch.float32)
         return self._hot_loop("tfm_rough_scatter", x, center, weights, view, view[0], like)
 
-    def _directional_scatters(self, x: Tensor, center: Tensor, directions: Tensor) -> Tensor:
+    def _directional_scatters(
+        self, x: Tensor, center: Tensor, directions: Sequence[Tensor]
+    ) -> list[Tensor]:
         members, times, *dims = x.shape
-        modes, rows, squares = _modes(*dims)
         center = dense(center, "center", x, (members, *dims))
-        directions = dense(directions, "directions", x, (members, rows, 1))
-        out = x.new_empty((members, squares))
-        pointers = x.data_ptr(), center.data_ptr(), directions.data_ptr(), out.data_ptr()
-        self._call("tfm_directional_scatters", x, modes, members, times, *pointers)
+        directions = _directions(directions, x, members, dims)
+        out = [x.new_empty((members, size, size)) for size in dims]
+        pointers = x.data_ptr(), center.data_ptr(), _listed(directions), _listed(out)
+        self._call("tfm_directional_scatters", x, _modes(*dims), members, times, *pointers)
         return out
 
     def _next_directions(
-        self, matrices: Tensor, dims: Sequence[int], earlier: Sequence[Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        (modes, rows, squares), members, count = _modes(*dims), matrices.shape[0], len(earlier)
-        matrices = dense(matrices, "matrices", matrices, (members, squares))
-        earlier = [dense(one, "earlier", matrices, (members, rows, 1)) for one in earlier]
-        listed = (ctypes.c_void_p * count)(*map(Tensor.data_ptr, earlier))
-        out, sines = matrices.new_empty((members, rows, 1)), matrices.new_empty((members, count))
-        arguments = matrices.data_ptr(), listed, count, out.data_ptr(), sines.data_ptr()
-        self._call("tfm_next_directions", matrices, modes, members, *arguments)
+        self, like: Tensor, matrices: Sequence[Tensor], earlier: Sequence[Sequence[Tensor]]
+    ) -> tuple[list[Tensor], Tensor]:
+        members, dims, count = matrices[0].shape[0], [m.shape[-1] for m in matrices], len(earlier)
+        matrices = [dense(m, "matrices", like, (members, *[m.shape[-1]] * 2)) for m in matrices]
+        trail = [part for one in earlier for part in _directions(one, like, members, dims)]
+        out = [like.new_empty((members, size, 1)) for size in dims]
+        sines = like.new_empty((members, count))
+        arguments = _listed(matrices), _listed(trail), count, _listed(out), sines.data_ptr()
+        self._call("tfm_next_directions", like, _modes(*dims), members, *arguments)
         return out, sines
 
     def _best_samples(self, matrices: Tensor, step: int, count: int) -> tuple[Tensor, Tensor]:
@@ -100,10 +101,19 @@ def _shared_context(dtype: torch.dtype, target: int, threads: int) -> _library.C
 
 
 @functools.lru_cache(maxsize=64)
-def _modes(*dims: int) -> tuple[_library.Modes, int, int]:
-    """With the lengths of all modes' vectors, and of their matrices, end to end."""
-    modes = _library.Modes(len(dims), (ctypes.c_int64 * len(dims))(*dims))
-    return modes, sum(dims), sum(size * size for size in dims)
+def _modes(*dims: int) -> _library.Modes:
+    return _library.Modes(len(dims), (ctypes.c_int64 * len(dims))(*dims))
+
+
+def _directions(
+    directions: Sequence[Tensor], like: Tensor, members: int, dims: Sequence[int]
+) -> list[Tensor]:
+    pairs = zip(directions, dims, strict=True)
+    return [dense(one, "directions", like, (members, size, 1)) for one, size in pairs]
+
+
+def _listed(tensors: Sequence[Tensor]) -> Any:
+    return (ctypes.c_void_p * len(tensors))(*map(Tensor.data_ptr, tensors))
 
 
 def _doubles(array: NDArray[np.float64]) -> Any:

@@ -16,6 +16,7 @@ from torchtfm.ops import _library
 
 DTYPE_CODES = {torch.float32: 0, torch.float64: 1}
 _MOST_STRETCHES = 16
+_LARGEST_MODE_SCATTER = 1024  # Past it, each thread's own matrix leaves the cache, and BLAS wins.
 
 
 class OutOfReach(Exception):
@@ -58,9 +59,12 @@ class Kernels:
         return self._hot_loop("tfm_projected_scatter", x, center, weights, view, view[0])
 
     def _mode_scatter(self, x: Tensor, center: Tensor, *view: int) -> Tensor:
+        if view[0] > _LARGEST_MODE_SCATTER and x.is_cpu:
+            raise OutOfReach
         members, times = x.shape[:2]
         # The stretches are the threads' tasks, so their number must not depend on the threads.
-        stretches = max(1, min(_MOST_STRETCHES, x.numel() // members // view[0] ** 2 // 2, times))
+        affordable = max(x.numel() // members // view[0] ** 2 // 2, 2 if view[0] >= 128 else 1)
+        stretches = min(_MOST_STRETCHES, affordable, times)
         shape = _library.Shape(*_shape(x, view, stretches))
         center = dense(center, "center", x, (members, *x.shape[2:]))
         out = x.new_empty((members, stretches, view[0], view[0]))

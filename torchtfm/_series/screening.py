@@ -28,7 +28,7 @@ def shortlist(series: Series, samples: Samples, eigen_index: int, n_keep: int) -
     """Some of the samples, among which are the `n_keep` with the best lambda_1 / lambda_j."""
     if not _is_worth_trying(series, samples, n_keep):
         return samples
-    (mode, weights, _), (least, most) = samples, _SAFE_RANGE
+    (mode, weights, *_), (least, most) = samples, _SAFE_RANGE
     rounding = relative_error(series, mode)
 
     def ends(scatters: Tensor) -> NDArray[Any]:
@@ -43,7 +43,7 @@ def shortlist(series: Series, samples: Samples, eigen_index: int, n_keep: int) -
         if not series.decide(scatters.diagonal(0, 2, 3).amax()) < most:
             return samples
         pairs.append(ends(scatters))
-    return Samples(mode, weights[contenders(np.concatenate(pairs), rounding, n_keep)])
+    return samples.only(contenders(np.concatenate(pairs), rounding, n_keep))
 
 
 def relative_error(series: Series, mode: int) -> float:
@@ -53,7 +53,7 @@ def relative_error(series: Series, mode: int) -> float:
     That is no worst case. Were it exceeded, a sample could give way to one that scores as well to
     within float32's error.
     """
-    lengths = series.cells / series.dims[mode], sum(series.source.lengths), series.dims[mode]
+    lengths = series.cells / series.dims[mode], series.source.total_length, series.dims[mode]
     return torch.finfo(torch.float32).eps * sum(map(math.sqrt, lengths))
 
 
@@ -68,7 +68,7 @@ def contenders(pairs: NDArray[Any], rounding: float, n_keep: int) -> list[int]:
 
 def _is_worth_trying(series: Series, samples: Samples, n_keep: int) -> bool:
     count, size, source = len(samples.weights), series.dims[samples.mode], series.source
-    work = count * sum(source.lengths) * (series.cells + size * size / 2)
+    work = count * source.total_length * (series.cells + size * size / 2)
     return (
         # With more processes, each has less to save and waits longer for the further exchanges.
         work >= _LEAST_MULTIPLY_ADDS * source.peers.count**2
