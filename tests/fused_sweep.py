@@ -8,13 +8,13 @@ import torch
 import literal
 import torchtfm as tfm
 from sweeping import around, assert_near
-from torchtfm._rank.voting import vote
-from torchtfm._series.condense import cholesky_rows
-from torchtfm._series.correlations import unit_diagonal
+from torchtfm._rank.polling import resample_vote
+from torchtfm._rank.voting import Ballot
+from torchtfm._series.condense import condensed_rows
 from torchtfm._series.directions import directional_scatters, next_directions
 from torchtfm._series.draws import mark_smallest, weigh_draws
 from torchtfm._series.samples import rough_scatter
-from torchtfm._series.selection import best_samples
+from torchtfm._series.selection import sum_of_best
 
 
 def both(kernels, step, *arguments):
@@ -28,11 +28,6 @@ def both(kernels, step, *arguments):
     ours = kernels.run(step.__name__, *(converted(a, torch.clone) for a in arguments))
     with tfm.use_backend("reference"):
         return ours, step(*(converted(a, lambda t: t.double().clone()) for a in arguments))
-
-
-def grams(*shape, dtype):
-    rows = torch.randn(*shape[:-1], 2 * shape[-1] + 3, shape[-1], dtype=dtype)
-    return rows.mT @ rows
 
 
 def unit_directions(members, dims, dtype):
@@ -99,23 +94,35 @@ def sweep_rough_scatters(kernels, dtype):
         yield assert_near(ours, exact, ("rough_scatter", *case))
 
 
-def sweep_matrices(kernels, dtype):
-    for size in around(1, 4, 8, 16, 32, 64):
-        matrices = grams(2, 11, size, dtype=dtype)
-        matrices[0, 3] = 0
-        for count in (1, 4) if size > 1 else ():
-            ours, twins = both(kernels, best_samples, matrices, size // 2, count)
-            yield assert_near(ours[0], twins[0], ("best_samples", size))
-            assert torch.equal(ours[1].double(), twins[1]), size
+def sweep_best_samples(kernels, dtype):
+    # With 5 fibres most subsets repeat. Past 12, or with several members, repeats are not sought.
+    cases = [(1, 1, (size, 5), 0) for size in around(2, 4, 8, 16, 32, 64) if size > 1]
+    cases += [(1, 1, (fibres, 6), 1) for fibres in around(12)] + [
+        (2, 2, (4, 6), 1),
+        (6, 2, (7, 13), 0),
+    ]
+    for case in cases:
+        members, pools, dims, mode = case
+        x, center = (torch.randn(members, *t, *dims, dtype=dtype) for t in ([70], []))
+        subsets = (torch.rand(members, 21, dims[1 - mode]) < 0.5).to(dtype)
+        subsets[0, 3] = 0
+        for weights, count in itertools.product((subsets, subsets * 0.5), (1, 4)):
+            arguments = x, center, weights, mode, pools, dims[mode] // 2, count
+            ours, twins = both(kernels, sum_of_best, *arguments)
+            yield assert_near(ours, twins, ("sum_of_best", *case, count))
 
-        matrices[1, :, size // 2] = matrices[1, :, :, size // 2] = 0  # A constant cell.
-        yield assert_near(*both(kernels, unit_diagonal, matrices), ("unit_diagonal", size))
-        (root, failures), (twin, _) = both(kernels, cholesky_rows, matrices[:, 0])
-        yield assert_near(root, twin, ("cholesky_rows", size))
-        assert_near(root.mT @ root, matrices[:, 0], ("cholesky_rows", size))
+
+def sweep_condensing(kernels, dtype):
+    for cells in around(1, 4, 8, 16, 32, 64):
+        x, center = (torch.randn(2, *t, cells, 1, dtype=dtype) for t in ([9 * cells], []))
+        x[1, :, cells // 2] = center[1, cells // 2]  # A constant cell.
+        (root, failures), (twin, _) = both(kernels, condensed_rows, x, center)
+        yield assert_near(root, twin, ("condensed_rows", cells))
+        root, rows = root[..., 0].double(), (x - center[:, None])[..., 0].double()
+        assert_near((root.mT @ root).to(dtype), rows.mT @ rows, ("condensed_rows", cells))
         assert failures.tolist() == [0, 0]
-    repeated = torch.stack([torch.ones(3, 3), torch.eye(3)]).to(dtype)
-    for _, failures in both(kernels, cholesky_rows, repeated):
+    repeated = torch.stack([torch.ones(4, 3), torch.eye(4, 3)]).to(dtype)
+    for _, failures in both(kernels, condensed_rows, repeated, torch.zeros(2, 3, dtype=dtype)):
         assert failures.bool().tolist() == [True, False]
 
 
@@ -135,18 +142,36 @@ def sweep_draws(kernels, dtype):
 
 def sweep_votes(kernels, dtype):
     limits = [(0, 1), (1, 1), (1, 10), (2, 3), (6, 10**30)]
-    for rows, size, count, noise in itertools.product((1, 2, 9), (1, 5), (1, 60), (0.01, 1)):
-        levels = 8 * torch.rand(size, dtype=dtype)
-        spectra = (levels + noise * torch.randn(rows, size, dtype=dtype)).sort(descending=True)[0]
-        spectra = (spectra * 8).round() / 8  # Some are exactly on a threshold.
-        thresholds = 1 + np.arange(count) / 8
+    sizes = [(1, 1), (1, 5), (2, 5), (9, 1), (9, 5), (9, 13), (17, 33)]
+    for (samples, size), count, strength in itertools.product(sizes, (1, 60), (0, 1)):
+        center, mode = torch.randn(1, 6, size, dtype=dtype), 1
+        signal = torch.randn(40, 1, 3, dtype=dtype) @ torch.randn(3, size, dtype=dtype)
+        x = center + torch.randn(1, 40, 6, size, dtype=dtype) + strength * signal
+        weights = torch.rand(samples, 6, dtype=dtype)
+        sums = literal.fibre_sum((x - center)[0].double().numpy(), weights.double().numpy(), mode)
+        spectra = np.array([np.linalg.eigvalsh(np.atleast_2d(_correlation(y)))[::-1] for y in sums])
+        own = torch.from_numpy(sums[0].T @ sums[0]).to(dtype)[None]
+        # The second allowance is so wide that many resamples are found again.
+        screens = [None, (own, 1e-5), (own, 1e-3)] if samples > 1 else [None]
         for low, high in limits:
-            ours, twins = both(kernels, vote, spectra, thresholds, low, high)
-            assert ours == twins == literal.vote(spectra.numpy(), thresholds, low, high)
-            yield torch.tensor(ours[2])
+            ballot = Ballot(1.01 + np.arange(count) / 8, low, high)
+            wanted = literal.vote(spectra, *ballot)
+            for screen in screens:
+                ours, twins = both(kernels, resample_vote, x, center, weights, mode, ballot, screen)
+                assert ours[:3] == twins[:3] == wanted
+                pair = (torch.tensor(one[3], dtype=torch.float64) for one in (ours, twins))
+                yield assert_near(
+                    next(pair).to(dtype), next(pair), ("resample_vote", samples, size)
+                )
+
+
+def _correlation(rows):
+    lengths = np.linalg.norm(rows, axis=0)
+    return rows.T @ rows / np.outer(lengths, lengths)
 
 
 def sweep_fused(kernels, dtype):
     torch.manual_seed(0)
-    for part in (sweep_projections, sweep_rough_scatters, sweep_matrices, sweep_draws, sweep_votes):
+    parts = sweep_projections, sweep_rough_scatters, sweep_best_samples, sweep_condensing
+    for part in (*parts, sweep_draws, sweep_votes):
         yield from part(kernels, dtype)

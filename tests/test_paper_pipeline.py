@@ -84,7 +84,7 @@ def test_projection_is_its_formula(shape, draw):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_bootstrap_is_its_formula(shape, keep_probability, draw, monkeypatch):
     x = draw(shape[0], shape[1:], noise_scale=2).x
-    requests = spy_on_samples(monkeypatch, bootstrap, "correlation_spectra")
+    requests = spy_on_samples(monkeypatch, bootstrap, "poll")
     evidence = tfm.bootstrap_rank(x, keep_probability=keep_probability, generator=seeded())
     directions = tfm.iterative_projection(x, 1, generator=seeded()).loadings
     for mode, samples in enumerate(requests):

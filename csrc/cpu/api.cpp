@@ -117,36 +117,33 @@ int tfm_next_directions(tfm_context* context, const tfm_modes* modes, int64_t me
   });
 }
 
-int tfm_best_samples(tfm_context* context, const void* matrices, int64_t members, int64_t samples,
-                     int64_t size, int64_t step, int64_t count, void* scores, void* out) {
-  const bool valid =
-      tfm::is_valid_selection(members, size, 2, step) && count > 0 && count <= samples;
+int tfm_sum_of_best(tfm_context* context, const tfm_shape* shape, const void* x, const void* center,
+                    const void* weights, int64_t pools, int64_t step, int64_t count, void* out) {
+  const bool valid = tfm::is_valid(shape) && tfm::is_valid_selection(pools, shape->size, 2, step) &&
+                     shape->members % pools == 0 && count > 0 &&
+                     count <= shape->members / pools * shape->samples;
   return dispatch(context, valid, [&](auto& kernels, int threads) {
-    return kernels.best_samples(threads, Array{matrices}, members, samples, size, step, count,
-                                Array{scores}, Array{out});
+    return kernels.sum_of_best(threads, *shape, Array{x}, Array{center}, Array{weights}, pools,
+                               step, count, Array{out});
   });
 }
 
-int tfm_unit_diagonal(tfm_context* context, void* matrices, int64_t batch, int64_t size) {
-  return dispatch(context, batch > 0 && size > 0, [&](auto& kernels, int threads) {
-    return kernels.unit_diagonal(threads, Array{matrices}, batch, size);
+int tfm_condensed_rows(tfm_context* context, const tfm_shape* shape, const void* x,
+                       const void* center, void* out, int32_t* failures) {
+  return dispatch(context, tfm::is_valid(shape), [&](auto& kernels, int threads) {
+    return kernels.condensed_rows(threads, *shape, Array{x}, Array{center}, Array{out}, failures);
   });
 }
 
-int tfm_cholesky_rows(tfm_context* context, const void* matrices, int64_t batch, int64_t size,
-                      void* out, int32_t* failures) {
-  return dispatch(context, batch > 0 && size > 0, [&](auto& kernels, int threads) {
-    return kernels.cholesky_rows(threads, Array{matrices}, batch, size, Array{out}, failures);
-  });
-}
-
-int tfm_vote(tfm_context* context, const void* spectra, int64_t rows, int64_t size,
-             const double* thresholds, int64_t n_thresholds, int64_t min_rank, int64_t max_rank,
-             int64_t* out) {
-  const bool valid = rows > 0 && size > 0 && n_thresholds > 0 && min_rank >= 0 && max_rank >= 0;
-  return dispatch(context, valid, [&](auto& kernels, int) {
-    return kernels.vote(Array{spectra}, rows, size, thresholds, n_thresholds, min_rank, max_rank,
-                        out);
+int tfm_resample_vote(tfm_context* context, const tfm_shape* shape, const void* x,
+                      const void* center, const void* weights, const void* own, double rounding,
+                      const tfm_ballot* ballot, double* spectrum, int64_t* out) {
+  const bool valid = tfm::is_valid(shape) && shape->members == 1 && (!own || rounding > 0) &&
+                     ballot && ballot->n_thresholds > 0 && ballot->min_rank >= 0 &&
+                     ballot->max_rank >= 0;
+  return dispatch(context, valid, [&](auto& kernels, int threads) {
+    return kernels.resample_vote(threads, *shape, Array{x}, Array{center}, Array{weights},
+                                 Array{own}, rounding, *ballot, spectrum, out);
   });
 }
 

@@ -1,10 +1,9 @@
-// The upper Cholesky factor of small matrices, a row at a time.
+// The upper Cholesky factor of a thin series' scatter, a row at a time.
 #pragma once
 
 #include <math.h>
 
-#include "runtime.h"
-#include "simd.h"
+#include "mode_scatter.h"
 
 namespace tfm {
 namespace {
@@ -48,11 +47,20 @@ bool cholesky_of(const T* matrix, int64_t size, T* root) {
 }
 
 template <class T>
-int cholesky_rows(int threads, const T* matrices, int64_t batch, int64_t size, T* out,
-                  int32_t* failures) {
-  if (size > kLargestCholesky) return TFM_OUT_OF_REACH;
-  parallel_for(threads_for(threads, double(batch) * size * size * size), batch, [&](int64_t b) {
-    failures[b] = !cholesky_of(matrices + b * size * size, size, out + b * size * size);
+int condensed_rows(int threads, const tfm_shape& s, const T* x, const T* center, T* out,
+                   int32_t* failures) {
+  if (s.size > kLargestCholesky) return TFM_OUT_OF_REACH;
+  const int64_t size = s.size, entries = size * size;
+  const Scratch scratch(s.members * s.samples * entries * sizeof(T));
+  if (!scratch.data) return TFM_OUT_OF_MEMORY;
+  T* const parts = static_cast<T*>(scratch.data);
+  if (const int failure = mode_scatter(threads, s, x, center, parts)) return failure;
+  parallel_for(threads_for(threads, double(s.members) * entries * size), s.members, [&](int64_t m) {
+    T* const total = parts + m * s.samples * entries;
+    for (int64_t part = 1; part < s.samples; ++part) {
+      for (int64_t e = 0; e < entries; ++e) total[e] += total[part * entries + e];
+    }
+    failures[m] = !cholesky_of(total, size, out + m * entries);
   });
   return TFM_OK;
 }

@@ -155,9 +155,10 @@ int eigenvalues_of_one(const T* matrix, int n, int64_t count, int64_t step, T* o
   return TFM_OK;
 }
 
+// Once all lanes have come down to `floor`, the rest of `out` is left as it is.
 template <class T>
 int eigenvalues_of_group(const T* matrices, int64_t batch, int64_t n, int64_t count, int64_t step,
-                         T* out) {
+                         T floor, T* out) {
   const Scratch scratch((triangle(n) + kLanes<T> + 6 * n) * sizeof(Vec<T>));
   if (!scratch.data) return TFM_OUT_OF_MEMORY;
   Vec<T>* const diagonal = static_cast<Vec<T>*>(scratch.data);
@@ -182,31 +183,47 @@ int eigenvalues_of_group(const T* matrices, int64_t batch, int64_t n, int64_t co
       const Vec<T> value = values[c] * bound * scale;
       for (int64_t lane = 0; lane < batch; ++lane) out[lane * count + first + c] = value[lane];
     }
+    if (count - first > 2 && !in_any_lane(~(values[kChains - 1] * bound * scale <= floor))) break;
   }
   for (int64_t lane = 0; lane < batch; ++lane) keep_descending(out + lane * count, count);
   return TFM_OK;
 }
 
 template <class T>
-int eigenvalues(int threads, const T* matrices, int64_t batch, int64_t n, int64_t count,
-                int64_t step, T* out) {
+int eigenvalues_by_groups(int threads, const T* matrices, int64_t batch, int64_t n, int64_t count,
+                          int64_t step, T floor, T* out) {
   constexpr int64_t kWidth = kLanes<T>;
-  const bool are_few = 2 * batch <= kWidth;
-  if (n > (are_few ? kLargestSingleMatrix : kLargestInterleaved)) return TFM_OUT_OF_REACH;
   SharedStatus status;
   const double work = double(batch) * n * (n * n + 300 * count);
-  if (are_few) {
-    parallel_for(threads_for(threads, work), batch, [&](int64_t b) {
-      status.report(eigenvalues_of_one(matrices + b * n * n, int(n), count, step, out + b * count));
-    });
-    return status.get();
-  }
   parallel_for(threads_for(threads, work), ceil_div(batch, kWidth), [&](int64_t group) {
     const int64_t first = group * kWidth;
     status.report(eigenvalues_of_group(matrices + first * n * n, lesser(kWidth, batch - first), n,
-                                       count, step, out + first * count));
+                                       count, step, floor, out + first * count));
   });
   return status.get();
+}
+
+template <class T>
+int eigenvalues(int threads, const T* matrices, int64_t batch, int64_t n, int64_t count,
+                int64_t step, T* out) {
+  const bool are_few = 2 * batch <= kLanes<T>;
+  if (n > (are_few ? kLargestSingleMatrix : kLargestInterleaved)) return TFM_OUT_OF_REACH;
+  if (!are_few)
+    return eigenvalues_by_groups(threads, matrices, batch, n, count, step, -T(INFINITY), out);
+  SharedStatus status;
+  parallel_for(
+      threads_for(threads, double(batch) * n * (n * n + 300 * count)), batch, [&](int64_t b) {
+        status.report(
+            eigenvalues_of_one(matrices + b * n * n, int(n), count, step, out + b * count));
+      });
+  return status.get();
+}
+
+// All n for each matrix, but those below `floor` may be given as zero.
+template <class T>
+int eigenvalues_above(int threads, const T* matrices, int64_t batch, int64_t n, T floor, T* out) {
+  memset(out, 0, batch * n * sizeof(T));
+  return eigenvalues_by_groups(threads, matrices, batch, n, n, 1, floor, out);
 }
 
 }  // namespace

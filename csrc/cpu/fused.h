@@ -33,27 +33,36 @@ TFM_API int tfm_next_directions(tfm_context* context, const tfm_modes* modes, in
                                 const void* const* matrices, const void* const* earlier,
                                 int64_t count, void* const* out, void* sines);
 
-/* Of each member's `samples` matrices, the `count` with the largest ratio of eigenvalue number 0 to
- * number `step`, best first. scores is (members, count), and out is (members, count, size, size).
- */
-TFM_API int tfm_best_samples(tfm_context* context, const void* matrices, int64_t members,
-                             int64_t samples, int64_t size, int64_t step, int64_t count,
-                             void* scores, void* out);
+/* The matrices of tfm_projected_scatter are cut into `pools` equal runs. out, (pools, size, size),
+ * gets the sum of each one's `count` with the largest ratio of eigenvalue number 0 to number
+ * `step`. */
+TFM_API int tfm_sum_of_best(tfm_context* context, const tfm_shape* shape, const void* x,
+                            const void* center, const void* weights, int64_t pools, int64_t step,
+                            int64_t count, void* out);
 
-/* Rescales (batch, size, size), in place, to correlations. A row of zeros stays so. */
-TFM_API int tfm_unit_diagonal(tfm_context* context, void* matrices, int64_t batch, int64_t size);
+/* For each member, the upper triangular R with R' R equal to the sum of the parts that
+ * tfm_mode_scatter gives. Rows of zeros are allowed; a matrix that is singular in any other way may
+ * get a 1 in `failures`, and the rest get 0. */
+TFM_API int tfm_condensed_rows(tfm_context* context, const tfm_shape* shape, const void* x,
+                               const void* center, void* out, int32_t* failures);
 
-/* Upper triangular R with R' R equal to each of (batch, size, size). Rows of zeros are allowed; a
- * matrix that is singular in any other way may get a 1 in `failures`, and the rest get 0. */
-TFM_API int tfm_cholesky_rows(tfm_context* context, const void* matrices, int64_t batch,
-                              int64_t size, void* out, int32_t* failures);
+/* The rules of the bootstrap's vote. The thresholds ascend. */
+typedef struct {
+  const double* thresholds;
+  int64_t n_thresholds, min_rank, max_rank;
+} tfm_ballot;
 
-/* The bootstrap's choice among ascending thresholds. spectra is (rows, size), each row descending:
- * the data's, then the resamples'. out gets the threshold's index, whether max_rank ruled out a
- * steadier one, and the number of resamples that have each rank from 0 to size. */
-TFM_API int tfm_vote(tfm_context* context, const void* spectra, int64_t rows, int64_t size,
-                     const double* thresholds, int64_t n_thresholds, int64_t min_rank,
-                     int64_t max_rank, int64_t* out);
+/* The bootstrap's choice of a threshold for the eigenvalues of the correlations of one member's
+ * tfm_projected_scatter. Sample 0 is the data, and any more are resamples. out gets the threshold's
+ * index, whether max_rank ruled out a steadier one, and the number of resamples that have each rank
+ * from 0 to size. spectrum, (size), gets the data's leading eigenvalues, and then zeros.
+ *
+ * If `own` is not null it is sample 0's scatter, and the resamples are screened in single
+ * precision, whose eigenvalues may be off by `rounding` times the largest. */
+TFM_API int tfm_resample_vote(tfm_context* context, const tfm_shape* shape, const void* x,
+                              const void* center, const void* weights, const void* own,
+                              double rounding, const tfm_ballot* ballot, double* spectrum,
+                              int64_t* out);
 
 /* For keys of (samples, size): 1 at each row's `count` smallest, and 0 elsewhere. */
 TFM_API int tfm_mark_smallest(tfm_context* context, const double* keys, int64_t samples,

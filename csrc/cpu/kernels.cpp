@@ -11,9 +11,8 @@
 #include "mode_scatter.h"
 #include "moments.h"
 #include "next_directions.h"
+#include "resamples.h"
 #include "scatter.h"
-#include "unit_diagonal.h"
-#include "votes.h"
 
 #define TFM_QUOTE(name) #name
 #define TFM_NAME(name) TFM_QUOTE(name)
@@ -30,10 +29,10 @@ static constexpr Kernels<T> kKernels{moments<T>,
                                      projected_scatter<float, T>,
                                      directional_scatters<T>,
                                      next_directions<T>,
-                                     best_samples<T>,
-                                     unit_diagonal<T>,
-                                     cholesky_rows<T>,
-                                     vote<T>,
+                                     sum_of_best<T>,
+
+                                     condensed_rows<T>,
+                                     resample_vote<T>,
                                      mark_smallest<T>,
                                      weigh_draws<T>};
 

@@ -26,13 +26,13 @@ struct Kernels {
   int (*next_directions)(int threads, const tfm_modes&, int64_t members,
                          const void* const* matrices, const void* const* earlier, int64_t count,
                          void* const* out, T* sines);
-  int (*best_samples)(int threads, const T* matrices, int64_t members, int64_t samples,
-                      int64_t size, int64_t step, int64_t count, T* scores, T* out);
-  int (*unit_diagonal)(int threads, T* matrices, int64_t batch, int64_t size);
-  int (*cholesky_rows)(int threads, const T* matrices, int64_t batch, int64_t size, T* out,
-                       int32_t* failures);
-  int (*vote)(const T* spectra, int64_t rows, int64_t size, const double* thresholds,
-              int64_t n_thresholds, int64_t min_rank, int64_t max_rank, int64_t* out);
+  int (*sum_of_best)(int threads, tfm_shape, const T* x, const T* center, const T* weights,
+                     int64_t pools, int64_t step, int64_t count, T* out);
+  int (*condensed_rows)(int threads, const tfm_shape&, const T* x, const T* center, T* out,
+                        int32_t* failures);
+  int (*resample_vote)(int threads, const tfm_shape&, const T* x, const T* center, const T* weights,
+                       const T* own, double rounding, const tfm_ballot&, double* spectrum,
+                       int64_t* out);
   int (*mark_smallest)(const double* keys, int64_t samples, int64_t size, int64_t count, T* out);
   int (*weigh_draws)(const T* projection, const double* keys, int64_t samples, int64_t fibres,
                      T* out);

@@ -27,13 +27,18 @@ def _without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
-@contextlib.contextmanager
-def _eagerly(device: torch.device) -> Iterator[None]:
-    with _without_autocast(device), _mode_for(device):
-        yield
-
-
-def _mode_for(device: torch.device) -> AbstractContextManager[Any]:
+def _eagerly(device: torch.device) -> AbstractContextManager[Any]:
+    mode: AbstractContextManager[Any]
     if device.type not in _COMPLETE_DEVICES:
-        return CpuFallback(device)
-    return WideProducts() if has_coarse_products(device) else contextlib.nullcontext()
+        mode = CpuFallback(device)
+    elif has_coarse_products(device):
+        mode = WideProducts()
+    else:
+        return _without_autocast(device)
+    return _both(_without_autocast(device), mode)
+
+
+@contextlib.contextmanager
+def _both(outer: AbstractContextManager[Any], inner: AbstractContextManager[Any]) -> Iterator[None]:
+    with outer, inner:
+        yield

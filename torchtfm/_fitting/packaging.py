@@ -29,8 +29,10 @@ def package(
     eigenvalues: list[Tensor],
     evidence: RankEstimate | None,
 ) -> FactorModel:
+    batch_shape = data.series.source.batch_shape
+
     def unflattened(tensor: Tensor) -> Tensor:
-        batched = tensor.view((*data.series.source.batch_shape, *tensor.shape[1:]))
+        batched = tensor.unflatten(0, batch_shape) if batch_shape else tensor[0]
         return batched.clone(memory_format=torch.contiguous_format)
 
     return FactorModel(

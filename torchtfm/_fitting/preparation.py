@@ -25,7 +25,7 @@ from torchtfm._fitting.problem import Method
 from torchtfm._series.normalize import Normalized, is_flat, location_and_scale, normalize
 from torchtfm._series.seasonal import phase_cycles, without_cycles
 from torchtfm._series.series import Series
-from torchtfm._series.source import SeriesLike, open_source
+from torchtfm._series.source import SeriesLike, Sharded, open_source
 from torchtfm._series.survey import Survey, batch_position, survey
 
 
@@ -36,10 +36,11 @@ def opened(x: SeriesLike, label: str, options: Options, request: object) -> Iter
     Inference mode spares every small op its bookkeeping. Copy results once the block has ended,
     or autograd will refuse them.
     """
-    shared = sorted((key, value) for key, value in options.items() if key != "progress")
+    if isinstance(x, Sharded):  # Its processes check that they all make the same call.
+        request = request, sorted(pair for pair in options.items() if pair[0] != "progress")
     needs_graph = options.get("differentiable", False) and torch.is_grad_enabled()
     with contextlib.nullcontext() if needs_graph else torch.inference_mode():
-        source = open_source(x, options.get("batch_dims", 0), (request, shared))
+        source = open_source(x, options.get("batch_dims", 0), request)
         show = options.get("progress") if source.peers.index == 0 else False
         with computing_on(source.empty.device), Progress(show, label) as progress:
             series = Series(source, None, progress)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-_LEAST_SIZE = 320  # Below it, a whole reduction costs less than the steps' overhead.
+LEAST_SIZE = 320  # Below it, a whole reduction costs less than the steps' overhead.
 _LEAST_STEPS = 8
 _ROWS_PER_BASIS_VECTOR = 6  # So that an attempt that fails adds little to the dense solver.
 _FIRST_CHECK = 6
@@ -15,7 +15,7 @@ def is_worth_trying(matrices: Tensor, count: int) -> bool:
     """On a GPU each check would be a wait, and the dense solver alone has a gradient."""
     size = matrices.shape[-1]
     return (
-        size >= max(_LEAST_SIZE, _ROWS_PER_BASIS_VECTOR * _LEAST_STEPS * (count + 1))
+        size >= max(LEAST_SIZE, _ROWS_PER_BASIS_VECTOR * _LEAST_STEPS * (count + 1))
         and matrices.is_cpu
         and not matrices.requires_grad
     )

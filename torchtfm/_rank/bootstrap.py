@@ -17,9 +17,9 @@ from torchtfm._fitting.problem import Problem, Rule
 from torchtfm._linalg.modes import Loadings, rowwise_kron
 from torchtfm._loadings.projection import project_iteratively
 from torchtfm._model import RankEstimate
-from torchtfm._rank.voting import judge
+from torchtfm._rank.polling import poll
+from torchtfm._rank.voting import Ballot
 from torchtfm._series.condense import condensed
-from torchtfm._series.correlations import correlation_spectra
 from torchtfm._series.draws import Draws, weigh_draws
 from torchtfm._series.samples import Samples
 from torchtfm._series.series import Series
@@ -72,15 +72,15 @@ def bootstrap_rank(
 def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> RankEstimate:
     if len(series.dims) == 1:
         thresholds = np.array([1 + math.sqrt(series.cells / (series.n_times - 1))])
-        requests = [Samples(0, series.like.new_ones(1, 1))]
+        directions: Loadings = ()
+        resamples = [Samples(0, series.like.new_ones(1, 1))]
     else:
         thresholds = _thresholds(series.n_times)
         directions = project_iteratively(Problem(series, (1,) * len(series.dims), draws)).loadings
         random = draws.stream("resamples")
-        requests = [_resample(series, directions, k, settings, random) for k in series.modes]
-
-    spectra = correlation_spectra(condensed(series), requests, thresholds[0])
-    verdicts = [judge(one, thresholds, settings.min_rank, settings.max_rank) for one in spectra]
+        resamples = [_resample(series, directions, k, settings, random) for k in series.modes]
+    ballot = Ballot(thresholds, settings.min_rank, settings.max_rank)
+    verdicts = list(map(ballot.verdict, poll(condensed(series), resamples, directions, ballot)))
 
     for mode, verdict in enumerate(verdicts):
         if verdict.is_capped:

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
-
-from torchtfm.ops._dispatch import fused
 
 
 class Verdict(NamedTuple):
@@ -20,29 +17,35 @@ class Verdict(NamedTuple):
     is_capped: bool
 
 
-def judge(
-    spectra: NDArray[Any], thresholds: NDArray[np.float64], min_rank: int, max_rank: int
-) -> Verdict:
+class Count(NamedTuple):
+    chosen: int  # The threshold's index.
+    passes_over: bool  # Whether `max_rank` barred a steadier one.
+    votes: list[int]  # For each rank from 0.
+    spectrum: list[float]  # The data's own, with zeros for eigenvalues that were not computed.
+
+
+class Ballot(NamedTuple):
+    thresholds: NDArray[np.float64]
+    min_rank: int
+    max_rank: int
+
+    def verdict(self, count: Count) -> Verdict:
+        chosen, passes_over, votes, (largest, *rest) = count
+        rank = votes.index(max(votes))
+        highest = max(self.max_rank, *itertools.compress(itertools.count(), votes))
+        return Verdict(
+            rank=min(rank, self.max_rank),
+            threshold=float(self.thresholds[chosen]),
+            votes=(votes + [0] * highest)[: highest + 1],
+            spectrum=[largest, *filter(None, rest)],
+            is_capped=passes_over or rank > self.max_rank,
+        )
+
+
+def vote(spectra: NDArray[Any], ballot: Ballot) -> Count:
     """The first row of `spectra` is the data's own. The rest, if any, are the resamples'."""
-    chosen, passes_over, counts = vote(torch.from_numpy(spectra), thresholds, min_rank, max_rank)
-    rank = counts.index(max(counts))
-    highest = max(max_rank, *(r for r, count in enumerate(counts) if count))
-    largest, *rest = spectra[0].tolist()
-    return Verdict(
-        rank=min(rank, max_rank),
-        threshold=float(thresholds[chosen]),
-        votes=(counts + [0] * highest)[: highest + 1],
-        spectrum=[largest, *filter(None, rest)],
-        is_capped=passes_over or rank > max_rank,
-    )
-
-
-@fused
-def vote(
-    spectra: Tensor, thresholds: NDArray[np.float64], min_rank: int, max_rank: int
-) -> tuple[int, bool, list[int]]:
-    """The chosen threshold's index, whether `max_rank` barred a steadier, and each rank's votes."""
-    passed = thresholds.searchsorted(spectra.numpy())  # How many thresholds each one passes.
+    thresholds, min_rank, max_rank = ballot
+    passed = thresholds.searchsorted(spectra)  # How many thresholds each one passes.
     resampled = passed[1:] if len(passed) > 1 else passed
     spread = _spread_of_ranks(resampled, len(thresholds))
     # The data themselves have rank r or more at the first `reach[r]` thresholds.
@@ -55,7 +58,7 @@ def vote(
 
     chosen = steadiest(first)
     votes = np.bincount((resampled > chosen).sum(1), minlength=passed.shape[1] + 1)
-    return chosen, steadiest(0) < first, votes.tolist()
+    return Count(chosen, steadiest(0) < first, votes.tolist(), spectra[0].tolist())
 
 
 def _spread_of_ranks(passed: NDArray[Any], n_thresholds: int) -> NDArray[Any]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -30,21 +32,31 @@ def condensed(series: Series) -> Series:
 
 
 def _stand_in(series: Series) -> Series | None:
-    (scatter,) = series.total(
-        lambda block: [call("mode_scatter", block.x, block.center, series.cells, 1)]
-    )
-    root, failures = cholesky_rows(scatter)
+    if series.is_whole:
+        series.progress.advance(1)
+        rows, failures = condensed_rows(*series.whole()[:2])
+    else:
+        (scatter,) = series.total(lambda block: [_scatter(block.x, block.center)])
+        rows, failures = _root(scatter, series.dims)
     if any(series.decide(failures).tolist()):  # Some cells are exact combinations of others.
         return None
-    rows = root.view(series.members, series.cells, *series.dims)
     short = Series(Source.in_memory(rows), None, Progress(False))
     short.n_times = series.n_times
     return short
 
 
 @fused
-def cholesky_rows(scatter: Tensor) -> tuple[Tensor, Tensor]:
-    """R with R'R = scatter, and a flag for each member that has none. Cells may be constant."""
+def condensed_rows(x: Tensor, center: Tensor) -> tuple[Tensor, Tensor]:
+    """R as (members, d, d_1, ..., d_K), and a flag for each member that has none."""
+    return _root(_scatter(x, center), x.shape[2:])
+
+
+def _scatter(x: Tensor, center: Tensor) -> Tensor:
+    scatter: Tensor = call("mode_scatter", x, center, math.prod(x.shape[2:]), 1)
+    return scatter
+
+
+def _root(scatter: Tensor, dims: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     constants = torch.diag_embed(scatter.diagonal(0, 1, 2) == 0)
     lower, failures = torch.linalg.cholesky_ex(scatter + constants)
-    return lower.mT.masked_fill(constants, 0).contiguous(), failures
+    return lower.mT.masked_fill(constants, 0).contiguous().unflatten(2, dims), failures

@@ -13,7 +13,6 @@ from torch import Tensor
 from torchtfm._linalg.eigen import spectrum
 from torchtfm._series.samples import Samples, distinct, sample_scatters
 from torchtfm._series.series import Series
-from torchtfm.ops._dispatch import fused
 
 _COUNTS = 12, 32  # How many eigenvalues are tried before all.
 _LEAST_PROBED_SIZE = 100  # From here, a second try for all samples costs more than a first for one.
@@ -29,40 +28,35 @@ def correlation_spectra(
     found: dict[int, list[NDArray[Any]]] = {request.mode: [] for request in requests}
     for batch, values in sample_scatters(series, [distinct(series, one) for one in requests]):
         earlier = found[batch.mode]
-        spectra = eigenvalues_above(series, correlations(values), floor, *earlier[-1:])
+        spectra = _eigenvalues_above(series, _correlations(values), floor, *earlier[-1:])
         earlier.append(spectra if batch.repeats is None else spectra.repeat(batch.repeats, 0))
     return [np.concatenate(parts) for parts in found.values()]
 
 
-def correlations(values: Tensor) -> Tensor:
-    """From one member's `sample_scatters`, which it overwrites: matrices with those eigenvalues."""
+def _correlations(values: Tensor) -> Tensor:
+    """Or smaller matrices with their eigenvalues. It overwrites `values`. A constant row stays 0."""
     if values.shape[2] == values.shape[3]:
-        return unit_diagonal(values)[0]
+        inverse = values.diagonal(0, 2, 3).rsqrt().nan_to_num_(posinf=0)
+        return values.mul_(inverse[..., None, :]).mul_(inverse[..., None])[0]
     inverse = torch.linalg.vector_norm(values, dim=2, keepdim=True).reciprocal()
     rows = values.mul_(inverse.nan_to_num_(posinf=0))[0]
     return rows @ rows.mT
 
 
-@fused
-def unit_diagonal(matrices: Tensor) -> Tensor:
-    """In place. A constant row stays zero."""
-    inverse = matrices.diagonal(0, -2, -1).rsqrt().nan_to_num_(posinf=0)
-    return matrices.mul_(inverse[..., None, :]).mul_(inverse[..., None])
-
-
-def eigenvalues_above(
+def _eigenvalues_above(
     series: Series, matrices: Tensor, floor: float, alike: NDArray[Any] | None = None
 ) -> NDArray[Any]:
     """The spectra of matrices that are `alike` tell how many eigenvalues to ask for."""
-    size = matrices.shape[-1]
-    if alike is None and size >= _LEAST_PROBED_SIZE and len(matrices) > 1:
-        alike = series.decide(spectrum(matrices[:1], _COUNTS[-1]))
+    size, probe = matrices.shape[-1], None
+    if alike is None and (size >= _LEAST_PROBED_SIZE or len(matrices) == 1):
+        alike = probe = series.decide(spectrum(matrices[:1]))
     expected = 0 if alike is None else (alike > floor).sum(1).max()
     for count in (*(count for count in _COUNTS if expected < count < size), size):
-        values = series.decide(spectrum(matrices, count))
-        if count == size:
-            return values
-        if values[:, -1].max() <= floor:
+        if probe is not None and len(matrices) == 1:
+            values = probe[:, :count]
+        else:
+            values = series.decide(spectrum(matrices, count))
+        if count == size or values[:, -1].max() <= floor:
             break
     padded = np.zeros((len(values), size), values.dtype)
     padded[:, :count] = values

@@ -22,9 +22,9 @@ from torchtfm.ops._dispatch import fused
 # In memory a pass costs little, and smaller batches spare the allocator its page faults.
 _CPU_BATCH_BYTES = 24 << 20
 _ROUNDED_TIMES = 128
-# With more fibres, samples seldom repeat. With less work, the search costs more than it saves.
+# The more fibres, the rarer are equal samples, and so the more work each must save.
 _MOST_REPEATING_FIBRES = 64
-_LEAST_MULTIPLY_ADDS_TO_SAVE = 30_000
+_LEAST_MULTIPLY_ADDS_PER_FIBRE = 20_000
 
 
 class Samples(NamedTuple):
@@ -60,13 +60,16 @@ class Samples(NamedTuple):
         return rowwise_kron(parts[::-1] if end_mode(dims, self.mode) else parts)
 
 
+def may_repeat(series: Series, mode: int) -> bool:
+    """Whether it is worth looking for equal samples."""
+    size, times = series.dims[mode], series.source.total_length
+    fibres, work = series.cells // size, series.members * times * size * min(size, times) / 2
+    return fibres <= min(_MOST_REPEATING_FIBRES, work / _LEAST_MULTIPLY_ADDS_PER_FIBRE)
+
+
 def distinct(series: Series, samples: Samples) -> Samples:
     """Each sample once, in the order of first appearance, where that saves work."""
-    size, times = series.dims[samples.mode], series.source.total_length
-    if (
-        series.cells > size * _MOST_REPEATING_FIBRES
-        or series.members * times * size * min(size, times) < 2 * _LEAST_MULTIPLY_ADDS_TO_SAVE
-    ):
+    if not may_repeat(series, samples.mode):
         return samples
     numbers = torch.arange(len(samples.weights), device=samples.weights.device)
     weights = samples.whole_weights(series.dims, numbers)
@@ -81,6 +84,15 @@ def come_as_rows(series: Series, mode: int) -> bool:
     """Whether a mode's samples are the (T, d_k) sums y, and not y'y."""
     size = series.dims[mode]
     return series.n_times < size and (series.is_whole or is_wide(series.n_times, size))
+
+
+def fit_at_once(series: Series, requests: Sequence[Samples]) -> bool:
+    """Whether each request's scatters can come from one call on the whole series."""
+    return (
+        series.is_whole
+        and all(one.repeats is None and _bytes(series, one) <= _CPU_BATCH_BYTES for one in requests)
+        and (_longest(series, requests) or math.inf) >= series.n_times
+    )
 
 
 def sample_scatters(
@@ -155,26 +167,37 @@ def _one_pass(series: Series, batches: list[Samples]) -> Iterator[tuple[Samples,
         contracted: dict[int, Block] = {}
         return [_apply(block, batch, contracted) for batch in batches]
 
-    growths = [
-        batch.shared.shape[0] / batch.shared.shape[1]
-        for batch in batches
-        if batch.shared is not None
-    ]
-    sums = series.total(terms, longest=series.slab_length(max(growths) / 4) if growths else None)
+    sums = series.total(terms, longest=_longest(series, batches))
     return zip(batches, sums, strict=True)
+
+
+def _longest(series: Series, batches: Sequence[Samples]) -> int | None:
+    """The time points whose sums under any shared weights may be held at once."""
+    growths = [len(one.shared) / one.shared.shape[1] for one in batches if one.shared is not None]
+    return series.slab_length(max(growths) / 4) if growths else None
 
 
 def _apply(
     block: Block, samples: Samples, contracted: dict[int, Block], as_rows: bool = False
 ) -> Tensor:
-    """`contracted` lets the samples of several modes reuse one sum over an end mode."""
+    inner, weights, mode = laid_out(block, samples, contracted)
+    values = (inner.fibre_sum if as_rows else inner.scatter)(weights, mode)
+    return values if inner is block else values.view(block.members, -1, *values.shape[2:])
+
+
+def laid_out(
+    block: Block, samples: Samples, contracted: dict[int, Block]
+) -> tuple[Block, Tensor, int]:
+    """The block, weights and mode for the hot loop, where each shared row makes a member.
+
+    `contracted` lets the samples of several modes reuse one sum over an end mode.
+    """
     (mode, weights, shared, _), members = samples, block.members
-    if shared is not None:
-        end = end_mode(block.dims, mode)
-        if id(shared) not in contracted:
-            contracted[id(shared)] = block.contract(shared, end)
-        block, mode = contracted[id(shared)], mode - (end == 0)
-        weights = weights.view(shared.shape[0], samples.run, -1)
-        weights = weights if members == 1 else weights.repeat(members, 1, 1)
-    values = (block.fibre_sum if as_rows else block.scatter)(weights, mode)
-    return values if shared is None else values.view(members, -1, *values.shape[2:])
+    if shared is None:
+        return block, weights, mode
+    end = end_mode(block.dims, mode)
+    if id(shared) not in contracted:
+        contracted[id(shared)] = block.contract(shared, end)
+    weights = weights.view(shared.shape[0], samples.run, -1)
+    weights = weights if members == 1 else weights.repeat(members, 1, 1)
+    return contracted[id(shared)], weights, mode - (end == 0)

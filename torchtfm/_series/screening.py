@@ -26,7 +26,7 @@ _SAFE_RANGE = 2.0**-60, 2.0**60  # For the entries of a float32 scatter.
 
 def shortlist(series: Series, samples: Samples, eigen_index: int, n_keep: int) -> Samples:
     """Some of the samples, among which are the `n_keep` with the best lambda_1 / lambda_j."""
-    if not _is_worth_trying(series, samples, n_keep):
+    if not is_worth_trying(series, samples, max(_LEAST_SAMPLES_PER_KEPT * n_keep, 64)):
         return samples
     (mode, weights, *_), (least, most) = samples, _SAFE_RANGE
     rounding = relative_error(series, mode)
@@ -66,13 +66,13 @@ def contenders(pairs: NDArray[Any], rounding: float, n_keep: int) -> list[int]:
     return rows
 
 
-def _is_worth_trying(series: Series, samples: Samples, n_keep: int) -> bool:
-    count, size, source = len(samples.weights), series.dims[samples.mode], series.source
+def is_worth_trying(series: Series, samples: Samples, least_samples: int = 16) -> bool:
+    count, size, source = samples.weights.shape[0], series.dims[samples.mode], series.source
     work = count * source.total_length * (series.cells + size * size / 2)
     return (
         # With more processes, each has less to save and waits longer for the further exchanges.
         work >= _LEAST_MULTIPLY_ADDS * source.peers.count**2
-        and count >= max(_LEAST_SAMPLES_PER_KEPT * n_keep, 64)
+        and count >= least_samples
         and series.like.dtype == torch.float64
         and source.is_in_cpu_memory  # A GPU would wait for the host, and a disk be read again.
         and series.members == 1

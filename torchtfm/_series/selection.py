@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -10,7 +10,16 @@ from torch import Tensor
 
 from torchtfm._linalg.eigen import floored, spectrum
 from torchtfm._linalg.scatter import Scatter
-from torchtfm._series.samples import Samples, come_as_rows, distinct, sample_rows, sample_scatters
+from torchtfm._series.block import Block
+from torchtfm._series.samples import (
+    Samples,
+    come_as_rows,
+    distinct,
+    fit_at_once,
+    laid_out,
+    sample_rows,
+    sample_scatters,
+)
 from torchtfm._series.screening import shortlist
 from torchtfm._series.series import Series
 from torchtfm.ops._dispatch import fused
@@ -20,54 +29,69 @@ def mean_of_best(
     series: Series, requests: Sequence[Samples], eigen_indices: Sequence[int], count: int
 ) -> list[Scatter]:
     """For each mode's samples and its j, the mean of the `count` best covariances."""
-    means, square = {}, []
+    sums, square = {}, []
     for mode, request in enumerate(requests):
         samples = distinct(series, request)
         if come_as_rows(series, mode):
-            rows = _best_rows(series, samples, eigen_indices[mode], count)
-            means[mode] = Scatter.of_rows(rows, count * series.n_times)
+            sums[mode] = _best_rows(series, samples, eigen_indices[mode], count)
         else:
             square.append(shortlist(series, samples, eigen_indices[mode], count))
+    solve = _at_once if fit_at_once(series, square) else _by_batches
+    sums.update(solve(series, square, eigen_indices, count))
+    return [Scatter(sums[mode], count * series.n_times) for mode in series.modes]
+
+
+def _at_once(
+    series: Series, requests: Sequence[Samples], eigen_indices: Sequence[int], count: int
+) -> Iterator[tuple[int, Tensor]]:
+    whole = series.whole()
+    contracted: dict[int, Block] = {}
+    for samples in requests:
+        (x, center, *_), weights, mode = laid_out(whole, samples, contracted)
+        weights = weights if series.members == 1 else weights.expand(len(x), -1, -1)
+        step = eigen_indices[samples.mode] - 1
+        yield samples.mode, sum_of_best(x, center, weights, mode, series.members, step, count)
+    series.progress.advance(1)
+
+
+@fused
+def sum_of_best(
+    x: Tensor, center: Tensor, weights: Tensor, mode: int, pools: int, step: int, count: int
+) -> Tensor:
+    """In each of `pools` runs of scatters, the best by eigenvalue number 0 over number `step`."""
+    scatters = Block(x, center).scatter(weights, mode)
+    scatters = scatters.view(pools, -1, *scatters.shape[2:])
+    return _highest(_scores(scatters, step), scatters, count)[1].sum(1)
+
+
+def _by_batches(
+    series: Series, requests: Sequence[Samples], eigen_indices: Sequence[int], count: int
+) -> Iterator[tuple[int, Tensor]]:
     best: dict[int, tuple[Tensor, Tensor]] = {}
-    for batch, matrices in sample_scatters(series, square):
-        kept = _best_of_batch(series, batch, matrices, eigen_indices[batch.mode] - 1, count)
+    for batch, scatters in sample_scatters(series, requests):
+        scores = _scores(scatters, eigen_indices[batch.mode] - 1)
+        kept = _highest(scores, scatters, count, _numbers(series, batch, count))
         if batch.mode in best:
-            scores, matrices = (torch.cat(p, 1) for p in zip(best[batch.mode], kept, strict=True))
-            kept = _highest(scores, matrices, count)
+            scores, scatters = (torch.cat(p, 1) for p in zip(best[batch.mode], kept, strict=True))
+            kept = _highest(scores, scatters, count)
         best[batch.mode] = kept
-    means |= {mode: Scatter(kept[1].sum(1), count * series.n_times) for mode, kept in best.items()}
-    return [means[mode] for mode in series.modes]
+    return ((mode, scatters.sum(1)) for mode, (_, scatters) in best.items())
 
 
 def _best_rows(series: Series, samples: Samples, eigen_index: int, count: int) -> Tensor:
-    """(members, count T, d_k). To make the best again costs less than to hold them meanwhile."""
+    """To make the best again costs less than to hold them meanwhile."""
     step = min(eigen_index, series.n_times) - 1
     scores = [_scores(rows @ rows.mT, step) for _, rows in sample_scatters(series, [samples])]
     numbers = _numbers(series, samples, count)
     best = numbers[torch.cat(scores, 1)[:, numbers].topk(count)[1]]
-    return sample_rows(
-        series, Samples(samples.mode, samples.whole_weights(series.dims, best))
-    ).flatten(1, 2)
-
-
-def _best_of_batch(
-    series: Series, batch: Samples, matrices: Tensor, step: int, count: int
-) -> tuple[Tensor, Tensor]:
-    if batch.repeats is None:
-        return best_samples(matrices, step, min(count, matrices.shape[1]))
-    return _highest(_scores(matrices, step), matrices, count, _numbers(series, batch, count))
+    rows = sample_rows(series, Samples(samples.mode, samples.whole_weights(series.dims, best)))
+    return Scatter.of_rows(rows.flatten(1, 2)).values
 
 
 def _numbers(series: Series, samples: Samples, count: int) -> Tensor:
     """Each sample's number, as many times as it can be kept."""
     repeats = 1 if samples.repeats is None else samples.repeats.clip(max=count)
     return series.tensor(np.arange(len(samples.weights)).repeat(repeats))
-
-
-@fused
-def best_samples(matrices: Tensor, step: int, count: int) -> tuple[Tensor, Tensor]:
-    """The `count` highest ratios of eigenvalue number 0 to number `step`, and their matrices."""
-    return _highest(_scores(matrices, step), matrices, count)
 
 
 def _scores(matrices: Tensor, step: int) -> Tensor:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -30,18 +29,20 @@ class Series:
     def __init__(self, source: Source, center: Tensor | None, progress: Progress) -> None:
         self.source, self.progress, self.like = source, progress, source.empty
         self.members, self.dims = self.like.shape[0], tuple(self.like.shape[2:])
-        if center is not None:
-            self.center = center
+        self._center = center
         self.n_times = sum(source.lengths)
         self.modes = range(len(self.dims))
         self.cells = math.prod(self.dims)
         self.is_whole = source.block_length is None and source.peers.count == 1  # In this memory.
+        self._whole: Block | None = None
         self._results: dict[object, Any] = {}
         self._earlier_rows: dict[int, Tensor] = {}
 
-    @functools.cached_property
+    @property
     def center(self) -> Tensor:
-        return self.like.new_zeros((self.members, *self.dims))
+        if self._center is None:
+            self._center = self.like.new_zeros((self.members, *self.dims))
+        return self._center
 
     def once(self, key: object, work: Callable[[], _Result]) -> _Result:
         """Does the work at the first call with this key. So a fit reuses its rank rule's."""
@@ -51,7 +52,10 @@ class Series:
         return result
 
     def whole(self) -> Block:
-        return Block(self.source.read(0, self.source.length), self.center)
+        """A series that `is_whole`, as one block."""
+        if self._whole is None:
+            self._whole = Block(self.source.read(0, self.source.length), self.center)
+        return self._whole
 
     def slab_length(self, growth: float = 1.0) -> int:
         """Time points to take at once for work that makes `growth` times their size in copies."""
@@ -77,7 +81,10 @@ class Series:
             self.progress.advance((end - begin) / length)
 
     def total(
-        self, terms: Callable[[Block], list[Tensor]], history: int = 0, longest: int | None = None
+        self,
+        terms: Callable[[Block], list[Tensor]],
+        history: int = 0,
+        longest: int | None = None,
     ) -> list[Tensor]:
         """The sums of `terms` over all blocks and processes, in one pass. Terms are new tensors."""
         if self.is_whole and (longest is None or longest >= self.n_times):
@@ -154,11 +161,12 @@ class Series:
 
     def decide(self, evidence: Tensor) -> NDArray[Any]:
         """Bring numbers to the host to branch on. All processes see the first one's."""
-        if self.source.peers.count > 1 and evidence.is_cpu:
-            # All must use one back end, whichever of them worked this out on the host.
-            evidence = sent(evidence, self.like, evidence.dtype)
-        agreed = self.source.peers.from_first(evidence)
-        return agreed.numpy(force=agreed.requires_grad or not agreed.is_cpu)
+        if self.source.peers.count > 1:
+            if evidence.is_cpu:  # All must use one back end, whichever worked on the host.
+                evidence = sent(evidence, self.like, evidence.dtype)
+            evidence = self.source.peers.from_first(evidence)
+        is_plain = evidence.is_cpu and not evidence.requires_grad
+        return evidence.numpy() if is_plain else evidence.numpy(force=True)
 
     def tensor(self, array: NDArray[Any]) -> Tensor:
         """An array on this series' device, and in its dtype unless it holds indices or flags."""

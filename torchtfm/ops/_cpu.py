@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import itertools
 import math
+import struct
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -14,7 +16,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtfm.ops import _library
-from torchtfm.ops._native import DTYPE_CODES, Kernels, dense, square
+from torchtfm.ops._native import DTYPE_CODES, Kernels, dense, time_stretches
+
+_Shapes: TypeAlias = list[tuple[int, int, int]]
 
 
 class CpuKernels(Kernels):
@@ -30,66 +34,98 @@ class CpuKernels(Kernels):
         self, x: Tensor, center: Tensor, directions: Sequence[Tensor]
     ) -> list[Tensor]:
         members, times, *dims = x.shape
+        modes, vectors, squares = _modes(members, *dims)
         center = dense(center, "center", x, (members, *dims))
-        directions = _directions(directions, x, members, dims)
-        out = [x.new_empty((members, size, size)) for size in dims]
+        directions, out = _each_dense(directions, vectors, x), list(map(x.new_empty, squares))
         pointers = x.data_ptr(), center.data_ptr(), _listed(directions), _listed(out)
-        self._call("tfm_directional_scatters", x, _modes(*dims), members, times, *pointers)
+        self._call("tfm_directional_scatters", x, modes, members, times, *pointers)
         return out
 
     def _next_directions(
-        self, like: Tensor, matrices: Sequence[Tensor], earlier: Sequence[Sequence[Tensor]]
+        self, center: Tensor, matrices: Sequence[Tensor], earlier: Sequence[Sequence[Tensor]]
     ) -> tuple[list[Tensor], Tensor]:
-        members, dims, count = matrices[0].shape[0], [m.shape[-1] for m in matrices], len(earlier)
-        matrices = [dense(m, "matrices", like, (members, *[m.shape[-1]] * 2)) for m in matrices]
-        trail = [part for one in earlier for part in _directions(one, like, members, dims)]
-        out = [like.new_empty((members, size, 1)) for size in dims]
-        sines = like.new_empty((members, count))
+        members, count = center.shape[0], len(earlier)
+        modes, vectors, squares = _modes(*center.shape)
+        matrices = _each_dense(matrices, squares, center)
+        trail = _each_dense([*itertools.chain(*earlier)], vectors * count, center)
+        out, sines = list(map(center.new_empty, vectors)), center.new_empty((members, count))
         arguments = _listed(matrices), _listed(trail), count, _listed(out), sines.data_ptr()
-        self._call("tfm_next_directions", like, _modes(*dims), members, *arguments)
+        self._call("tfm_next_directions", center, modes, members, *arguments)
         return out, sines
 
-    def _best_samples(self, matrices: Tensor, step: int, count: int) -> tuple[Tensor, Tensor]:
-        members, samples, size = square(matrices)
-        scores = matrices.new_empty((members, count))
-        out = matrices.new_empty((members, count, size, size))
-        sizes, pointers = (members, samples, size, step, count), (scores.data_ptr(), out.data_ptr())
-        self._call("tfm_best_samples", matrices, matrices.data_ptr(), *sizes, *pointers)
-        return scores, out
+    def _sum_of_best(
+        self,
+        x: Tensor,
+        center: Tensor,
+        weights: Tensor,
+        mode: int,
+        pools: int,
+        step: int,
+        count: int,
+    ) -> Tensor:
+        shape, inputs = _along_mode(x, center, weights, mode)
+        out = x.new_empty((pools, shape[3], shape[3]))
+        pointers = map(Tensor.data_ptr, inputs)
+        self._call("tfm_sum_of_best", x, shape, *pointers, pools, step, count, out.data_ptr())
+        return out
 
-    def _unit_diagonal(self, matrices: Tensor) -> Tensor:
-        members, samples, size = square(matrices)
-        self._call("tfm_unit_diagonal", matrices, matrices.data_ptr(), members * samples, size)
-        return matrices
-
-    def _cholesky_rows(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
-        batch, size = square(matrices)
-        out = matrices.new_empty((batch, size, size))
-        failures = matrices.new_empty(batch, dtype=torch.int32)
-        pointers = out.data_ptr(), failures.data_ptr()
-        self._call("tfm_cholesky_rows", matrices, matrices.data_ptr(), batch, size, *pointers)
+    def _condensed_rows(self, x: Tensor, center: Tensor) -> tuple[Tensor, Tensor]:
+        members, times, *dims = x.shape
+        cells, center = math.prod(dims), dense(center, "center", x, (members, *dims))
+        shape = _library.Shape(members, times, 1, cells, 1, time_stretches(x, cells))
+        out, failures = (
+            x.new_empty((members, cells, *dims)),
+            x.new_empty(members, dtype=torch.int32),
+        )
+        pointers = map(Tensor.data_ptr, (x, center, out, failures))
+        self._call("tfm_condensed_rows", x, shape, *pointers)
         return out, failures
 
-    def _vote(
-        self, spectra: Tensor, thresholds: NDArray[np.float64], min_rank: int, max_rank: int
-    ) -> tuple[int, bool, list[int]]:
-        rows, size = spectra.shape
+    def _resample_vote(
+        self,
+        x: Tensor,
+        center: Tensor,
+        weights: Tensor,
+        mode: int,
+        ballot: tuple[NDArray[np.float64], int, int],
+        screen: tuple[Tensor, float] | None,
+    ) -> tuple[int, bool, list[int], list[float]]:
+        shape, inputs = _along_mode(x, center, weights, mode)
+        (thresholds, min_rank, max_rank), size = ballot, shape[3]
+        own = dense(screen[0], "own", x, (1, size, size)) if screen else None
+        screening = (own.data_ptr(), screen[1]) if screen and own is not None else (None, 0)
+        levels = _doubles(thresholds)
         ranks = min(min_rank, size + 1), min(max_rank, size)  # So that they fit 64 bits.
-        out = (ctypes.c_int64 * (size + 3))()
-        arguments = spectra.data_ptr(), rows, size, _doubles(thresholds), thresholds.size, *ranks
-        self._call("tfm_vote", spectra, *arguments, out)
-        return out[0], bool(out[1]), out[2:]
+        rules = _library.Ballot(ctypes.addressof(levels), thresholds.size, *ranks)
+        spectrum, out = (ctypes.c_double * size)(), (ctypes.c_int64 * (size + 3))()
+        pointers = map(Tensor.data_ptr, inputs)
+        self._call("tfm_resample_vote", x, shape, *pointers, *screening, rules, spectrum, out)
+        return out[0], bool(out[1]), out[2:], spectrum[:]
 
     def _mark_smallest(self, like: Tensor, keys: NDArray[np.float64], count: int) -> Tensor:
         (samples, size), out = keys.shape, like.new_empty(keys.shape)
-        self._call("tfm_mark_smallest", like, _doubles(keys), samples, size, count, out.data_ptr())
+        self._call(
+            "tfm_mark_smallest",
+            like,
+            ctypes.byref(_doubles(keys)),
+            samples,
+            size,
+            count,
+            out.data_ptr(),
+        )
         return out
 
     def _weigh_draws(self, projection: Tensor, keys: NDArray[np.float64]) -> Tensor:
         samples, fibres = keys.shape
         projection = dense(projection, "projection", projection, (fibres,))
         out = projection.new_empty((1 + samples, fibres))
-        arguments = projection.data_ptr(), _doubles(keys), samples, fibres, out.data_ptr()
+        arguments = (
+            projection.data_ptr(),
+            ctypes.byref(_doubles(keys)),
+            samples,
+            fibres,
+            out.data_ptr(),
+        )
         self._call("tfm_weigh_draws", projection, *arguments)
         return out
 
@@ -101,21 +137,33 @@ def _shared_context(dtype: torch.dtype, target: int, threads: int) -> _library.C
 
 
 @functools.lru_cache(maxsize=64)
-def _modes(*dims: int) -> _library.Modes:
-    return _library.Modes(len(dims), (ctypes.c_int64 * len(dims))(*dims))
+def _modes(members: int, *dims: int) -> tuple[_library.Modes, _Shapes, _Shapes]:
+    """With the shapes of each mode's directions, and of its matrices."""
+    modes = _library.Modes(len(dims), (ctypes.c_int64 * len(dims))(*dims))
+    return modes, [(members, size, 1) for size in dims], [(members, size, size) for size in dims]
 
 
-def _directions(
-    directions: Sequence[Tensor], like: Tensor, members: int, dims: Sequence[int]
-) -> list[Tensor]:
-    pairs = zip(directions, dims, strict=True)
-    return [dense(one, "directions", like, (members, size, 1)) for one, size in pairs]
+def _along_mode(
+    x: Tensor, center: Tensor, weights: Tensor, mode: int
+) -> tuple[ctypes.Array[ctypes.c_int64], tuple[Tensor, ...]]:
+    """The hot loop's shape and its three inputs. One member's weights need no axis for it."""
+    members, times, *dims = x.shape
+    outer, inner, samples = math.prod(dims[:mode]), math.prod(dims[mode + 1 :]), weights.shape[-2]
+    batch = (members,) if members > 1 or weights.ndim > 2 else ()
+    center = dense(center, "center", x, (members, *dims))
+    weights = dense(weights, "weights", x, (*batch, samples, outer * inner))
+    return _library.Shape(members, times, outer, dims[mode], inner, samples), (x, center, weights)
 
 
-def _listed(tensors: Sequence[Tensor]) -> Any:
-    return (ctypes.c_void_p * len(tensors))(*map(Tensor.data_ptr, tensors))
+def _each_dense(tensors: Sequence[Tensor], shapes: _Shapes, like: Tensor) -> list[Tensor]:
+    return [dense(t, "a mode's array", like, s) for t, s in zip(tensors, shapes, strict=True)]
 
 
-def _doubles(array: NDArray[np.float64]) -> Any:
-    """A pointer that keeps its array alive. NumPy's own `ctypes` takes several times as long."""
-    return ctypes.byref(ctypes.c_double.from_buffer(np.ascontiguousarray(array, np.float64).data))
+def _listed(tensors: Sequence[Tensor]) -> bytes:
+    """An array of their pointers."""
+    return struct.pack(f"{len(tensors)}P", *map(Tensor.data_ptr, tensors))
+
+
+def _doubles(array: NDArray[np.float64]) -> ctypes.c_double:
+    """The first, which keeps its array alive. NumPy's own `ctypes` takes several times as long."""
+    return ctypes.c_double.from_buffer(np.ascontiguousarray(array, np.float64).data)

@@ -21,6 +21,7 @@ from torchtfm.ops._native import Kernels, OutOfReach
 
 _BACKENDS = ("auto", "native", "reference")
 _NO_GPUS = ("cpu", "meta")
+_CPU = torch.device("cpu")
 _CPU_TARGETS = (2, 1, 0)  # Fastest first.
 
 _Steps = TypeVar("_Steps", bound=Callable[..., Any])
@@ -98,7 +99,7 @@ def fused(steps: _Steps) -> _Steps:
 def run_fused(steps: Callable[..., Any], *arguments: Any) -> Any:
     first = arguments[0]
     if type(first) is Tensor and not torch.is_grad_enabled() and _backend.get() != "reference":
-        kernels = _kernels_on(first.device)
+        kernels = _kernels_on(_CPU) if first.is_cpu else None
         if isinstance(kernels, CpuKernels):
             try:
                 return kernels.run(steps.__name__, *arguments)

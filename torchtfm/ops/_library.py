@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from ctypes import POINTER, c_char_p, c_int, c_int32, c_int64, c_void_p
+from ctypes import POINTER, c_char_p, c_double, c_int, c_int32, c_int64, c_void_p
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,15 @@ class Context(ctypes.Structure):
 
 class Modes(ctypes.Structure):
     _fields_ = (("count", c_int64), ("dims", POINTER(c_int64)))
+
+
+class Ballot(ctypes.Structure):
+    _fields_ = (
+        ("thresholds", c_void_p),
+        ("n_thresholds", c_int64),
+        ("min_rank", c_int64),
+        ("max_rank", c_int64),
+    )
 
 
 Shape = c_int64 * 6
@@ -49,10 +58,9 @@ _FUSED: dict[str, list[Any]] = {
     "tfm_rough_scatter": _HOT_LOOP[1:],
     "tfm_directional_scatters": [POINTER(Modes), c_int64, c_int64, *[c_void_p] * 4],
     "tfm_next_directions": [POINTER(Modes), c_int64, c_void_p, c_void_p, c_int64, *[c_void_p] * 2],
-    "tfm_best_samples": [c_void_p, *[c_int64] * 5, c_void_p, c_void_p],
-    "tfm_unit_diagonal": [c_void_p, c_int64, c_int64],
-    "tfm_cholesky_rows": [c_void_p, c_int64, c_int64, c_void_p, c_void_p],
-    "tfm_vote": [c_void_p, c_int64, c_int64, c_void_p, *[c_int64] * 3, c_void_p],
+    "tfm_sum_of_best": [*_HOT_LOOP[1:-1], *[c_int64] * 3, c_void_p],
+    "tfm_condensed_rows": _HOT_LOOP[1:],
+    "tfm_resample_vote": [*_HOT_LOOP[1:], c_double, POINTER(Ballot), c_void_p, c_void_p],
     "tfm_mark_smallest": [c_void_p, *[c_int64] * 3, c_void_p],
     "tfm_weigh_draws": [c_void_p, c_void_p, c_int64, c_int64, c_void_p],
 }

@@ -61,10 +61,7 @@ class Kernels:
     def _mode_scatter(self, x: Tensor, center: Tensor, *view: int) -> Tensor:
         if view[0] > _LARGEST_MODE_SCATTER and x.is_cpu:
             raise OutOfReach
-        members, times = x.shape[:2]
-        # The stretches are the threads' tasks, so their number must not depend on the threads.
-        affordable = max(x.numel() // members // view[0] ** 2 // 2, 2 if view[0] >= 128 else 1)
-        stretches = min(_MOST_STRETCHES, affordable, times)
+        members, stretches = x.shape[0], time_stretches(x, view[0])
         shape = _library.Shape(*_shape(x, view, stretches))
         center = dense(center, "center", x, (members, *x.shape[2:]))
         out = x.new_empty((members, stretches, view[0], view[0]))
@@ -102,7 +99,7 @@ class Kernels:
         return out
 
     def _eigen(self, name: str, matrices: Tensor, which: tuple[int, ...], out: Tensor) -> Tensor:
-        batch, size = square(matrices)
+        batch, size = _square(matrices)
         self._call(name, matrices, matrices.data_ptr(), batch, size, *which, out.data_ptr())
         return out
 
@@ -139,7 +136,14 @@ def _shape(x: Tensor, view: Sequence[int], samples: int) -> tuple[int, ...]:
     return members, times, math.prod(dims) // (size * inner), size, inner, samples
 
 
-def square(matrices: Tensor) -> list[int]:
+def time_stretches(x: Tensor, size: int) -> int:
+    """The parts of a mode's scatter. They are the threads' tasks, so must not depend on those."""
+    members, times = x.shape[:2]
+    affordable = max(x.numel() // members // size**2 // 2, 2 if size >= 128 else 1)
+    return min(_MOST_STRETCHES, affordable, times)
+
+
+def _square(matrices: Tensor) -> list[int]:
     """The shape of square matrices, without its last size."""
     *shape, columns = matrices.shape
     if shape[-1] != columns:

@@ -9,6 +9,7 @@
 namespace tfm {
 namespace {
 
+// A row of zeros stays so.
 template <class T>
 int unit_diagonal(int threads, T* matrices, int64_t batch, int64_t size) {
   threads = threads_for(threads, double(batch) * size * size);
@@ -21,7 +22,7 @@ int unit_diagonal(int threads, T* matrices, int64_t batch, int64_t size) {
       inverse[i] = variance > 0 ? T(1 / sqrt(variance)) : 0;
     }
     for (int64_t i = 0; i < size; ++i) {
-      for (int64_t j = 0; j < size; j += kLanes<T>) {
+      for (int64_t j = 0; j <= i; j += kLanes<T>) {  // The eigenvalue kernels read no more.
         T* const entry = matrix + i * size + j;
         store(entry, load(entry, size - j) * load(inverse + j, size - j) * inverse[i], size - j);
       }
