@@ -5,7 +5,8 @@ import torch
 from torch.testing import assert_close
 
 import torchtfm as tfm
-from helpers import METHODS, RULES, choose, distance, estimate, hide, seeded
+from helpers import METHODS, RULES, choose, distance, estimate, hide, persistent, seeded, wave
+from torchtfm._use import recent
 
 STREAMING = [method for method in METHODS if method != "truncated"]
 
@@ -104,6 +105,56 @@ def test_what_cannot_stream_says_so_before_reading(method, message):
     with pytest.raises(ValueError, match=message):
         tfm.fit(tfm.Chunked(array), method=method)
     assert not array.reads
+
+
+@pytest.mark.parametrize("share", [0, 0.2])
+def test_regress_out_gives_a_chunked_series(x, share):
+    x, covariates = hide(x + 1e6, share), torch.randn(len(x), 2).to(x)
+    wanted = tfm.regress_out(x, covariates, allow_missing=True)
+    array = Watched(x.cpu().numpy())
+    chunked = tfm.Chunked(array, memory=4 * 7 * x[0].nbytes, device=x.device)
+    residuals = tfm.regress_out(chunked, covariates, allow_missing=True)
+    model = tfm.hooi(residuals, 2, allow_missing=True)
+    assert max(array.reads) == 7
+    assert distance(model, tfm.hooi(wanted, 2, allow_missing=True)) < 1e-7
+    assert_close(residuals[:], wanted, equal_nan=True)
+    assert_close(residuals[-9:-2], wanted[-9:-2], equal_nan=True)
+    with pytest.raises(TypeError, match="stretch of time"):
+        residuals[3]
+
+
+def seasonal(length):
+    holidays = (torch.rand(length + 5, generator=seeded()) < 0.2).double()
+    x = persistent(length, 4, 3, slope=0.6) + 2 * wave(length, 7, 4, 3)
+    return hide(x + 3 * holidays[:length, None, None], 0.05), holidays
+
+
+def test_dynamics_of_a_series_that_the_budget_holds():
+    x, holidays = seasonal(150)
+    wanted = tfm.predict(x, horizon=5, covariates=holidays)
+    ours = tfm.predict(in_blocks(x, 11), horizon=5, covariates=holidays)
+    assert_close((ours.mean, *ours.interval(0.9)), (wanted.mean, *wanted.interval(0.9)))
+
+
+def test_dynamics_of_a_longer_series_come_from_its_end(monkeypatch):
+    monkeypatch.setattr(recent, "_LEAST_NUMBERS", 0)
+    x, holidays = seasonal(1000)
+    array = Watched(x.numpy())
+    chunked = tfm.Chunked(array, memory=200 * 12 * 128)
+    with pytest.warns(UserWarning, match="last 200 of 1000 time points.* 1536000 bytes"):
+        model = tfm.fit_dynamics(chunked, 7, covariates=holidays)
+    assert sum(array.reads) == 200
+    own = tfm.fit_dynamics(x[800:], 7, covariates=holidays[800:])
+    wanted = tfm.forecast(x[800:], own, 5, covariates=holidays[800:])
+    # Its times and phases still count from the start of the whole series.
+    assert_close(tfm.forecast(x, model, 5, covariates=holidays), wanted)
+    assert_close(tfm.forecast(chunked, model, 5, covariates=holidays), wanted)
+
+    with pytest.warns(UserWarning, match="last 600 of"):
+        assert tfm.fit_dynamics(chunked, 150).seasons == (150,)
+    x[990, 1, 2] = torch.inf
+    with pytest.raises(ValueError, match=r"inf at \(990, 1, 2\)"):
+        tfm.fit_dynamics(chunked)
 
 
 def test_errors(x):

@@ -282,7 +282,7 @@ def test_data_that_do_not_suit_the_model(series, model):
         tfm.forecast(series, model, 1, covariates=torch.ones(241))
     with pytest.raises(ValueError, match="so pass covariates="):
         tfm.forecast(series, tfm.fit_dynamics(series, covariates=torch.randn(240)), 1)
-    with pytest.raises(TypeError, match="needs all of x in memory"):
-        tfm.forecast(tfm.Chunked(series), model, 1)
+    with pytest.raises(ValueError, match=r"x must have shape \(T, "):
+        tfm.forecast(tfm.Chunked(series[..., :1]), model, 1)
     with pytest.raises(TypeError, match="must be a Dynamics"):
         tfm.predict(series, tfm.hosvd(series, 1), 1)

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +10,7 @@ import torchtfm as tfm
 from helpers import distance, estimate, seeded
 from torchtfm._loadings import averaging
 from torchtfm._rank import bootstrap
+from torchtfm._rank.voting import Ballot, vote
 from torchtfm._series.block import end_mode
 
 # Between them: T above every size, T below one, a long thin series, and K = 3.
@@ -149,3 +152,12 @@ def test_without_centring_the_mean_is_a_factor(x):
     assert not model.mean.any()
     gram = torch.einsum("tij,tkj->ik", x, x).cpu().numpy()
     assert distance(model.loadings[:1], [literal.leading(gram, 2)]) < 1e-10
+
+
+@pytest.mark.parametrize("limits", [(0, 1), (1, 1), (1, 10), (2, 3), (6, 10**30)])
+def test_the_vote_with_eigenvalues_on_its_thresholds(limits):
+    random = np.random.default_rng(0)
+    for rows, size, count, noise in itertools.product((1, 2, 9), (1, 5), (1, 60), (0.01, 1)):
+        spectra = -np.sort(-random.normal(8 * random.random(size), noise, (rows, size)))
+        spectra, ballot = (spectra * 8).round() / 8, Ballot(1 + np.arange(count) / 8, *limits)
+        assert vote(spectra, ballot)[:3] == literal.vote(spectra, *ballot)

@@ -9,6 +9,8 @@ import literal
 import torchtfm as tfm
 from helpers import distance, estimate, seeded
 from torchtfm._linalg.eigen import spectrum
+from torchtfm._rank.polling import resample_vote
+from torchtfm._rank.voting import Ballot
 from torchtfm._series import screening, selection
 from torchtfm._series.samples import rough_scatters
 
@@ -120,3 +122,33 @@ def test_no_error_within_the_allowance_loses_a_best_sample():
         rough = exact + random.choice([-1, 1], exact.shape) * 0.99 * rounding * exact.max()
         best = np.argsort(exact[:, 0] / exact[:, 1])[-3:]
         assert set(best) <= set(screening.contenders(rough.clip(0), rounding, 3))
+
+
+@pytest.mark.parametrize("kind", [*ORDINARY, *HARD])
+def test_screened_resamples_change_no_vote(kind, monkeypatch, recwarn):
+    x = (ORDINARY | HARD)[kind]()
+    plain = tfm.bootstrap_rank(x, generator=seeded())
+    monkeypatch.setattr(screening, "_LEAST_MULTIPLY_ADDS", 0)
+    screened = tfm.bootstrap_rank(x, generator=seeded())
+    assert (screened.rank, screened.thresholds) == (plain.rank, plain.thresholds)
+    assert_close(screened.votes, plain.votes)
+    assert_close([s[:1] for s in screened.spectra], [s[:1] for s in plain.spectra])
+
+
+def test_thresholds_within_rounding_of_the_resamples_change_no_vote():
+    """Each threshold lies far closer to an eigenvalue than float32 can tell."""
+    random = np.random.default_rng(0)
+    x = signal()
+    x, weights = (
+        x - x.mean(0),
+        0.5 + torch.rand(9, SHAPE[2], dtype=torch.float64, generator=seeded()),
+    )
+    scatters = len(x) * tfm.ops.projected_covariance(x, weights, 0)
+    scales = scatters.diagonal(0, 1, 2).rsqrt()
+    spectra = torch.linalg.eigvalsh(scatters * scales[:, None] * scales[..., None]).flip(1).numpy()
+    for _ in range(100):
+        near = random.choice(spectra[1:, :4].ravel(), random.integers(1, 6), replace=False)
+        ballot = Ballot(np.sort(near + random.choice([-1e-10, 1e-10], len(near))), 1, 2)
+        with torch.no_grad():
+            count = resample_vote(x[None], 0 * x[:1], weights, 0, ballot, (scatters[:1], 2e-6))
+        assert count[:3] == literal.vote(spectra, *ballot)

@@ -102,6 +102,29 @@ def test_every_process_gets_the_answer_in_memory(name, group, x):
             assert_close(results[-1].mean, wanted.mean, rtol=0, atol=1e-8)
 
 
+@pytest.mark.parametrize("name", ["iterative_projection", "whitened", "itipup", "validation"])
+def test_a_mode_that_is_longer_than_the_series(name, group):
+    x = tfm.simulate(60, (2, 140), (1, 2), noise="independent", generator=seeded()).x
+    options = {} if name in RULES else {"rank": (1, 2)}
+    wanted = answer(x, name, **options)
+    for shards in splits(x, group):
+        for result in group.run(sharded_answer, shards, name, **options):
+            assert result.rank == wanted.rank
+            assert name in RULES or distance(result, wanted) < 1e-8
+
+
+def sharded_forecast(shard):
+    return tfm.forecast(tfm.Sharded(shard), tfm.fit_dynamics(tfm.Sharded(shard)), 3).numpy()
+
+
+def test_every_process_gets_the_dynamics_in_memory(group, x):
+    x = hide(x - 1e6, 0.05)
+    wanted = tfm.forecast(x, horizon=3)
+    for shards in splits(x, group)[::2]:
+        for result in group.run(sharded_forecast, shards):
+            assert_close(torch.from_numpy(result), wanted, rtol=0, atol=1e-4)
+
+
 def screened_answer(shard, first_is_chunked):
     """The model, and how many modes were screened in float32."""
     is_chunked = first_is_chunked and dist.get_rank() == 0

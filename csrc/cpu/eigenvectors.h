@@ -63,8 +63,9 @@ int eigenvectors_of(const T* matrix, int n, int count, T* out) {
 
 template <class T>
 int eigenvectors(int threads, const T* matrices, int64_t batch, int64_t n, int64_t count, T* out) {
-  // Beyond these, LAPACK's full decomposition is the faster.
-  if (n > kLargestSingleMatrix || count > 32) return TFM_OUT_OF_REACH;
+  // Beyond these, LAPACK's full decomposition is the faster. It gains more from idle threads.
+  const int64_t largest = threads > 2 * batch ? kLargestSingleMatrix : 2 * kLargestSingleMatrix;
+  if (n > largest || count > 32) return TFM_OUT_OF_REACH;
   SharedStatus status;
   const double work = double(batch) * n * (n * n + 5000 * count);
   parallel_for(threads_for(threads, work), batch, [&](int64_t b) {

@@ -2,52 +2,111 @@
 
 from __future__ import annotations
 
+from typing import overload
+
 import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, as_tensor, check_finite
 from torchtfm._base.context import computing_on
-from torchtfm._base.devices import moved
+from torchtfm._base.devices import moved, widened
 from torchtfm._base.progress import Progress
+from torchtfm._series.block import Block
 from torchtfm._series.series import Series
-from torchtfm._series.source import open_source
+from torchtfm._series.source import Chunked, open_source
 from torchtfm._series.survey import survey
 
+_RESOLUTION = 1e-13  # Of a series' normal equations, below which a direction counts as unseen.
 
-def regress_out(x: ArrayLike, covariates: ArrayLike, *, allow_missing: bool = False) -> Tensor:
+
+@overload
+def regress_out(x: ArrayLike, covariates: ArrayLike, *, allow_missing: bool = False) -> Tensor: ...
+@overload
+def regress_out(x: Chunked, covariates: ArrayLike, *, allow_missing: bool = False) -> Chunked: ...
+def regress_out(
+    x: ArrayLike | Chunked, covariates: ArrayLike, *, allow_missing: bool = False
+) -> Tensor | Chunked:
     """The residuals of each series in `x` from least squares on `covariates` and a constant.
 
     `covariates` is (T,) or (T, p). With the market's return this is the paper's CAPM step. With
     `allow_missing`, each series is fitted on the times when it is seen, and its gaps stay NaN.
+    A `Chunked` series gives a `Chunked` one, whose blocks are worked out as they are read.
     """
-    x = as_tensor(x, "x")
-    found = survey(Series(open_source(x), None, Progress(False)), allow_missing)
-    design = moved(as_tensor(covariates, "covariates"), x.device)
-    if design.ndim not in (1, 2) or len(design) != len(x) or not design.numel():
-        raise ValueError(
-            f"covariates must have shape ({len(x)},) or ({len(x)}, p), one row for each time "
-            f"point of x, but has shape {tuple(design.shape)}"
-        )
-    check_finite(design, "covariates")
-    design = design.reshape(len(x), -1)
-    if len(x) <= design.shape[1] + 1:
-        raise ValueError(
-            f"x must have more than {design.shape[1] + 1} time points, or the covariates and the "
-            f"constant leave no residual, but has {len(x)}"
-        )
+    x = x if isinstance(x, Chunked) else as_tensor(x, "x")
+    raw = Series(open_source(x), None, Progress(False))
+    given = _checked(covariates, raw)
+    found = survey(raw, allow_missing)
+    with computing_on(raw.like.device):
+        design, series = _design(given).to(raw.like), Series(raw.source, found.mean, raw.progress)
+        slopes = (_slopes if found.counts is None else _slopes_through_gaps)(series, design)
+    residuals = _Residuals(x, found.mean[0], design, slopes)
+    if isinstance(x, Chunked):
+        return Chunked(residuals, memory=raw.source.memory)
+    return residuals[:]
 
-    with computing_on(x.device):
-        design = design - design[0]
-        design = design - design.mean(0)
-        peaks = design.abs().amax(0)
-        design = (design / peaks.where(peaks > 0, 1)).to(x)
-        design = torch.cat([torch.ones_like(design[:, :1]), design], 1)
-        centred = (x - found.mean[0]).flatten(1)
-        if found.counts is None:
-            slopes = torch.linalg.pinv(design) @ centred
-        else:
-            seen = ~centred.isnan().T[..., None]
-            targets = centred.T[..., None].where(seen, 0)
-            slopes = (torch.linalg.pinv(design.where(seen, 0)) @ targets)[..., 0].T
-        residuals: Tensor = centred - design @ slopes
-    return residuals.reshape(x.shape)
+
+class _Residuals:
+    """An array that works out the stretches of time that are asked of it."""
+
+    def __init__(self, x: Tensor | Chunked, mean: Tensor, design: Tensor, slopes: Tensor) -> None:
+        self._x, self._mean, self._design, self._slopes = x, mean, design, slopes
+        self.shape, self.dtype, self.device = x.shape, mean.dtype, mean.device
+
+    def __getitem__(self, times: slice) -> Tensor:
+        centred = self._x[times] - self._mean
+        with computing_on(self.device):
+            return centred - (self._design[times] @ self._slopes).view(centred.shape)
+
+
+def _checked(covariates: ArrayLike, raw: Series) -> Tensor:
+    given, length = moved(as_tensor(covariates, "covariates"), raw.like.device), raw.n_times
+    if given.ndim not in (1, 2) or len(given) != length or not given.numel():
+        raise ValueError(
+            f"covariates must have shape ({length},) or ({length}, p), one row for each time "
+            f"point of x, but has shape {tuple(given.shape)}"
+        )
+    check_finite(given, "covariates")
+    given = given.reshape(length, -1)
+    if length <= given.shape[1] + 1:
+        raise ValueError(
+            f"x must have more than {given.shape[1] + 1} time points, or the covariates and the "
+            f"constant leave no residual, but has {length}"
+        )
+    return given
+
+
+def _design(covariates: Tensor) -> Tensor:
+    """A constant, and the covariates centred and on one scale."""
+    centred = covariates - covariates[0]
+    centred = centred - centred.mean(0)
+    peaks = centred.abs().amax(0)
+    return torch.cat([torch.ones_like(centred[:, :1]), centred / peaks.where(peaks > 0, 1)], 1)
+
+
+def _slopes(series: Series, design: Tensor) -> Tensor:
+    inverse = torch.linalg.pinv(design)
+
+    def terms(block: Block) -> list[Tensor]:
+        return [inverse.narrow(1, block.start, block.x.shape[1]) @ block.centred()[0].flatten(1)]
+
+    return series.total(terms, longest=series.slab_length())[0]
+
+
+def _slopes_through_gaps(series: Series, design: Tensor) -> Tensor:
+    """Each series has its own normal equations, which square its conditioning: hence float64."""
+    wide, count = widened(design), design.shape[1]
+    # In these coordinates the covariates are orthonormal over all times.
+    tolerance = torch.finfo(design.dtype).eps * len(design)
+    mixing = torch.linalg.pinv(torch.linalg.qr(wide.detach())[1], rtol=tolerance)
+    basis = wide @ mixing
+
+    def terms(block: Block) -> list[Tensor]:
+        values = widened(block.centred()[0].flatten(1)).T
+        own, seen = basis.narrow(0, block.start, values.shape[1]), ~values.isnan()
+        pairs = (own[:, :, None] * own[:, None]).flatten(1)
+        return [seen.to(own.dtype) @ pairs, values.where(seen, 0) @ own]
+
+    grams, targets = series.total(terms, longest=series.slab_length())
+    inverses = torch.linalg.pinv(grams.view(-1, count, count), rtol=_RESOLUTION, hermitian=True)
+    slopes: Tensor = mixing @ (inverses @ targets[..., None])[..., 0].T
+    return slopes.to(design.dtype).to(design.device)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
 from torch import Tensor
 
 Loadings: TypeAlias = Sequence[Tensor]
+
+_LARGEST_MERGED = 2048
 
 
 def select_members(mask: Tensor, these: Sequence[Tensor], those: Sequence[Tensor]) -> list[Tensor]:
@@ -27,16 +30,31 @@ def multiply_modes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """(..., T, m_1, ..., m_K) by a (..., m_k, n_k) for each mode: (..., T, n_1, ..., n_K)."""
     n_batch = x.ndim - len(matrices) - 1
     batch, n_times = x.shape[:n_batch], x.shape[n_batch]
-    done, left = n_times, 1
-    for matrix in matrices:
-        left *= matrix.shape[-2]
-    for matrix in matrices[:-1]:
-        size, new_size = matrix.shape[-2:]
-        left //= size
-        x = matrix.mT.unsqueeze(-3) @ x.reshape(*batch, done, size, left)
-        done *= new_size
-    x = x.reshape(*batch, done, left) @ matrices[-1]
-    return x.reshape(*batch, n_times, *(matrix.shape[-1] for matrix in matrices))
+    result = [matrix.shape[-1] for matrix in matrices]
+    matrices = _merged(matrices)
+    sizes = [matrix.shape[-2] for matrix in matrices]
+    # What shrinks the data most goes first, and what swells them last.
+    for mode in sorted(range(len(sizes)), key=lambda k: matrices[k].shape[-1] / sizes[k]):
+        matrix, before = matrices[mode], n_times * math.prod(sizes[:mode])
+        if mode == len(sizes) - 1:
+            x = x.reshape(*batch, before, sizes[mode]) @ matrix
+        else:
+            after = math.prod(sizes[mode + 1 :])
+            x = matrix.mT.unsqueeze(-3) @ x.reshape(*batch, before, sizes[mode], after)
+        sizes[mode] = matrix.shape[-1]
+    return x.reshape(*batch, n_times, *result)
+
+
+def _merged(matrices: Sequence[Tensor]) -> Sequence[Tensor]:
+    """Short last modes as one, which spares the mode before them a vast batch of tiny products."""
+    while len(matrices) > 1:
+        *rest, first, second = matrices
+        (m, n), (p, q) = first.shape[-2:], second.shape[-2:]
+        if m * n * p * q > _LARGEST_MERGED:
+            break
+        product = first[..., :, None, :, None] * second[..., None, :, None, :]
+        matrices = [*rest, product.flatten(-2).flatten(-3, -2)]
+    return matrices
 
 
 def common_component(factors: Tensor, loadings: Loadings) -> Tensor:

@@ -18,7 +18,7 @@ from torchtfm._model import FactorModel
 from torchtfm._series.block import end_mode
 from torchtfm._series.condense import condensed
 from torchtfm._series.directions import covariances_along
-from torchtfm._series.draws import mark_smallest
+from torchtfm._series.draws import random_subsets
 from torchtfm._series.samples import Samples
 from torchtfm._series.selection import mean_of_best
 from torchtfm._series.series import Series
@@ -121,7 +121,7 @@ def _draw_samples(
     """As in the paper, with two or more other modes the samples are a product of their subsets."""
 
     def subsets(mode: int, count: int) -> Tensor:
-        return mark_smallest(series.center, random.random((count, series.dims[mode])), sizes[mode])
+        return random_subsets(series.center, random, (count, series.dims[mode]), sizes[mode])
 
     divisors = range(_LEAST_SHARED, math.isqrt(n_samples // 2) + 1) if len(sizes) > 2 else ()
     n_shared = max((n for n in divisors if n_samples % n == 0), default=0)

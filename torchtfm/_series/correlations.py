@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -34,11 +33,11 @@ def correlation_spectra(
 
 
 def _correlations(values: Tensor) -> Tensor:
-    """Or smaller matrices with their eigenvalues. It overwrites `values`. A constant row stays 0."""
+    """Or smaller matrices with their eigenvalues. Overwrites `values`. A constant row stays 0."""
     if values.shape[2] == values.shape[3]:
         inverse = values.diagonal(0, 2, 3).rsqrt().nan_to_num_(posinf=0)
         return values.mul_(inverse[..., None, :]).mul_(inverse[..., None])[0]
-    inverse = torch.linalg.vector_norm(values, dim=2, keepdim=True).reciprocal()
+    inverse = values.square().sum(2, True).rsqrt()
     rows = values.mul_(inverse.nan_to_num_(posinf=0))[0]
     return rows @ rows.mT
 

@@ -15,6 +15,7 @@ from torchtfm._base.devices import sent
 from torchtfm._series.peers import Peers
 from torchtfm.ops._dispatch import fused
 
+_KEYS_AT_ONCE = 1 << 18  # So that they and their copies stay in cache.
 _LONGEST_SORTED = 256  # Up to here, a sort is quicker than a partition.
 _EMPTY_HASH = hashlib.shake_128()  # A copy is quicker than a new one.
 
@@ -49,6 +50,19 @@ class Draws:
             seed = int(torch.randint(1 << 62, (), generator=self._generator, device=device))
             self._seed = self._peers.gather_integers([seed])[0][0]
         return np.random.Generator(np.random.PCG64(_HashedSeed(f"{self._seed} {purpose}")))  # type: ignore[arg-type]
+
+
+def random_subsets(
+    like: Tensor, random: np.random.Generator, shape: tuple[int, int], count: int
+) -> Tensor:
+    """Rows that hold `count` ones each, and zeros elsewhere, in the dtype and place of `like`."""
+    step = max(_KEYS_AT_ONCE // shape[1], 1)
+    if step >= shape[0]:
+        return mark_smallest(like, random.random(shape), count)
+    subsets = like.new_empty(shape)
+    for part in subsets.split(step):
+        part.copy_(mark_smallest(like, random.random(tuple(part.shape)), count))
+    return subsets
 
 
 @fused

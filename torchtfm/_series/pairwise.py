@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -12,7 +13,9 @@ from torchtfm._linalg.scatter import Scatter
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 
-_MOST_SUMS = 1 << 23  # Each fibre has d_k x d_k sums of its own, and a pass holds this many.
+# Each fibre has d_k x d_k sums of its own, and a pass holds this many. In memory a pass costs
+# nothing, so there they stay in cache.
+_MOST_SUMS, _MOST_CACHED_SUMS = 1 << 23, 1 << 18
 
 
 def pairwise_covariances(series: Series, modes: Sequence[int]) -> list[Scatter]:
@@ -23,8 +26,9 @@ def pairwise_covariances(series: Series, modes: Sequence[int]) -> list[Scatter]:
     for parts in _passes(series, modes):
         sums = series.total(functools.partial(_terms, parts=parts), longest=longest)
         for (mode, _), products, counts in zip(parts, sums[::2], sums[1::2], strict=True):
-            means[mode] += (products / counts.clamp_min(1)).sum(1)
-            seers[mode] += (counts > 0).sum(1, dtype=counts.dtype)
+            divisors = counts.clamp_min(1)
+            means[mode] += (products / divisors).sum(1)
+            seers[mode] += counts.div_(divisors).sum(1)
     covariances = []
     for mode in modes:
         # Fibres that see a pair stand in for those that never do.
@@ -33,26 +37,38 @@ def pairwise_covariances(series: Series, modes: Sequence[int]) -> list[Scatter]:
     return covariances
 
 
-def _passes(series: Series, modes: Sequence[int]) -> Iterator[list[tuple[int, slice]]]:
+def _passes(series: Series, modes: Sequence[int]) -> Iterator[list[tuple[int, range]]]:
     """The modes and fibres of each pass."""
-    parts: list[tuple[int, slice]] = []
-    held = 0
+    parts: list[tuple[int, range]] = []
+    held, most = 0, _MOST_CACHED_SUMS if series.is_whole and series.like.is_cpu else _MOST_SUMS
     for mode in modes:
         fibres, each = series.cells // series.dims[mode], series.members * series.dims[mode] ** 2
-        step = min(max(_MOST_SUMS // each, 1), fibres)
+        step = min(max(most // each, 1), fibres)
         for first in range(0, fibres, step):
-            if parts and held + step * each > _MOST_SUMS:
+            if parts and held + step * each > most:
                 yield parts
                 parts, held = [], 0
-            parts.append((mode, slice(first, first + step)))
+            parts.append((mode, range(first, min(first + step, fibres))))
             held += step * each
     yield parts
 
 
-def _terms(block: Block, parts: list[tuple[int, slice]]) -> list[Tensor]:
+def _terms(block: Block, parts: list[tuple[int, range]]) -> list[Tensor]:
     sums = []
     for mode, chosen in parts:
-        fibres = block.fibres(mode)[:, :, chosen].transpose(1, 2)
+        fibres = _some_fibres(block, mode, chosen)
         seen = ~fibres.isnan()
         sums += [part.mT @ part for part in (fibres.where(seen, 0), seen.to(fibres.dtype))]
     return sums
+
+
+def _some_fibres(block: Block, mode: int, chosen: range) -> Tensor:
+    """(members, fibres, times, d_k), centred. The other fibres are not copied."""
+    inner = math.prod(block.dims[mode + 1 :])
+    numbers = torch.arange(chosen.start, chosen.stop, device=block.x.device)
+
+    def picked(rows: Tensor) -> Tensor:
+        grid = rows.reshape(*rows.shape[:2], -1, block.dims[mode], inner).permute(0, 2, 4, 1, 3)
+        return grid[:, numbers // inner, numbers % inner]
+
+    return picked(block.x) - picked(block.center[:, None])

@@ -140,9 +140,12 @@ class Series:
         """The last centred time points of the whole series, on every process."""
         rows = self.like.new_zeros(self.members, count, *self.dims)
         first = self.n_times - count - self.source.offset
-        if (begin := max(first, 0)) < self.source.length:
-            own = self.source.read(begin, self.source.length) - self.center[:, None]
-            rows[:, begin - first : self.source.length - first] = own
+        step = self.source.block_length or max(self.source.length, 1)
+        for begin in range(max(first, 0), self.source.length, step):
+            end = min(begin + step, self.source.length)
+            rows[:, begin - first : end - first] = (
+                self.source.read(begin, end) - self.center[:, None]
+            )
         return self.source.peers.add([rows])[0]
 
     def map(self, rows: Callable[[Block], Tensor]) -> Series:

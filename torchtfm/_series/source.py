@@ -42,6 +42,15 @@ class Chunked:
     def shape(self) -> tuple[int, ...]:
         return tuple(self._array.shape)
 
+    def __getitem__(self, times: slice) -> Tensor:
+        """`x[begin:end]` reads that stretch of time into memory."""
+        if not isinstance(times, slice) or times.step not in (None, 1):
+            raise TypeError(
+                f"Chunked is read by a stretch of time, as in x[10:20], not by {times!r}"
+            )
+        begin, end, _ = times.indices(self.shape[0])
+        return _open_chunks(self).read(begin, max(begin, end))[0]
+
     def __repr__(self) -> str:
         return f"Chunked(shape={self.shape}, memory={self._memory})"
 
@@ -137,8 +146,10 @@ def _check_all_but_length(shape: tuple[int, ...], batch_dims: int = 0) -> None:
 def _open_chunks(chunked: Chunked) -> Source:
     array, shape = chunked._array, chunked.shape
     _check_all_but_length(shape)
-    is_tensor = isinstance(array, Tensor)
-    device = chunked._device or (array.device if is_tensor else torch.device("cpu"))
+    is_tensor = isinstance(array.dtype, torch.dtype)
+    device = chunked._device or torch.device(
+        getattr(array, "device", "cpu") if is_tensor else "cpu"
+    )
     dtype = working_dtype(array.dtype if is_tensor else np.dtype(array.dtype), "x", device)
     empty = torch.empty(1, 0, *shape[1:], dtype=dtype, device=device)
 

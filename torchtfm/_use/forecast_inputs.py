@@ -12,6 +12,7 @@ from torchtfm._forecasting.edge import EDGE
 from torchtfm._forecasting.history import History
 from torchtfm._forecasting.recipes import Form
 from torchtfm._forecasting.spread import recent_width
+from torchtfm._use.recent import Recent
 
 LEAST_LENGTH = 8
 _LEAST_CYCLES = 2
@@ -78,13 +79,19 @@ def standardized(rows: Tensor, mean: Tensor, scale: Tensor, first: int) -> Tenso
     return ((rows[:, first:].to(mean.device).to(mean.dtype) - mean) / scale).float()
 
 
+def reach_of(fitted: Fitted) -> int:
+    """The time points that a forecast depends on."""
+    return max(fitted.ensemble.reach + EDGE, recent_width(len(fitted.spread.by_phase)) + 1)
+
+
 def recent_history(
-    x: Tensor, fitted: Fitted, covariates: object, horizon: int, offset: int
+    recent: Recent, fitted: Fitted, covariates: object, horizon: int, offset: int
 ) -> tuple[History, int]:
     """The end of x that a forecast depends on, and the number of empty time points after that."""
+    x, skipped = recent
     _check_suits(x, fitted, covariates)
-    need = f"reach the end of the horizon, {horizon} after its {len(x)}"
-    rows = covariate_rows(covariates, len(x) + horizon, need, x)
+    need = f"reach the end of the horizon, {horizon} after its {skipped + len(x)}"
+    rows = covariate_rows(covariates, skipped + len(x) + horizon, need, x)
     if len(rows) != len(fitted.covariate_mean):
         raise ValueError(
             f"the model was fitted with {len(fitted.covariate_mean)} covariates, but "
@@ -92,13 +99,14 @@ def recent_history(
         )
     end = _end_of_data(x)
     _check_enough(end, fitted.form)
-    period = len(fitted.spread.by_phase)
-    first = max(end - max(fitted.ensemble.reach + EDGE, recent_width(period) + 1), 0)
+    first = max(end - reach_of(fitted), 0)
     values = x[first:end].flatten(1).T.clone(memory_format=torch.contiguous_format)
     if values.isinf().any():
         check_finite(x, "x", allow_nan=True)
-    known = standardized(rows, fitted.covariate_mean, fitted.covariate_scale, first)
-    return History(values, offset + first - fitted.start, known.to(x.device)), len(x) - end
+    known = standardized(rows, fitted.covariate_mean, fitted.covariate_scale, skipped + first)
+    return History(values, offset + skipped + first - fitted.start, known.to(x.device)), len(
+        x
+    ) - end
 
 
 def _check_suits(x: Tensor, fitted: Fitted, covariates: object) -> None:

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import ArrayLike, check_int, check_offset
+from torchtfm._base.checks import ArrayLike, check_int, check_offset, warn
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
 from torchtfm._base.devices import moved, widened
@@ -19,26 +20,30 @@ from torchtfm._forecasting.history import History
 from torchtfm._forecasting.prediction import Prediction
 from torchtfm._forecasting.recipes import Form
 from torchtfm._model import FactorModel
-from torchtfm._series.source import SeriesLike
+from torchtfm._series.source import Chunked, SeriesLike, Sharded
 from torchtfm._use.factor_var import forecast_factors
 from torchtfm._use.forecast_inputs import (
+    LEAST_LENGTH,
     check_lags,
     check_length,
     check_neighbours,
     covariate_rows,
+    reach_of,
     recent_history,
     standardized,
 )
+from torchtfm._use.recent import BYTES_PER_NUMBER, recent
 from torchtfm._use.whole_series import check_no_offset, checked, in_memory, working
 
 Lags: TypeAlias = Literal["auto"] | int | Sequence[int]
 
 _MOST_LAGS = 256
+_CYCLES_READ = 4
 
 
 @never_compiled
 def fit_dynamics(
-    x: ArrayLike,
+    x: SeriesLike,
     seasons: Seasons = "auto",
     lags: Lags = "auto",
     covariates: ArrayLike | None = None,
@@ -49,6 +54,8 @@ def fit_dynamics(
 
     Autoregressions are fitted to every direction of every mode, beside seasons, trends and the
     covariates, in several ways. Each way is weighed by its errors on the last quarter of `x`.
+    A `Chunked` or `Sharded` series is fitted on as much of its end as its `memory` allows, and a
+    warning tells if that is not all of it.
 
     Args:
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
@@ -57,8 +64,14 @@ def fit_dynamics(
             series share them, and each has its own response. Rows after the first T are ignored.
         progress: Show a bar: always, never, or by default for long work at a terminal.
     """
+    x, skipped = recent(x, "fit_dynamics", _least_history(seasons, lags), (seasons, lags))
     x, periods = checked(x, seasons, "fit_dynamics")
-    rows = widened(moved(covariate_rows(covariates, len(x), "be as long", x), x.device))
+    rows = widened(moved(covariate_rows(covariates, skipped + len(x), "be as long", x), x.device))
+    if skipped:
+        warn(
+            f"fit_dynamics uses the last {len(x)} of {skipped + len(x)} time points; for all, pass "
+            f"Chunked a memory of {BYTES_PER_NUMBER * (skipped + len(x)) * x[0].numel()} bytes"
+        )
     times = (~x.isnan()).flatten(1).any(1).nonzero()[:, 0]
     first, end = int(times[0]), int(times[-1]) + 1
     named = () if isinstance(periods, Search) else periods
@@ -66,17 +79,18 @@ def fit_dynamics(
     check_neighbours(x)
     form = Form(tuple(x.shape[1:]), named, _chosen_lags(lags, end - first))
 
-    mean = rows[:, first:].mean(1, True)
-    scale = (rows[:, first:] - mean).square().mean(1, True).sqrt()
+    start = skipped + first
+    mean = rows[:, start:].mean(1, True)
+    scale = (rows[:, start:] - mean).square().mean(1, True).sqrt()
     # A covariate that never moved has no known effect, wherever it goes later.
     scale = scale.where(scale > 1e-12 * mean.abs(), torch.inf)
     values = x[first:end].flatten(1).T.contiguous()
-    history = History(values, 0, standardized(rows, mean, scale, first).to(x.device))
+    history = History(values, 0, standardized(rows, mean, scale, start).to(x.device))
     with working(x, "fit_dynamics", progress, "fits") as bar:
         if isinstance(periods, Search):
             form = form._replace(seasons=choose_seasons(history, form, periods))
         ensemble, spread = fit_ensemble(history, form, bar)
-    return Dynamics(Fitted(form, first, ensemble, spread, mean, scale, *history.extremes()))
+    return Dynamics(Fitted(form, start, ensemble, spread, mean, scale, *history.extremes()))
 
 
 def forecast(
@@ -117,7 +131,7 @@ def forecast(
     if ridge is not None:
         raise ValueError("ridge is for a FactorModel; a Dynamics chooses its own shrinkage")
     return predict(
-        in_memory(x, "forecast without a FactorModel"),
+        x,
         model,
         horizon,
         seasons=seasons,
@@ -130,7 +144,7 @@ def forecast(
 
 @never_compiled
 def predict(
-    x: ArrayLike,
+    x: SeriesLike,
     model: Dynamics | None = None,
     horizon: int | None = None,
     *,
@@ -155,18 +169,31 @@ def predict(
         raise TypeError(
             f"model must be a Dynamics, from fit_dynamics, or None, but is a {type(model).__name__}"
         )
-    horizon, x = _check_horizon(horizon), in_memory(x, "predict")
-    offset = check_offset(offset)
+    horizon, offset = _check_horizon(horizon), check_offset(offset)
     if model is None:
         check_no_offset(offset)
-        covariate_rows(covariates, len(x) + horizon, "reach the end of the horizon", x)
+        if not isinstance(x, Chunked | Sharded):  # So that the error comes before the long fit.
+            x = in_memory(x, "predict")
+            covariate_rows(covariates, len(x) + horizon, "reach the end of the horizon", x)
         model = fit_dynamics(x, seasons, lags, covariates, progress=progress)
     else:
         _refuse("a fitted Dynamics", seasons=seasons, lags=lags)
-    fitted = suited(model._fitted, x)
-    with torch.no_grad(), computing_on(x.device):
-        history, skipped = recent_history(x, fitted, covariates, horizon, offset)
-        return Prediction(fitted, history, horizon, skipped)
+    end = recent(x, "predict", 2 * reach_of(model._fitted), (horizon, offset))
+    fitted = suited(model._fitted, end.x)
+    with torch.no_grad(), computing_on(end.x.device):
+        history, empty = recent_history(end, fitted, covariates, horizon, offset)
+        return Prediction(fitted, history, horizon, empty)
+
+
+def _least_history(*named: object) -> int:
+    """Enough for any seasons and lags. They are checked once x is at hand."""
+    steps: list[object] = []
+    for value in named:
+        value = value.tolist() if isinstance(value, Tensor | np.ndarray) else value
+        steps += [*value[:1], *value[-1:]] if isinstance(value, range) else []
+        steps += value if isinstance(value, list | tuple) else [value]
+    whole = [int(step) for step in steps if isinstance(step, int | np.integer)]
+    return _CYCLES_READ * max([LEAST_LENGTH, *whole])
 
 
 def _chosen_lags(lags: object, length: int) -> tuple[int, ...] | None:
