@@ -8,6 +8,7 @@ import torch
 import literal
 import torchtfm as tfm
 from sweeping import around, assert_near
+from torchtfm._linalg.turning import change_basis
 from torchtfm._rank.polling import resample_vote
 from torchtfm._rank.voting import Ballot
 from torchtfm._series.condense import condensed_rows
@@ -170,8 +171,22 @@ def _correlation(rows):
     return rows.T @ rows / np.outer(lengths, lengths)
 
 
+def sweep_bases(kernels, dtype):
+    cases = [(count, 3) for count in around(1, 4, 8, 12, 16, 24, 48)] + [(3000, 20)]
+    cases += [(5, size) for size in around(1, 4, 8, 16, 32, 63)]
+    for (count, size), *flags in itertools.product(cases, (False, True), (False, True)):
+        fibres = torch.randn(count, size, dtype=dtype)
+        source = (fibres.T if flags[0] else fibres).contiguous()
+        for matrix in (torch.randn(size, size, dtype=dtype), None):
+            out = fibres.new_empty((size, count) if flags[1] else (count, size))
+            ours, twins = both(kernels, change_basis, source, matrix, out, *flags)
+            wanted = fibres.double() if matrix is None else fibres.double() @ matrix.double()
+            assert_near(twins.T if flags[1] else twins, wanted, "its twin")
+            yield assert_near(ours, twins, ("change_basis", count, size, *flags))
+
+
 def sweep_fused(kernels, dtype):
     torch.manual_seed(0)
     parts = sweep_projections, sweep_rough_scatters, sweep_best_samples, sweep_condensing
-    for part in (*parts, sweep_draws, sweep_votes):
+    for part in (*parts, sweep_draws, sweep_votes, sweep_bases):
         yield from part(kernels, dtype)

@@ -160,3 +160,11 @@ int tfm_weigh_draws(tfm_context* context, const void* projection, const double* 
     return kernels.weigh_draws(Array{projection}, keys, samples, fibres, Array{out});
   });
 }
+
+int tfm_change_basis(tfm_context* context, const tfm_fibre_layout* layout, const void* source,
+                     const void* matrix, void* out) {
+  const bool valid = layout && layout->count > 0 && layout->size > 0;
+  return dispatch(context, valid, [&](auto& kernels, int threads) {
+    return kernels.change_basis(threads, *layout, Array{source}, Array{matrix}, Array{out});
+  });
+}

@@ -74,6 +74,15 @@ TFM_API int tfm_mark_smallest(tfm_context* context, const double* keys, int64_t 
 TFM_API int tfm_weigh_draws(tfm_context* context, const void* projection, const double* keys,
                             int64_t samples, int64_t fibres, void* out);
 
+/* `count` fibres of `size`: the rows of a matrix, or with a flag its columns. */
+typedef struct {
+  int64_t count, size, reads_columns, writes_columns;
+} tfm_fibre_layout;
+
+/* Each fibre of out is that of source times matrix, (size, size), or if that is null a copy. */
+TFM_API int tfm_change_basis(tfm_context* context, const tfm_fibre_layout* layout,
+                             const void* source, const void* matrix, void* out);
+
 #ifdef __cplusplus
 }
 #endif

@@ -3,6 +3,7 @@
 #include "kernels.h"
 
 #include "best_samples.h"
+#include "change_basis.h"
 #include "cholesky.h"
 #include "directional_scatters.h"
 #include "draws.h"
@@ -34,7 +35,8 @@ static constexpr Kernels<T> kKernels{moments<T>,
                                      condensed_rows<T>,
                                      resample_vote<T>,
                                      mark_smallest<T>,
-                                     weigh_draws<T>};
+                                     weigh_draws<T>,
+                                     change_basis<T>};
 
 const Target TFM_TARGET{TFM_NAME(TFM_TARGET), kKernels<float>, kKernels<double>};
 

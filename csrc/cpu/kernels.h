@@ -36,6 +36,8 @@ struct Kernels {
   int (*mark_smallest)(const double* keys, int64_t samples, int64_t size, int64_t count, T* out);
   int (*weigh_draws)(const T* projection, const double* keys, int64_t samples, int64_t fibres,
                      T* out);
+  int (*change_basis)(int threads, const tfm_fibre_layout&, const T* source, const T* matrix,
+                      T* out);
 };
 
 struct Target {

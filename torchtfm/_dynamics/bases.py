@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtfm._linalg.turning import turn
+
 _LARGEST_EIGENPROBLEM = 384
 _FIBRES_PER_DIRECTION = 3
 
@@ -25,8 +27,8 @@ class Basis(NamedTuple):
         """From (size, count) fibres to their (count, size) coordinates, in the memory of `out`."""
         learnt, out = len(self.rotation), out.view(fibres.T.shape)
         if learnt == len(fibres):
-            return torch.mm(fibres.T, self.rotation, out=out)
-        out.copy_(fibres.T)
+            return turn(fibres.T, self.rotation, out)
+        turn(fibres.T, None, out)
         if self.mirror is not None:
             out.addmm_(fibres.T @ self.mirror, self.mirror.T, alpha=-2)
             out[:, :learnt] = out[:, :learnt] @ self.rotation
@@ -35,8 +37,8 @@ class Basis(NamedTuple):
     def out_of(self, coordinates: Tensor, out: Tensor) -> Tensor:
         learnt, out = len(self.rotation), out.view(coordinates.T.shape)
         if learnt == len(out):
-            return torch.mm(self.rotation, coordinates.T, out=out)
-        out.copy_(coordinates.T)
+            return turn(coordinates, self.rotation.T, out.T).T
+        turn(coordinates, None, out.T)
         if self.mirror is not None:
             out[:learnt] = self.rotation @ out[:learnt]
             out.addmm_(self.mirror, self.mirror.T @ out, alpha=-2)

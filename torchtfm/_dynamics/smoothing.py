@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.devices import sent
+from torchtfm._linalg.turning import turn
 
 _LONGEST_EXACT = 384
 _RUNS_PER_INDEX = 16  # On a longer axis, coordinates are pooled in runs of index / 16.
@@ -36,6 +37,6 @@ class Smoother:
         """Smooths the first axis and moves it to the end, in the memory of `out`."""
         values, out = values.view(len(self._runs), -1), out.view(-1, len(self._runs))
         if len(self._weights) == len(values):
-            return torch.mm(values.T, self._weights, out=out)
+            return turn(values.T, self._weights, out)
         sums = torch.stack([values[a:b].sum(0) for a, b in itertools.pairwise(self._edges)])
         return torch.gather(sums.T @ self._weights, 1, self._runs.expand_as(out), out=out)

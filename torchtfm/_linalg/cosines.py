@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.devices import sent
+from torchtfm._linalg.turning import turn
 
 _LONGEST_DENSE = 256  # Up to here one matrix product beats the FFT and its shuffles.
 _LARGEST_WHOLE = 1 << 18
@@ -38,7 +39,7 @@ class Cosines:
 
     def into(self, rows: Tensor, out: Tensor) -> Tensor:
         if self._matrix is not None:
-            return torch.mm(rows, self._matrix, out=out)
+            return turn(rows, self._matrix, out)
         half = len(self._twiddle)
         torch.gather(rows, 1, self._order.expand_as(rows), out=out)
         for part in _parts(out):
@@ -49,7 +50,7 @@ class Cosines:
 
     def out_of(self, coefficients: Tensor, out: Tensor) -> Tensor:
         if self._matrix is not None:
-            return torch.mm(coefficients, self._matrix.T, out=out)
+            return turn(coefficients, self._matrix.T, out)
         half, untwiddle = len(self._twiddle), 1 / self._twiddle
         for part, result in zip(_parts(coefficients), _parts(out), strict=True):
             waves = self._twiddle.new_zeros(len(part), half)

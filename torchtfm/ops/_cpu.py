@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtfm.ops import _library
-from torchtfm.ops._native import DTYPE_CODES, Kernels, dense, time_stretches
+from torchtfm.ops._native import DTYPE_CODES, Kernels, OutOfReach, dense, time_stretches
 
 _Shapes: TypeAlias = list[tuple[int, int, int]]
 
@@ -127,6 +127,23 @@ class CpuKernels(Kernels):
             out.data_ptr(),
         )
         self._call("tfm_weigh_draws", projection, *arguments)
+        return out
+
+    def _change_basis(
+        self,
+        source: Tensor,
+        matrix: Tensor | None,
+        out: Tensor,
+        reads_columns: bool,
+        writes_columns: bool,
+    ) -> Tensor:
+        count, size = source.shape[::-1] if reads_columns else source.shape
+        if dense(out, "out", source, (size, count) if writes_columns else (count, size)) is not out:
+            raise OutOfReach
+        matrix = None if matrix is None else dense(matrix, "matrix", source, (size, size))
+        pointers = source.data_ptr(), None if matrix is None else matrix.data_ptr(), out.data_ptr()
+        layout = _library.FibreLayout(count, size, reads_columns, writes_columns)
+        self._call("tfm_change_basis", source, layout, *pointers)
         return out
 
 

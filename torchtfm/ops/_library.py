@@ -36,6 +36,7 @@ class Ballot(ctypes.Structure):
 
 
 Shape = c_int64 * 6
+FibreLayout = c_int64 * 4
 
 _HOT_LOOP = [POINTER(Context), POINTER(Shape), *[c_void_p] * 4]
 _SIGNATURES: dict[str, tuple[type, list[Any]]] = {
@@ -62,6 +63,7 @@ _FUSED: dict[str, list[Any]] = {
     "tfm_condensed_rows": _HOT_LOOP[1:],
     "tfm_resample_vote": [*_HOT_LOOP[1:], c_double, POINTER(Ballot), c_void_p, c_void_p],
     "tfm_mark_smallest": [c_void_p, *[c_int64] * 3, c_void_p],
+    "tfm_change_basis": [POINTER(FibreLayout), *[c_void_p] * 3],
     "tfm_weigh_draws": [c_void_p, c_void_p, c_int64, c_int64, c_void_p],
 }
 
