@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import argparse
 import functools
 import multiprocessing
 import os
 import statistics
 import tempfile
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from unittest import mock
@@ -17,12 +19,14 @@ import torch
 import torch.distributed as dist
 
 import torchtfm as tfm
-from benchmarks.measure import label, sample, seconds, speedup, table
+from benchmarks.measure import label, sample, seasonal_sample, seconds, speedup, table
 from benchmarks.memory import added_beyond_page_cache, in_new_process
 
 DIMS = (64, 64)
 LENGTH = 131_072  # 4 GiB in float64.
 SHARDED_SHAPE = (20_000, 40, 40)
+SHARD_ROUNDS = 20
+DYNAMICS_LENGTH = 60_000
 FITS = {"default": {}, "hooi": {"rank": 2, "method": "hooi"}}
 
 
@@ -61,41 +65,97 @@ def overhead_rows(path: Path) -> Iterator[list[str]]:
         yield [label(stored.shape), *(f"{ratio:.2f}" for ratio in ratios)]
 
 
-def shard_rows(index: int, store: Path) -> list[list[str]]:
-    """Process 0 fits alone while the other waits, then both fit together, in turn."""
+def _on_both(run: Callable[[], object]) -> float:
+    """The time until the slower process is done."""
+    dist.barrier()
+    elapsed = torch.tensor(seconds(run))
+    dist.all_reduce(elapsed, dist.ReduceOp.MAX)
+    return elapsed.item()
+
+
+def shard_row(index: int, x: torch.Tensor, name: str) -> list[object]:
+    """In turn: one process fits it all, each fits its half by itself, and both fit it together."""
+    half, rounds = x.tensor_split(2)[index], []
+    for turn in range(SHARD_ROUNDS):
+        alone = _on_both(functools.partial(fit, x, name) if index == turn % 2 else tuple)
+        runs = (functools.partial(fit, own, name) for own in (tfm.Sharded(half), half))
+        rounds.append([alone / _on_both(run) for run in runs])
+    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
+        fit(tfm.Sharded(half), name)
+    sizes = [call.args[0].nbytes for call in all_reduce.call_args_list]
+    ratios = (f"{statistics.median(column):.2f}" for column in zip(*rounds, strict=True))
+    return [label(x.shape), name, *ratios, len(sizes), sum(sizes)]
+
+
+def shard_rows(index: int, store: Path) -> list[list[object]]:
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{store}", world_size=2, rank=index)
     torch.manual_seed(0)
-    x, rows = sample(SHARDED_SHAPE), []
-    shard = tfm.Sharded(x.tensor_split(2)[index])
-    for name in FITS:
-        ratios = []
-        for _ in range(9):
-            alone = seconds(functools.partial(fit, x, name)) if index == 0 else 0
-            dist.barrier()
-            ratios.append(alone / seconds(functools.partial(fit, shard, name)))
-        with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
-            fit(shard, name)
-        sizes = [call.args[0].nbytes for call in all_reduce.call_args_list]
-        rows.append([name, f"{statistics.median(ratios):.2f}", len(sizes), sum(sizes)])
+    x = sample(SHARDED_SHAPE)
+    rows = [shard_row(index, x, name) for name in FITS]
+    rows.append(shard_row(index, x.repeat(4, 1, 1), "hooi"))
     dist.destroy_process_group()
     return rows
 
 
+def dynamics_rows(folder: Path) -> Iterator[list[object]]:
+    """The forecaster on a file, beside the same on all of it in memory."""
+    x = seasonal_sample(DYNAMICS_LENGTH + 2400, 20, 15)
+    np.save(folder / "seasonal.npy", x[:DYNAMICS_LENGTH])
+    for source in ("memory", "Chunked"):
+        model, memory = in_new_process(_fitted_dynamics, folder / "seasonal.npy", source)
+        origins = range(DYNAMICS_LENGTH, len(x), 24)
+        errors = torch.stack([tfm.forecast(x[:t], model, 24) - x[t : t + 24] for t in origins])
+        yield [source, f"{memory:.0f}", f"{errors.square().mean().sqrt():.4f}"]
+
+
+def _fitted_dynamics(path: Path, source: str) -> tuple[tfm.Dynamics, float]:
+    stored, models = np.load(path, mmap_mode="r"), []
+    x = tfm.Chunked(stored) if source == "Chunked" else stored
+    with warnings.catch_warnings(action="ignore"):
+        memory = added_beyond_page_cache(lambda: models.append(tfm.fit_dynamics(x)))
+    return models[0], memory
+
+
+def on_disk(folder: Path) -> None:
+    path = folder / "x.npy"
+    write_file(path)
+    rows = (in_new_process(length_row, path, length) for length in (LENGTH // 10, LENGTH))
+    print(table("Chunked", ["shape", "GiB", "added memory, MiB"], rows))
+    print(f"\nTen times the length takes {growth(path):.1f} times as long.\n")
+    print(table("Chunked's time over that in memory", ["shape", *FITS], overhead_rows(path)))
+
+
+def dynamics(folder: Path) -> None:
+    title = f"fit_dynamics on {DYNAMICS_LENGTH} x 20 x 15"
+    print(table(title, ["from", "added memory, MiB", "RMSE"], dynamics_rows(folder)))
+
+
+def processes(folder: Path) -> None:
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        rows, _ = pool.map(shard_rows, range(2), [folder / "store"] * 2)
+    header = [
+        "shape",
+        "fit",
+        "times as fast as one",
+        "with no exchange",
+        "all_reduce calls",
+        "bytes",
+    ]
+    print(table("Two processes", header, rows))
+
+
 def main() -> None:
-    torch.manual_seed(0)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "x.npy")
-        write_file(path)
-        rows = (in_new_process(length_row, path, length) for length in (LENGTH // 10, LENGTH))
-        print(table("Chunked", ["shape", "GiB", "added memory, MiB"], rows))
-        print(f"\nTen times the length takes {growth(path):.1f} times as long.\n")
-        print(table("Chunked's time over that in memory", ["shape", *FITS], overhead_rows(path)))
-        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            rows, _ = pool.map(shard_rows, range(2), [Path(folder, "store")] * 2)
-    header = ["fit", "times as fast as one", "all_reduce calls", "their bytes"]
-    print(f"\n{table(f'Two processes on {label(SHARDED_SHAPE)}', header, rows)}")
+    parts = {"disk": on_disk, "dynamics": dynamics, "processes": processes}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.scale", description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    only = parser.parse_args().only
+    for part in [parts[only]] if only else parts.values():
+        torch.manual_seed(0)
+        with tempfile.TemporaryDirectory() as folder:
+            part(Path(folder))
+        print(flush=True)
 
 
 if __name__ == "__main__":

@@ -140,8 +140,8 @@ def test_dynamics_of_a_longer_series_come_from_its_end(monkeypatch):
     monkeypatch.setattr(recent, "_LEAST_NUMBERS", 0)
     x, holidays = seasonal(1000)
     array = Watched(x.numpy())
-    chunked = tfm.Chunked(array, memory=200 * 12 * 128)
-    with pytest.warns(UserWarning, match="last 200 of 1000 time points.* 1536000 bytes"):
+    chunked = tfm.Chunked(array, memory=200 * 12 * 192)
+    with pytest.warns(UserWarning, match="last 200 of 1000 time points.* 2304000 bytes"):
         model = tfm.fit_dynamics(chunked, 7, covariates=holidays)
     assert sum(array.reads) == 200
     own = tfm.fit_dynamics(x[800:], 7, covariates=holidays[800:])

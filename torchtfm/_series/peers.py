@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import os
+import time
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+_POLLING_SECONDS = 0.001
 
 
 class Peers:
@@ -59,13 +63,13 @@ class ProcessGroup(Peers):
 
     def add(self, tensors: list[Tensor]) -> list[Tensor]:
         flat = self._outgoing(torch.cat([tensor.flatten() for tensor in tensors]))
-        dist.all_reduce(flat, group=self._group)
+        _finish(dist.all_reduce(flat, group=self._group, async_op=flat.is_cpu))
         parts = flat.to(tensors[0].device).split([tensor.numel() for tensor in tensors])
         return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
 
     def maximum(self, tensor: Tensor) -> Tensor:
         result = self._outgoing(tensor)
-        dist.all_reduce(result, dist.ReduceOp.MAX, group=self._group)
+        _finish(dist.all_reduce(result, dist.ReduceOp.MAX, self._group, result.is_cpu))
         return result.to(tensor.device)
 
     def gather(self, tensor: Tensor) -> list[Tensor]:
@@ -77,9 +81,19 @@ class ProcessGroup(Peers):
     def from_first(self, tensor: Tensor) -> Tensor:
         result = self._outgoing(tensor.detach())
         first = 0 if self._group is None else dist.get_global_rank(self._group, 0)
-        dist.broadcast(result, first, group=self._group)
+        _finish(dist.broadcast(result, first, group=self._group, async_op=result.is_cpu))
         return result.to(tensor.device)
 
     def gather_integers(self, values: Sequence[int]) -> list[list[int]]:
         own = torch.tensor(values, dtype=torch.int64, device="cpu")
         return [part.tolist() for part in self.gather(own)]
+
+
+def _finish(work: Any) -> None:
+    """Polls before it sleeps. With every core busy, a sleeper waits milliseconds to be woken."""
+    if work is None:
+        return
+    deadline = time.monotonic() + _POLLING_SECONDS
+    while hasattr(os, "sched_yield") and not work.is_completed() and time.monotonic() < deadline:
+        os.sched_yield()
+    work.wait()

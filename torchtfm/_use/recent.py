@@ -13,8 +13,8 @@ from torchtfm._series.source import Chunked, SeriesLike, Sharded, open_source
 from torchtfm._series.survey import reject_non_finite
 from torchtfm._use.whole_series import in_memory
 
-BYTES_PER_NUMBER = 128  # That a forecaster's fit holds at its peak.
-_LEAST_NUMBERS = 1 << 20  # A budget that is meant for blocks must not starve the fit.
+BYTES_PER_NUMBER = 192  # That a forecaster's fit holds at its peak.
+_LEAST_NUMBERS = 1 << 19  # A budget that is meant for blocks must not starve the fit.
 
 
 class Recent(NamedTuple):
