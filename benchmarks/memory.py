@@ -21,12 +21,17 @@ def _mebibytes(field: str) -> float:
     return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
+def peak_memory() -> float:
+    """The most that this process has held, in MiB."""
+    return _mebibytes("VmHWM")
+
+
 def added_memory(run: Callable[[], object]) -> float:
     """The rise in peak resident memory, in MiB."""
     Path("/proc/self/clear_refs").write_text("5")
     before = _mebibytes("VmRSS")
     run()
-    return _mebibytes("VmHWM") - before
+    return peak_memory() - before
 
 
 def added_beyond_page_cache(run: Callable[[], object]) -> float:

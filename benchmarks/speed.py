@@ -1,20 +1,23 @@
-"""`fit` on the native back end beside the reference, whole and stage by stage."""
+"""`fit` beside plain batched PyTorch and beside its own reference back end, and stage by stage."""
 
 from __future__ import annotations
 
 import argparse
 import functools
 import statistics
+import warnings
 
 import torch
 
 import torchtfm as tfm
 from benchmarks import limits
 from benchmarks.measure import label, sample, seconds, speedup, table
+from benchmarks.plain import plain_fit
 from benchmarks.stages import OUTSIDE, by_stage, median_seconds
 
 SHAPES = [(576, 10, 10), (100, 40, 40), (200, 80, 80), (200, 20, 20, 20), (500, 200, 200)]
 OTHER_SHAPES = [(131, 37, 53), (90, 23, 17, 11), (120, 9, 8, 7, 6), (5000, 6, 9), (30, 120, 70)]
+LOPSIDED = [(700, 4, 600), (560, 5, 530), (400, 25, 800), (150, 1000, 10), (600, 30, 550)]
 
 
 def fit(x: torch.Tensor, backend: str) -> tfm.FactorModel:
@@ -23,13 +26,17 @@ def fit(x: torch.Tensor, backend: str) -> tfm.FactorModel:
 
 
 def whole_row(shape: tuple[int, ...], device: str) -> list[str]:
-    row = [label(shape)]
-    for dtype in (torch.float64, torch.float32):
-        run = functools.partial(fit, sample(shape).to(device, dtype))
-        row.append(
-            f"{speedup(functools.partial(run, 'native'), functools.partial(run, 'reference')):.1f}"
-        )
-    return row
+    x, ratios = sample(shape).to(device), []
+    for data in (x, x.float()):
+        plain = functools.partial(plain_fit, data)
+        ratios.append(speedup(functools.partial(fit, data, "native"), plain))
+    ratios.append(speedup(lambda: fit(x, "native"), lambda: fit(x, "reference")))
+    return [label(shape), *(f"{ratio:.1f}" for ratio in ratios)]
+
+
+def lopsided_row(shape: tuple[int, ...], device: str) -> list[str]:
+    x = sample(shape).to(device)
+    return [label(shape), f"{speedup(lambda: fit(x, 'native'), lambda: plain_fit(x)):.1f}"]
 
 
 def stage_table(x: torch.Tensor) -> str:
@@ -70,10 +77,15 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args()
     torch.manual_seed(0)
+    warnings.simplefilter("ignore")
     given = [tuple(map(int, shape.split(","))) for shape in options.shapes]
 
     rows = (whole_row(shape, options.device) for shape in given or SHAPES + OTHER_SHAPES)
-    print(table("Times the reference's speed", ["shape", "float64", "float32"], rows))
+    header = ["shape", "plain, float64", "plain, float32", "reference, float64"]
+    print(table("Times as fast as", header, rows))
+    if not given:
+        rows = (lopsided_row(shape, options.device) for shape in LOPSIDED)
+        print(f"\n{table('Lopsided shapes', header[:2], rows)}")
     for shape in given or SHAPES:
         print(f"\n{stage_table(sample(shape).to(options.device))}")
     print(f"\n{tfm.backend_info()}")

@@ -20,14 +20,15 @@ OUTSIDE = "Python, draws and checks"
 _ENTRIES = ("run", "run_fused")
 _NAMES = {
     "moments": "means",
-    "fibre_sum": "fibre sums",
+    "condensed_rows": "condensing",
+    "fibre_sum": "sums over shared subsets",
     "rough_scatter": "covariances of subsets",
-    "mode_scatter": "condensing",
-    "cholesky_rows": "condensing",
+    "projected_scatter": "covariances, by batches",
+    "sum_of_best": "best subsets",
+    "resample_vote": "resamples",
     "directional_scatters": "projections",
     "next_directions": "eigenvectors",
-    "best_samples": "eigenvalues",
-    **dict.fromkeys(["mark_smallest", "weigh_draws", "unit_diagonal", "vote"], OUTSIDE),
+    **dict.fromkeys(["mark_smallest", "weigh_draws"], OUTSIDE),
 }
 
 
@@ -39,33 +40,29 @@ class Cost:
     is_single: bool = False  # In float32, where the peak is twice that in float64.
 
 
-def _stage(op: str, arguments: tuple[Any, ...]) -> str:
-    if op != "projected_scatter":
-        return _NAMES.get(op, op)
-    weights = arguments[2]
-    # Apart, as sums by table do less arithmetic than the formula that is counted.
-    return (
-        "covariances of subsets" if torch.equal(weights, weights**2) else "covariances of resamples"
-    )
-
-
 def _multiply_adds(op: str, x: torch.Tensor, *rest: Any) -> float:
     """The fewest that the formula allows: one triangle of each symmetric result."""
     if op == "next_directions":
-        return 2 / 3 * len(x) * sum(size**3 for size in rest[0])
+        return 2 / 3 * len(x) * sum(size**3 for size in x.shape[1:])
     if op == "directional_scatters":
         return 2 * x.numel() + x.shape[1] * sum(size * (size + 1) / 2 for size in x.shape[2:])
-    if op == "cholesky_rows":
-        return x.numel() * x.shape[-1] / 6
-    if op in ("eigenvalues", "eigenvectors", "best_samples"):
+    if op in ("eigenvalues", "eigenvectors"):
         return 2 / 3 * x.numel() * x.shape[-1]  # The reduction to tridiagonal form.
+    if op == "condensed_rows":
+        return x.numel() * (rest[0].numel() + 1) / 2 + rest[0].numel() ** 3 / 6
     if op == "mode_scatter":
         return x.numel() * (rest[1] + 1) / 2
     if op == "moments":
         return x.numel()
-    samples, size = rest[1].shape[1], x.shape[rest[2] + 2] if op == "rough_scatter" else rest[2]
-    products = 0 if op == "fibre_sum" else x.shape[0] * x.shape[1] * size * (size + 1) / 2
-    return samples * (x.numel() + products)
+    size = rest[2] if op in ("fibre_sum", "projected_scatter") else x.shape[rest[2] + 2]
+    products = 0 if op == "fibre_sum" else x.shape[1] * size * (size + 1) / 2
+    reduction = 2 / 3 * size**3 if op in ("sum_of_best", "resample_vote") else 0
+    return rest[1].shape[-2] * (x.numel() + len(x) * (products + reduction))
+
+
+def _is_single(op: str, arguments: tuple[Any, ...]) -> bool:
+    is_screened = op == "rough_scatter" or (op == "resample_vote" and arguments[-1] is not None)
+    return is_screened or arguments[0].dtype == torch.float32
 
 
 def by_stage(fit: Callable[[], object]) -> dict[str, Cost]:
@@ -79,8 +76,8 @@ def by_stage(fit: Callable[[], object]) -> dict[str, Cost]:
             return run(step, *arguments)
         results, start, is_timing = [], time.perf_counter(), True
         elapsed = seconds(lambda: results.append(run(step, *arguments)))
-        is_single, is_timing = op == "rough_scatter" or arguments[0].dtype == torch.float32, False
-        cost = costs[_stage(op, arguments) + (", float32" if is_single else "")]
+        is_single, is_timing = _is_single(op, arguments), False
+        cost = costs[_NAMES.get(op, op) + (", float32" if is_single else "")]
         cost.is_single = is_single
         cost.seconds += elapsed
         cost.multiply_adds += _multiply_adds(op, *arguments)

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 _PER_READ = 16  # Multiply-adds that a processor could make while it reads one number from memory.
+_PER_DRAW = 300  # Likewise, while it draws a random number and ranks it.
 _SAMPLES, _RESAMPLES = 200, 51
 _RANK = 2
 # Each filling round makes about 100 changes of basis, and each forecaster about 60 passes.
@@ -33,13 +34,15 @@ def counted(name: str, shape: tuple[int, ...], result: Any) -> float:
         """No more than there are different ones."""
         counts = [min(most, math.prod(choices) // own) for own in choices]
         pairs = zip(counts, dims, strict=True)
-        return sum(read + n * (numbers + decomposition(times, size)) for n, size in pairs)
+        draws = most * (order > 1) * _PER_DRAW * sum(dims)
+        return draws + sum(read + n * (numbers + decomposition(times, size)) for n, size in pairs)
 
     unprojected = sum(decomposition(numbers // size, size) for size in dims)
     averaging = samples(_SAMPLES, [math.comb(min(d, 20), max(min(d, 20) // 2, 1)) for d in dims])
     steps = getattr(result, "n_iter", None) or len(getattr(result, "path", ()))
     by_time = order * times * numbers * min(1, math.prod(dims) / times)
     turns = sum(min(size, 256) for size in dims) + 8 * math.log2(times) + _PER_READ * (order + 4)
+    pairs = sum((2 + 8 * _PER_READ / times) * numbers * size + size**3 for size in dims)
     works = {
         "full_sum": sweep(1),
         "pre_averaging": averaging,
@@ -50,7 +53,7 @@ def counted(name: str, shape: tuple[int, ...], result: Any) -> float:
         "hosvd": unprojected,
         "tipup": 3 * unprojected,
         "topup": 3 * unprojected + by_time,
-        "pairwise": sum(2 * numbers * size + 8 * read + size**3 for size in dims),
+        "pairwise": 8 * read + pairs,
         "hooi": unprojected + steps * sweep(_RANK),
         "itipup": 3 * (unprojected + steps * sweep(_RANK)),
         "itopup": 3 * (unprojected + steps * sweep(_RANK)) + by_time,
@@ -59,7 +62,8 @@ def counted(name: str, shape: tuple[int, ...], result: Any) -> float:
         "ratio": 3 * (unprojected + steps * sweep(_RANK)),
         "ic": 4 * unprojected + 3 * steps * sweep(_RANK),
         "contrast": unprojected + steps * (6 * sweep(4) + 30 * read),
-        "validation": 4 * unprojected + (steps + 1) * (4 * sweep(4) + 40 * order * read),
+        "validation": 4 * unprojected
+        + (steps + 1) * (4 * sweep(4) + 40 * order * read * (1 + 10 / times)),
         "fit with gaps": unprojected + 500 * read,
         "impute": _FILLER_TRANSFORMS * numbers * turns / 2,  # In float32, at twice the rate.
         "fit_dynamics": (_FORECASTER_PASSES * read + 60 * numbers * turns) / 2,

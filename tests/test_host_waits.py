@@ -84,7 +84,8 @@ def test_impute(cuda, count, path, monkeypatch):
         "impute", path, calls["record"], cuda.waits.total(), launches, cuda.ops.total()
     )
     # The steps that a GPU makes before the host looks change nothing.
-    assert torch.equal(filled, tfm.impute(x, generator=seeded()))
+    with tfm.use_backend("reference"):  # The CPU's own products round in another way.
+        assert torch.equal(filled, tfm.impute(x, generator=seeded()))
 
 
 @EACH_PATH

@@ -15,6 +15,7 @@ from benchmarks.study.runs import Run
 
 Results = dict[str, list[Run]]
 
+_LEADING_METHODS = "iterative_projection", "hooi", "whitened"
 # The shares of right ranks in the paper's Tables 2 and 3, by size and then by setting.
 PAPER_SHARES = {
     "bootstrap": (
@@ -73,6 +74,14 @@ def _rank_row(runs: list[Run], size: int, setting: int) -> list[str]:
     return row
 
 
+def _summary_rows(results: Results) -> Iterator[list[str]]:
+    for j, setting in enumerate(SETTINGS):
+        if runs := results.get(paper_cell(setting, SIZES[0])):
+            shares = [_share(runs, rule).split()[0] for rule in ("bootstrap", "contrast")]
+            errors = [_median(runs, method).split()[0] for method in _LEADING_METHODS]
+            yield [setting, f"{PAPER_SHARES['bootstrap'][0][j]:.2f}", *shares, *errors]
+
+
 def _time_rows(results: Results) -> Iterator[list[str]]:
     by_size = [
         [run for setting in SETTINGS for run in results.get(paper_cell(setting, size), [])]
@@ -88,6 +97,11 @@ def _time_rows(results: Results) -> Iterator[list[str]]:
 
 def tables(results: Results) -> Iterator[str]:
     rivals = ("iterative_projection", "hooi")
+    yield table(
+        f"At {label(SIZES[0])}: the share of right ranks, and the median loading error",
+        ["setting", "paper", "bootstrap", "contrast", *_LEADING_METHODS],
+        _summary_rows(results),
+    )
     yield table(
         "Share of runs with every rank right",
         ["size", "setting", "bootstrap", "paper", "ratio", "paper", "ic", "contrast"],

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtfm._linalg.eigen import peak_signs
 from torchtfm._linalg.turning import turn
 
 _LARGEST_EIGENPROBLEM = 384
@@ -80,6 +81,7 @@ def learn_basis(fibres: Tensor, most: int) -> tuple[Basis, Tensor]:
 def _eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
     """Largest first, and safe to divide by."""
     values, vectors = torch.linalg.eigh(gram)
+    vectors = vectors * peak_signs(vectors)  # Or rounding could flip one, and with it the draws.
     return values.flip(0).maximum(values[-1] * 1e-7).clamp_min(1e-20), vectors.flip(1)
 
 
