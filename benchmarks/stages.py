@@ -43,7 +43,7 @@ class Cost:
 def _multiply_adds(op: str, x: torch.Tensor, *rest: Any) -> float:
     """The fewest that the formula allows: one triangle of each symmetric result."""
     if op == "next_directions":
-        return 2 / 3 * len(x) * sum(size**3 for size in x.shape[1:])
+        return 2 / 3 * len(x) * sum(matrix.shape[-1] ** 3 for matrix in rest[0])
     if op == "directional_scatters":
         return 2 * x.numel() + x.shape[1] * sum(size * (size + 1) / 2 for size in x.shape[2:])
     if op in ("eigenvalues", "eigenvectors"):

@@ -1,5 +1,7 @@
 """The examples, the docs' snippets and the study's command, run as a user runs them."""
 
+import ast
+import inspect
 import re
 import runpy
 import socket
@@ -87,3 +89,15 @@ def test_the_study_keeps_finished_cells(tmp_path):
     assert run_python(*arguments, cwd=ROOT).returncode == 0
     assert lost.exists()
     assert [path.stat().st_mtime_ns for path in kept] == times
+
+
+def test_the_calls_offered_to_users_of_r_are_real():
+    rows = [line.split("|") for line in (ROOT / "docs" / "from-r.md").read_text().splitlines()]
+    cells = " ".join(row[2] for row in rows if len(row) > 3)
+    calls = [ast.parse(text).body[0].value for text in re.findall(r"`(\w+\([^`]*\))`", cells)]
+    assert len(calls) > 10
+    for call in calls:
+        signature = inspect.signature(getattr(tfm, call.func.id))
+        named = {keyword.arg for keyword in call.keywords}
+        assert named <= set(signature.parameters), ast.unparse(call)
+        signature.bind(*call.args, **dict.fromkeys(named))

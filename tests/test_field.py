@@ -36,6 +36,17 @@ def test_a_basis_is_orthonormal_and_starts_with_the_strongest_direction(size, co
     assert (gains > 0).all()
 
 
+@pytest.mark.parametrize("size", [3, 20, 100])
+def test_a_basis_turns_many_fibres_as_it_does_few(size):
+    fibres = torch.randn(size, 6000)
+    with torch.no_grad():
+        basis = learn_basis(fibres, 30)[0]
+        matrix = basis.into(torch.eye(size), torch.empty(size, size))
+        coordinates = basis.into(fibres, torch.empty_like(fibres))
+        assert_close(coordinates, fibres.T @ matrix, rtol=0, atol=1e-4)
+        assert_close(basis.out_of(coordinates, torch.empty_like(fibres)), fibres, rtol=0, atol=1e-4)
+
+
 def test_gains_undo_the_spread_of_the_eigenvalues_of_noise():
     fibres = torch.randn(40, 160, dtype=torch.float64)
     values = torch.linalg.eigvalsh(fibres @ fibres.T).flip(0) / 160

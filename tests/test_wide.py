@@ -136,6 +136,13 @@ def test_gaps_in_a_long_mode_are_fitted_as_well_as_none():
     assert distance(model, truth) < 1.4 * distance(tfm.hooi(truth.x, 2), truth)
 
 
+def test_the_bootstrap_names_a_rule_that_copes_with_a_very_long_mode():
+    x = tfm.simulate(30, (4, 2500), 2, noise="independent", noise_scale=3, generator=seeded()).x
+    with pytest.warns(UserWarning, match='rank of mode 1; .* try rank="contrast"'):
+        assert tfm.fit(x, generator=seeded()).rank[1] == 10
+    assert tfm.fit(x, "contrast", generator=seeded()).rank == (2, 2)
+
+
 def test_pairwise_refuses_a_long_mode_before_reading_it():
     class Unread:
         shape, dtype = (50, 3, 8193), np.float64

@@ -8,8 +8,6 @@
 namespace tfm {
 namespace {
 
-constexpr int kLargestBasis = 64;  // Beyond it, BLAS is as fast.
-
 // A panel is (size, kTileColumns), with a margin of rows up to a whole vector.
 template <class T>
 void panel_from_columns(const T* source, int64_t stride, int64_t size, int64_t fibres, T* panel) {
@@ -67,7 +65,6 @@ int change_basis(int threads, const tfm_fibre_layout& layout, const T* source, c
                  T* out) {
   constexpr int64_t kColumns = kTileColumns<T>;
   const int64_t count = layout.count, size = layout.size;
-  if (matrix && size > kLargestBasis) return TFM_OUT_OF_REACH;
   const Scratch packed(((matrix ? round_up(size, kTileRows) * size : 0) + 1) * sizeof(T));
   if (!packed.data) return TFM_OUT_OF_MEMORY;
   T* tile = static_cast<T*>(packed.data);

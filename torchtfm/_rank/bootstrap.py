@@ -18,7 +18,7 @@ from torchtfm._linalg.modes import Loadings, rowwise_kron
 from torchtfm._loadings.projection import project_iteratively
 from torchtfm._model import RankEstimate
 from torchtfm._rank.polling import poll
-from torchtfm._rank.voting import Ballot
+from torchtfm._rank.voting import Ballot, Verdict
 from torchtfm._series.condense import condensed
 from torchtfm._series.draws import Draws, weigh_draws
 from torchtfm._series.samples import Samples
@@ -84,10 +84,7 @@ def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> Ra
 
     for mode, verdict in enumerate(verdicts):
         if verdict.is_capped:
-            warn(
-                f"max_rank={settings.max_rank} limits the rank of mode {mode}; "
-                "call bootstrap_rank with a larger one"
-            )
+            warn(_about_the_cap(series, mode, verdict, ballot))
     # A mode of size 1 has no correlations to judge, and only one possible rank.
     rank = tuple(v.rank if size > 1 else 1 for v, size in zip(verdicts, series.dims, strict=True))
     return RankEstimate(
@@ -98,6 +95,13 @@ def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> Ra
         votes=tuple(series.tensor(np.array(verdict.votes)) for verdict in verdicts),
         path=(rank,),
     )
+
+
+def _about_the_cap(series: Series, mode: int, verdict: Verdict, ballot: Ballot) -> str:
+    cure = "call bootstrap_rank with a larger one"
+    if series.dims[mode] > series.n_times and verdict.threshold == ballot.thresholds[-1]:
+        cure = 'in a mode far longer than T, noise can pass every threshold: try rank="contrast"'
+    return f"max_rank={ballot.max_rank} limits the rank of mode {mode}; {cure}"
 
 
 @functools.lru_cache(maxsize=16)

@@ -34,15 +34,15 @@ def leading_directions(
     series: Series, covariances: Sequence[Scatter], earlier: Sequence[Loadings]
 ) -> tuple[Loadings, NDArray[Any]]:
     """The leading eigenvectors, and the sine of the widest mode's angle to each of `earlier`."""
-    matrices, longest = [covariance.values for covariance in covariances], max(series.dims)
-    if is_wide(series.n_times, longest) or (series.like.is_cpu and longest >= krylov.LEAST_SIZE):
+    matrices = [covariance.values for covariance in covariances]
+    if is_wide(series.n_times, max(series.dims)):
         directions, sines = _turned(covariances, earlier)
     elif series.like.is_cpu or all(runs_natively("eigenvectors", m, 1) for m in matrices):
-        directions, sines = next_directions(series.center, matrices, earlier)
+        directions, sines = _from_squares(series, matrices, earlier)
     else:
         # PyTorch's eigensolver would wait for each mode, so one wait brings all the matrices over.
         matrices, *trail = _on_host([matrices, *earlier])
-        directions, sines = _turned(list(map(Scatter, matrices)), trail)
+        directions, sines = _from_squares(series, matrices, trail)
         directions = [sent(direction, series.like) for direction in directions]
     return directions, series.decide(sines)
 
@@ -65,10 +65,18 @@ def directional_scatters(x: Tensor, center: Tensor, directions: Loadings) -> lis
 
 @fused
 def next_directions(
-    center: Tensor, matrices: Sequence[Tensor], earlier: Sequence[Loadings]
+    like: Tensor, matrices: Sequence[Tensor], earlier: Sequence[Loadings]
 ) -> tuple[Loadings, Tensor]:
-    """`leading_directions` from square matrices, for a series whose centre is like this."""
+    """`leading_directions`, from square matrices in the dtype and place of `like`."""
     return _turned(list(map(Scatter, matrices)), earlier)
+
+
+def _from_squares(
+    series: Series, matrices: Sequence[Tensor], earlier: Sequence[Loadings]
+) -> tuple[Loadings, Tensor]:
+    if max(series.dims) >= krylov.LEAST_SIZE:  # There Lanczos beats the fused step.
+        return _turned(list(map(Scatter, matrices)), earlier)
+    return next_directions(matrices[0], matrices, earlier)
 
 
 def _turned(covariances: Sequence[Scatter], earlier: Sequence[Loadings]) -> tuple[Loadings, Tensor]:

@@ -164,12 +164,11 @@ class Series:
 
     def decide(self, evidence: Tensor) -> NDArray[Any]:
         """Bring numbers to the host to branch on. All processes see the first one's."""
-        if self.source.peers.count > 1:
-            if evidence.is_cpu:  # All must use one back end, whichever worked on the host.
-                evidence = sent(evidence, self.like, evidence.dtype)
-            evidence = self.source.peers.from_first(evidence)
-        is_plain = evidence.is_cpu and not evidence.requires_grad
-        return evidence.numpy() if is_plain else evidence.numpy(force=True)
+        if self.source.peers.count > 1 and evidence.is_cpu:
+            # All must use one back end, whichever of them worked this out on the host.
+            evidence = sent(evidence, self.like, evidence.dtype)
+        agreed = self.source.peers.from_first(evidence)
+        return agreed.numpy(force=agreed.requires_grad or not agreed.is_cpu)
 
     def tensor(self, array: NDArray[Any]) -> Tensor:
         """An array on this series' device, and in its dtype unless it holds indices or flags."""

@@ -42,15 +42,15 @@ class CpuKernels(Kernels):
         return out
 
     def _next_directions(
-        self, center: Tensor, matrices: Sequence[Tensor], earlier: Sequence[Sequence[Tensor]]
+        self, like: Tensor, matrices: Sequence[Tensor], earlier: Sequence[Sequence[Tensor]]
     ) -> tuple[list[Tensor], Tensor]:
-        members, count = center.shape[0], len(earlier)
-        modes, vectors, squares = _modes(*center.shape)
-        matrices = _each_dense(matrices, squares, center)
-        trail = _each_dense([*itertools.chain(*earlier)], vectors * count, center)
-        out, sines = list(map(center.new_empty, vectors)), center.new_empty((members, count))
+        members, count = matrices[0].shape[0], len(earlier)
+        modes, vectors, squares = _modes(members, *[m.shape[-1] for m in matrices])
+        matrices = _each_dense(matrices, squares, like)
+        trail = _each_dense([*itertools.chain(*earlier)], vectors * count, like)
+        out, sines = list(map(like.new_empty, vectors)), like.new_empty((members, count))
         arguments = _listed(matrices), _listed(trail), count, _listed(out), sines.data_ptr()
-        self._call("tfm_next_directions", center, modes, members, *arguments)
+        self._call("tfm_next_directions", like, modes, members, *arguments)
         return out, sines
 
     def _sum_of_best(
