@@ -16,8 +16,11 @@ int mark_smallest(const double* keys, int64_t samples, int64_t size, int64_t cou
       const Vec<double> own = load(keys + i, size - i);
       decltype(own < own) smaller{};
       for (int64_t j = 0; j < size; ++j) smaller -= keys[j] < own;  // True is -1 in a lane.
-      for (int lane = 0; lane < kLanes<double> && i + lane < size; ++lane) {
-        out[i + lane] = smaller[lane] < count;
+      const Vec<double> marks = smaller < count ? broadcast(1.0) : Vec<double>{};
+      if constexpr (sizeof(T) == sizeof(double)) {
+        store(out + i, marks, size - i);
+      } else {
+        store(out + i, narrow(marks, marks), lesser<int64_t>(size - i, kLanes<double>));
       }
     }
   }
