@@ -104,9 +104,8 @@ def recent_history(
     if values.isinf().any():
         check_finite(x, "x", allow_nan=True)
     known = standardized(rows, fitted.covariate_mean, fitted.covariate_scale, skipped + first)
-    return History(values, offset + skipped + first - fitted.start, known.to(x.device)), len(
-        x
-    ) - end
+    start = offset + skipped + first - fitted.start
+    return History(values, start, known.to(x.device)), len(x) - end
 
 
 def _check_suits(x: Tensor, fitted: Fitted, covariates: object) -> None:
