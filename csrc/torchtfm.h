@@ -13,7 +13,7 @@ extern "C" {
 
 /* Raise it with any change to this file, cpu/fused.h or cuda/readiness.h, here and in
  * torchtfm/ops/_library.py. */
-#define TFM_ABI_VERSION 4
+#define TFM_ABI_VERSION 5
 
 enum tfm_status {
   TFM_OK = 0,

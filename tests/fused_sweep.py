@@ -8,6 +8,7 @@ import torch
 import literal
 import torchtfm as tfm
 from sweeping import around, assert_near
+from torchtfm._fitting.halving import halving_run
 from torchtfm._linalg.turning import change_basis
 from torchtfm._rank.polling import resample_vote
 from torchtfm._rank.voting import Ballot
@@ -69,6 +70,28 @@ def sweep_projections(kernels, dtype):
         )
         for pair in zip([*ours, sines], [*twins, twin_sines], strict=True):
             yield assert_near(*pair, ("next_directions", *case), scale=1)
+
+
+def sweep_halving_runs(kernels, dtype):
+    for dims in [(1, 1), (2, 5), (9, 8), (47, 49), (5, 1, 4), (3, 4, 2, 5)]:
+        truth, center = unit_directions(1, dims, dtype), torch.randn(1, *dims, dtype=dtype)
+        pattern = torch.from_numpy(
+            literal.kron_except([q.view(-1).numpy() for q in truth], len(dims))
+        )
+        signal = 30 * torch.randn(20, 1, dtype=dtype) * pattern.to(dtype)
+        x = center + torch.randn(1, 20, *dims, dtype=dtype) + signal.view(20, *dims)
+        start = [q + 0.3 * q.roll(1, 1) for q in truth]
+        start = [q / q.norm() for q in start]
+        for most in (1, 20):
+            ours, twins = both(kernels, halving_run, x, center, start, 1e-3, most)
+            assert ours[2] == twins[2]
+            assert bool(ours[2]) == (most > 1 or max(dims) == 1)
+            for pair in zip([*ours[0], *ours[1]], [*twins[0], *twins[1]], strict=True):
+                yield assert_near(*pair, ("halving_run", dims, most))
+    # Each mode's direction sends the other to the axis that it is not on, for ever.
+    x, first = torch.diag_embed(torch.eye(2, dtype=dtype))[None], torch.eye(2, dtype=dtype)
+    start = [first[None, :, :1], first[None, :, 1:]]
+    assert [run[2] for run in both(kernels, halving_run, x, 0 * x[:, 0], start, 1e-3, 9)] == [0, 0]
 
 
 def rough_cases():
@@ -188,5 +211,5 @@ def sweep_bases(kernels, dtype):
 def sweep_fused(kernels, dtype):
     torch.manual_seed(0)
     parts = sweep_projections, sweep_rough_scatters, sweep_best_samples, sweep_condensing
-    for part in (*parts, sweep_draws, sweep_votes, sweep_bases):
+    for part in (*parts, sweep_draws, sweep_votes, sweep_bases, sweep_halving_runs):
         yield from part(kernels, dtype)

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import literal
 import torchtfm as tfm
 from helpers import distance, estimate, seeded
-from torchtfm._loadings import averaging
+from torchtfm._loadings import averaging, projection
 from torchtfm._rank import bootstrap
 from torchtfm._rank.voting import Ballot, vote
 from torchtfm._series.block import end_mode
@@ -126,6 +126,29 @@ def test_fit_finds_the_truth(dims, device):
     for loading, values in zip(model.loadings, model.eigenvalues, strict=True):
         assert (loading.amax(0) > -loading.amin(0)).all()
         assert (values.diff() <= 0).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*(converge|cycle)")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_run_in_one_call_ends_where_the_driver_would(dtype, monkeypatch):
+    quick, outcomes = projection.converged_quickly, set()
+
+    def watched(*arguments):
+        taken.append(quick(*arguments))
+        return taken[-1]
+
+    cases = itertools.product(["Ia", "IIIa"], [(60, 9, 8), (300, 5, 6), (40, 6, 5, 4)], range(12))
+    for setting, (length, *dims), seed in cases:
+        x = tfm.simulate_setting(setting, length, dims, generator=seeded(seed)).x.to(dtype)
+        taken, models = [], []
+        for shortcut in (watched, lambda *_: None):
+            monkeypatch.setattr(projection, "converged_quickly", shortcut)
+            max_iter = 30 if seed % 4 else 3
+            models.append(tfm.iterative_projection(x, 2, max_iter=max_iter, generator=seeded()))
+        ours, driven = ((m.n_iter, m.converged, m.cycle, m.loadings, m.eigenvalues) for m in models)
+        assert_close(ours, driven, rtol=0, atol=0)
+        outcomes.add((taken[0] is not None, *driven[1:3]))
+    assert outcomes >= {(True, True, 0), (False, True, 0), (False, False, 0), (False, False, 2)}
 
 
 def test_fit_chains_the_steps(x):

@@ -117,6 +117,16 @@ int tfm_next_directions(tfm_context* context, const tfm_modes* modes, int64_t me
   });
 }
 
+int tfm_halving_run(tfm_context* context, const tfm_modes* modes, int64_t times, const void* x,
+                    const void* center, const void* const* start, double tolerance,
+                    void* const* directions, void* const* scatters, int64_t* steps) {
+  const bool valid = is_valid(modes) && times > 0 && *steps > 0;
+  return dispatch(context, valid, [&](auto& kernels, int threads) {
+    return kernels.halving_run(threads, *modes, times, Array{x}, Array{center}, start, tolerance,
+                               directions, scatters, steps);
+  });
+}
+
 int tfm_sum_of_best(tfm_context* context, const tfm_shape* shape, const void* x, const void* center,
                     const void* weights, int64_t pools, int64_t step, int64_t count, void* out) {
   const bool valid = tfm::is_valid(shape) && tfm::is_valid_selection(pools, shape->size, 2, step) &&

@@ -33,6 +33,14 @@ TFM_API int tfm_next_directions(tfm_context* context, const tfm_modes* modes, in
                                 const void* const* matrices, const void* const* earlier,
                                 int64_t count, void* const* out, void* sines);
 
+/* For one member, repeats the two steps above from `start`, at most `steps` times, and only while
+ * each sine is at most half the last. `steps` gets the number that brought the sine below
+ * `tolerance`, or else 0. `directions` and `scatters` get the last step's results. */
+TFM_API int tfm_halving_run(tfm_context* context, const tfm_modes* modes, int64_t times,
+                            const void* x, const void* center, const void* const* start,
+                            double tolerance, void* const* directions, void* const* scatters,
+                            int64_t* steps);
+
 /* The matrices of tfm_projected_scatter are cut into `pools` equal runs. out, (pools, size, size),
  * gets the sum of each one's `count` with the largest ratio of eigenvalue number 0 to number
  * `step`. */

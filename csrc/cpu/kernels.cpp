@@ -9,6 +9,7 @@
 #include "draws.h"
 #include "eigenvalues.h"
 #include "eigenvectors.h"
+#include "halving_run.h"
 #include "mode_scatter.h"
 #include "moments.h"
 #include "next_directions.h"
@@ -30,8 +31,8 @@ static constexpr Kernels<T> kKernels{moments<T>,
                                      projected_scatter<float, T>,
                                      directional_scatters<T>,
                                      next_directions<T>,
+                                     halving_run<T>,
                                      sum_of_best<T>,
-
                                      condensed_rows<T>,
                                      resample_vote<T>,
                                      mark_smallest<T>,

@@ -26,6 +26,9 @@ struct Kernels {
   int (*next_directions)(int threads, const tfm_modes&, int64_t members,
                          const void* const* matrices, const void* const* earlier, int64_t count,
                          void* const* out, T* sines);
+  int (*halving_run)(int threads, const tfm_modes&, int64_t times, const T* x, const T* center,
+                     const void* const* start, double tolerance, void* const* directions,
+                     void* const* scatters, int64_t* steps);
   int (*sum_of_best)(int threads, tfm_shape, const T* x, const T* center, const T* weights,
                      int64_t pools, int64_t step, int64_t count, T* out);
   int (*condensed_rows)(int threads, const tfm_shape&, const T* x, const T* center, T* out,

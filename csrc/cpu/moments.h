@@ -46,7 +46,7 @@ int moments(int threads, const T* x, int64_t members, int64_t times, int64_t cel
             T* range) {
   const int64_t width = lesser<int64_t>(kMomentCells, round_up(ceil_div(cells, threads), 32));
   const int64_t strips = ceil_div(cells, width);
-  const double work = double(members) * times * cells;
+  const double work = 4.0 * members * times * cells;  // A difference, a sum and two extremes.
   parallel_for(threads_for(threads, work), members * strips, [&](int64_t task) {
     const int64_t member = task / strips, first = task % strips * width;
     moments_of_cells(x + member * times * cells + first, times, cells, lesser(width, cells - first),

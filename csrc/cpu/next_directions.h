@@ -16,14 +16,24 @@ T sine_between(int64_t size, const T* a, const T* b) {
   return T(sqrt(outside));
 }
 
+inline bool has_small_modes(const tfm_modes& m) {
+  for (int64_t k = 0; k < m.count; ++k) {
+    if (m.dims[k] > kLargestSingleMatrix) return false;
+  }
+  return true;
+}
+
+inline double eigenvector_work(const tfm_modes& m) {
+  double work = 0;
+  for (int64_t k = 0; k < m.count; ++k) work += double(m.dims[k]) * (m.dims[k] * m.dims[k] + 1000);
+  return work;
+}
+
 template <class T>
 int next_directions(int threads, const tfm_modes& m, int64_t members, const void* const* matrices,
                     const void* const* earlier, int64_t count, void* const* out, T* sines) {
-  double work = 0;
-  for (int64_t k = 0; k < m.count; ++k) {
-    if (m.dims[k] > kLargestSingleMatrix) return TFM_OUT_OF_REACH;
-    work += double(members) * m.dims[k] * (m.dims[k] * m.dims[k] + 1000);
-  }
+  if (!has_small_modes(m)) return TFM_OUT_OF_REACH;
+  const double work = members * eigenvector_work(m);
   const int status =
       for_each_part(threads_for(threads, work), members * m.count, true, [&](int, int64_t part) {
         const int64_t member = part / m.count, k = part % m.count;

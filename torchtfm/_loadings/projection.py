@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import RankLike
+from torchtfm._fitting.halving import converged_quickly
 from torchtfm._fitting.iteration import Step, settle
 from torchtfm._fitting.options import Options
 from torchtfm._fitting.path import fit_model
@@ -68,7 +69,8 @@ def project_iteratively(problem: Problem, stopping: Stopping = _STOPPING) -> Est
 
 
 def _iterate(series: Series, start: Loadings, stopping: Stopping) -> Estimate:
-    return settle(series, _projections(series, start), stopping, _explained_at_rank_2)
+    quick = converged_quickly(series, start, stopping)
+    return quick or settle(series, _projections(series, start), stopping, _explained_at_rank_2)
 
 
 def _projections(series: Series, directions: Loadings) -> Iterator[Step]:

@@ -53,6 +53,18 @@ class CpuKernels(Kernels):
         self._call("tfm_next_directions", like, modes, members, *arguments)
         return out, sines
 
+    def _halving_run(
+        self, x: Tensor, center: Tensor, start: Sequence[Tensor], tolerance: float, most: int
+    ) -> tuple[list[Tensor], list[Tensor], int]:
+        (_, times, *dims), steps = x.shape, ctypes.c_int64(most)
+        modes, vectors, squares = _modes(1, *dims)
+        center, start = dense(center, "center", x, (1, *dims)), _each_dense(start, vectors, x)
+        directions, scatters = list(map(x.new_empty, vectors)), list(map(x.new_empty, squares))
+        inputs = times, x.data_ptr(), center.data_ptr(), _listed(start), tolerance
+        outputs = _listed(directions), _listed(scatters), ctypes.byref(steps)
+        self._call("tfm_halving_run", x, modes, *inputs, *outputs)
+        return directions, scatters, steps.value
+
     def _sum_of_best(
         self,
         x: Tensor,

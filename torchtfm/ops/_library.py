@@ -7,7 +7,7 @@ from ctypes import POINTER, c_char_p, c_double, c_int, c_int32, c_int64, c_void_
 from pathlib import Path
 from typing import Any
 
-ABI_VERSION = 4
+ABI_VERSION = 5
 OK, OUT_OF_MEMORY, OUT_OF_REACH, NEEDS_WORKSPACE, DEVICE_ERROR = 0, 2, 3, 4, 1000
 
 
@@ -59,6 +59,7 @@ _FUSED: dict[str, list[Any]] = {
     "tfm_rough_scatter": _HOT_LOOP[1:],
     "tfm_directional_scatters": [POINTER(Modes), c_int64, c_int64, *[c_void_p] * 4],
     "tfm_next_directions": [POINTER(Modes), c_int64, c_void_p, c_void_p, c_int64, *[c_void_p] * 2],
+    "tfm_halving_run": [POINTER(Modes), c_int64, *[c_void_p] * 3, c_double, *[c_void_p] * 3],
     "tfm_sum_of_best": [*_HOT_LOOP[1:-1], *[c_int64] * 3, c_void_p],
     "tfm_condensed_rows": _HOT_LOOP[1:],
     "tfm_resample_vote": [*_HOT_LOOP[1:], c_double, POINTER(Ballot), c_void_p, c_void_p],
