@@ -27,6 +27,7 @@ _NAMES = {
     "sum_of_best": "best subsets",
     "resample_vote": "resamples",
     "directional_scatters": "projections",
+    "halving_run": "projections",
     "next_directions": "eigenvectors",
     **dict.fromkeys(["mark_smallest", "weigh_draws"], OUTSIDE),
 }
@@ -46,6 +47,8 @@ def _multiply_adds(op: str, x: torch.Tensor, *rest: Any) -> float:
         return 2 / 3 * len(x) * sum(matrix.shape[-1] ** 3 for matrix in rest[0])
     if op == "directional_scatters":
         return 2 * x.numel() + x.shape[1] * sum(size * (size + 1) / 2 for size in x.shape[2:])
+    if op == "halving_run":  # One step.
+        return _multiply_adds("directional_scatters", x) + 2 / 3 * sum(d**3 for d in x.shape[2:])
     if op in ("eigenvalues", "eigenvectors"):
         return 2 / 3 * x.numel() * x.shape[-1]  # The reduction to tridiagonal form.
     if op == "condensed_rows":
@@ -80,8 +83,9 @@ def by_stage(fit: Callable[[], object]) -> dict[str, Cost]:
         cost = costs[_NAMES.get(op, op) + (", float32" if is_single else "")]
         cost.is_single = is_single
         cost.seconds += elapsed
-        cost.multiply_adds += _multiply_adds(op, *arguments)
-        cost.bytes += arguments[0].nbytes
+        passes = results[0][2] if op == "halving_run" else 1  # A run that fails counts for nothing.
+        cost.multiply_adds += passes * _multiply_adds(op, *arguments)
+        cost.bytes += passes * arguments[0].nbytes
         inside += time.perf_counter() - start  # With the counting, which is no part of a fit.
         return results[0]
 
