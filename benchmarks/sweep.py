@@ -86,7 +86,9 @@ def main() -> None:
     options = parser.parse_args()
     shapes = [tuple(map(int, shape.split(","))) for shape in options.shapes] or SHAPES
     warnings.simplefilter("ignore")
-    peak, rows = limits.multiply_adds_per_second(torch.ones(1, dtype=torch.float64)), []
+    # One reading can catch a core busy or asleep, which would flatter every figure.
+    like, rows = torch.ones(1, dtype=torch.float64), []
+    peak = max(limits.multiply_adds_per_second(like) for _ in range(100))
     print("Shapes:", *(f"{n}: {label(shape)}" for n, shape in enumerate(shapes, 1)), sep="\n  ")
     for name in options.calls:
         torch.manual_seed(0)
