@@ -31,7 +31,8 @@ def multiply_modes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     n_batch = x.ndim - len(matrices) - 1
     batch, n_times = x.shape[:n_batch], x.shape[n_batch]
     result = [matrix.shape[-1] for matrix in matrices]
-    matrices = _merged(matrices)
+    numbers = n_times * math.prod([max(matrix.shape[-2:]) for matrix in matrices])
+    matrices = _merged(matrices, min(numbers, _LARGEST_MERGED))
     sizes = [matrix.shape[-2] for matrix in matrices]
     # What shrinks the data most goes first, and what swells them last.
     for mode in sorted(range(len(sizes)), key=lambda k: matrices[k].shape[-1] / sizes[k]):
@@ -45,12 +46,12 @@ def multiply_modes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     return x.reshape(*batch, n_times, *result)
 
 
-def _merged(matrices: Sequence[Tensor]) -> Sequence[Tensor]:
+def _merged(matrices: Sequence[Tensor], largest: int) -> Sequence[Tensor]:
     """Short last modes as one, which spares the mode before them a vast batch of tiny products."""
     while len(matrices) > 1:
         *rest, first, second = matrices
         (m, n), (p, q) = first.shape[-2:], second.shape[-2:]
-        if m * n * p * q > _LARGEST_MERGED:
+        if m * n * p * q > largest:
             break
         product = first[..., :, None, :, None] * second[..., None, :, None, :]
         matrices = [*rest, product.flatten(-2).flatten(-3, -2)]
