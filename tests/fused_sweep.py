@@ -196,7 +196,7 @@ def _correlation(rows):
 
 def sweep_bases(kernels, dtype):
     cases = [(count, 3) for count in around(1, 4, 8, 12, 16, 24, 48)] + [(3000, 20)]
-    cases += [(5, size) for size in around(1, 4, 8, 16, 48)]
+    cases += [(5, size) for size in around(1, 4, 8, 16, 32, 48, 63)]
     for (count, size), *flags in itertools.product(cases, (False, True), (False, True)):
         fibres = torch.randn(count, size, dtype=dtype)
         source = (fibres.T if flags[0] else fibres).contiguous()
