@@ -31,6 +31,7 @@ def multiply_modes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     n_batch = x.ndim - len(matrices) - 1
     batch, n_times = x.shape[:n_batch], x.shape[n_batch]
     result = [matrix.shape[-1] for matrix in matrices]
+    # A merged matrix larger than the data costs more than it saves. torch.compile needs the list.
     numbers = n_times * math.prod([max(matrix.shape[-2:]) for matrix in matrices])
     matrices = _merged(matrices, min(numbers, _LARGEST_MERGED))
     sizes = [matrix.shape[-2] for matrix in matrices]
