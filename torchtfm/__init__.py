@@ -5,6 +5,8 @@ import sys as _sys
 from typing import Any as _Any
 
 from torchtfm import ops, plot
+from torchtfm._autoregression.model import TensorAR
+from torchtfm._cp.model import CPModel
 from torchtfm._data.frames import from_frame
 from torchtfm._data.french import read_french
 from torchtfm._data.panel import Panel
@@ -18,6 +20,7 @@ from torchtfm._labels.functions import (
     backtest,
     bootstrap_rank,
     contrast_rank,
+    cp,
     explained_variance,
     fit,
     fit_dynamics,
@@ -40,7 +43,9 @@ from torchtfm._labels.functions import (
     regress_out,
     rolling_factors,
     sample_gaps,
+    standard_errors,
     summary,
+    tensor_ar,
     tipup,
     topup,
     transform,
@@ -52,6 +57,7 @@ from torchtfm._linalg.subspaces import subspace_distance
 from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._series.source import Chunked, Sharded
 from torchtfm._use.rotation import varimax
+from torchtfm._use.standard_errors import StandardErrors
 from torchtfm._use.summary import Summary
 from torchtfm.ops._dispatch import backend_info, use_backend
 
@@ -78,6 +84,7 @@ def __getattr__(name: str) -> _Any:
 
 __all__ = [
     "Backtest",
+    "CPModel",
     "Chunked",
     "Dynamics",
     "FactorModel",
@@ -86,12 +93,15 @@ __all__ = [
     "RankEstimate",
     "Sharded",
     "Simulation",
+    "StandardErrors",
     "Summary",
+    "TensorAR",
     "align",
     "backend_info",
     "backtest",
     "bootstrap_rank",
     "contrast_rank",
+    "cp",
     "explained_variance",
     "fit",
     "fit_dynamics",
@@ -122,8 +132,10 @@ __all__ = [
     "save",
     "simulate",
     "simulate_setting",
+    "standard_errors",
     "subspace_distance",
     "summary",
+    "tensor_ar",
     "tipup",
     "topup",
     "transform",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import torch
 
 from torchtfm._base.checks import RankLike, check_choice
@@ -10,6 +12,7 @@ from torchtfm._fitting.options import Options
 from torchtfm._fitting.path import fit_model
 from torchtfm._fitting.problem import Method
 from torchtfm._loadings import alternating, averaging, pairwise, projection, robust, whitened
+from torchtfm._loadings.trust import warn_if_in_doubt
 from torchtfm._model import FactorModel
 from torchtfm._rank import bootstrap, contrast, spectral, validation
 from torchtfm._series.source import SeriesLike
@@ -43,6 +46,7 @@ _RULES = {
         validation.VALIDATION,
     )
 }
+_REVIEWED = dataclasses.replace(projection.ITERATIVE_PROJECTION, review=warn_if_in_doubt)
 
 
 def method_named(name: str) -> Method:
@@ -64,6 +68,8 @@ def fit(
     progress: bool | None = None,
 ) -> FactorModel:
     """Fit `X_t = mean + F_t x_1 A_1 ... x_K A_K + E_t`. By default, by Chen and Lam's pipeline.
+
+    The default method warns where its answer cannot be trusted; `iterative_projection` does not.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or a
@@ -92,4 +98,5 @@ def fit(
         progress=progress,
     )
     given = _RULES[check_choice(rank, "rank", _RULES)] if isinstance(rank, str) else rank
+    chosen = _REVIEWED if chosen is projection.ITERATIVE_PROJECTION else chosen
     return fit_model(chosen, x, given, options, generator=generator)

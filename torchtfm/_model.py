@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import abc
 import dataclasses
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchtfm._base.devices import moved, widened
+from torchtfm._base.devices import map_tensors, moved, widened
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,7 +40,56 @@ class RankEstimate:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FactorModel:
+class CentredModel(abc.ABC):
+    """What a model of the departures from a mean holds. `FactorModel` describes each field."""
+
+    mean: Tensor
+    scale: Tensor | None = None
+    cycles: tuple[Tensor, ...] = ()
+    converged: bool = True
+    n_iter: int = 0
+    modes: tuple[Any, ...] | None = None
+    labels: tuple[tuple[Any, ...], ...] | None = None
+    _timeline: tuple[Any, ...] | None = None  # The fitted times, as plain data.
+
+    @property
+    @abc.abstractmethod
+    def dims(self) -> tuple[int, ...]:
+        """(d_1, ..., d_K)."""
+
+    @property
+    def seasons(self) -> tuple[int, ...]:
+        """The periods whose means were taken out before the fit."""
+        return tuple(cycle.shape[-len(self.dims) - 1] for cycle in self.cycles)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """A copy on another device or in another floating dtype. Takes what `Tensor.to` takes."""
+        mean = check_floating(self.mean.to(*args, **kwargs))
+        fields: dict[str, Any] = {**self._fields_like(mean), "mean": mean}
+        return dataclasses.replace(self, **fields)
+
+    def _fields_like(self, like: Tensor) -> dict[str, Any]:
+        plain = ("modes", "labels", "_timeline")
+        return {
+            name: map_tensors(lambda tensor: tensor.to(like), value)
+            for name, value in vars(self).items()
+            if name not in plain
+        }
+
+    def _details(self) -> str:
+        modes = f", modes={self.modes}" if self.modes else ""
+        batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
+        seasons = f", seasons={self.seasons}" if self.cycles else ""
+        status = f", converged={self.converged}, n_iter={self.n_iter}" if self.n_iter else ""
+        return modes + seasons + batch + status
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FactorModel(CentredModel):
     """The model `X_t = mean + scale * (F_t x_1 A_1 ... x_K A_K) + E_t`.
 
     After a fit with `batch_dims`, every tensor starts with the batch axes.
@@ -51,7 +101,7 @@ class FactorModel:
         cycles: For each season, (period, d_1, ..., d_K) means by phase, which add to `mean`.
         eigenvalues: For each mode, the whole spectrum of the matrix that gave its loadings.
         method: The estimator's name.
-        converged: Whether the iteration settled, for every member of a batch.
+        converged: Whether the loadings settled, for every member of a batch.
         n_iter: The steps that it took; 0 for a method that does not iterate.
         cycle: The length of the cycle on which iterative projection stopped, else 0.
         rank_estimate: The evidence for the rank, if a rule chose it.
@@ -60,18 +110,10 @@ class FactorModel:
     """
 
     loadings: tuple[Tensor, ...]
-    mean: Tensor
-    scale: Tensor | None = None
-    cycles: tuple[Tensor, ...] = ()
     eigenvalues: tuple[Tensor, ...] = ()
     method: str = "given"
-    converged: bool = True
-    n_iter: int = 0
     cycle: int = 0
     rank_estimate: RankEstimate | None = None
-    modes: tuple[Any, ...] | None = None
-    labels: tuple[tuple[Any, ...], ...] | None = None
-    _timeline: tuple[Any, ...] | None = None  # The fitted times, as plain data.
 
     @property
     def rank(self) -> tuple[int, ...]:
@@ -84,43 +126,28 @@ class FactorModel:
         return tuple(loading.shape[-2] for loading in self.loadings)
 
     @property
-    def seasons(self) -> tuple[int, ...]:
-        """The periods whose means were taken out before the fit."""
-        return tuple(cycle.shape[-len(self.loadings) - 1] for cycle in self.cycles)
-
-    @property
     def batch_shape(self) -> tuple[int, ...]:
         return tuple(self.loadings[0].shape[:-2])
 
-    def to(self, *args: Any, **kwargs: Any) -> FactorModel:
-        """A copy on another device or in another floating dtype. Takes what `Tensor.to` takes."""
-        mean = self.mean.to(*args, **kwargs)
-        if not mean.is_floating_point():
-            raise TypeError(f"a model's dtype must be floating, but {mean.dtype} was asked for")
-        return dataclasses.replace(
-            self,
-            loadings=tuple(loading.to(mean) for loading in self.loadings),
-            mean=mean,
-            scale=None if self.scale is None else self.scale.to(mean),
-            cycles=tuple(cycle.to(mean) for cycle in self.cycles),
-            eigenvalues=tuple(narrowed(values, mean) for values in self.eigenvalues),
-            rank_estimate=self.rank_estimate and evidence_on(self.rank_estimate, mean),
-        )
+    def _fields_like(self, like: Tensor) -> dict[str, Any]:
+        return super()._fields_like(like) | {
+            "eigenvalues": tuple(narrowed(values, like) for values in self.eigenvalues),
+            "rank_estimate": self.rank_estimate and evidence_on(self.rank_estimate, like),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         added = {"cycles": (), "modes": None, "labels": None, "_timeline": None}
         vars(self).update(added | state)  # Older pickles lack those.
 
     def __repr__(self) -> str:
-        modes = f", modes={self.modes}" if self.modes else ""
-        batch = f", batch_shape={self.batch_shape}" if self.batch_shape else ""
-        seasons = f", seasons={self.seasons}" if self.cycles else ""
-        status = f", converged={self.converged}, n_iter={self.n_iter}" if self.n_iter else ""
         cycle = f", cycle={self.cycle}" if self.cycle else ""
         return (
             f"FactorModel(method={self.method!r}, dims={self.dims}, rank={self.rank}"
-            f"{modes}{seasons}{batch}{status}{cycle})"
+            f"{self._details()}{cycle})"
         )
+
+
+_Model = TypeVar("_Model", bound=CentredModel)
 
 
 def evidence_on(evidence: RankEstimate, like: Tensor, copy: bool = False) -> RankEstimate:
@@ -141,14 +168,19 @@ def narrowed(eigenvalues: Tensor, like: Tensor) -> Tensor:
     return eigenvalues.to(like)
 
 
+def check_floating(like: Tensor) -> Tensor:
+    if not like.is_floating_point():
+        raise TypeError(f"a model's dtype must be floating, but {like.dtype} was asked for")
+    return like
+
+
 def check_model(model: object, name: str = "model") -> FactorModel:
     if not isinstance(model, FactorModel):
         raise TypeError(f"{name} must be a FactorModel, but is a {type(model).__name__}")
     return model
 
 
-def check_single(model: object) -> FactorModel:
-    model = check_model(model)
+def check_single(model: _Model) -> _Model:
     if model.batch_shape:
         raise ValueError(f"model must be of one series, but is a batch of {model.batch_shape}")
     return model

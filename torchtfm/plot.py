@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchtfm._base.checks import check_int, check_series_shape
+from torchtfm._cp.model import CPModel
 from torchtfm._drawing.canvas import (
     AS_TYPED,
     DROPPED,
@@ -23,22 +24,23 @@ from torchtfm._drawing.canvas import (
     scree,
     time_axis,
 )
+from torchtfm._drawing.loadings import Mode, bars, heat_maps
 from torchtfm._drawing.paths import MOST_PATHS, Paths, liveliest
 from torchtfm._forecasting.prediction import Prediction
 from torchtfm._labels.kinds import is_labelled, taken_apart
-from torchtfm._model import FactorModel, RankEstimate, check_single, default_modes
+from torchtfm._model import FactorModel, RankEstimate, check_model, check_single, default_modes
+from torchtfm._use.mapping import check_factor_kind
+from torchtfm._use.standard_errors import StandardErrors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = ["eigenvalues", "factors", "forecast", "loadings", "rank"]
 
-_MOST_ROW_LABELS = 40
-
 
 def eigenvalues(model: FactorModel, *, count: int = 15) -> Figure:
     """Each mode's `count` leading eigenvalues, as shares of their sum. Those kept are dark."""
-    check_single(model)
+    check_single(check_model(model))
     count = check_int(count, "count", 1)
     if not model.eigenvalues:
         raise ValueError("model has no eigenvalues, as it did not come from a fit")
@@ -76,32 +78,31 @@ def rank(estimate: RankEstimate | FactorModel) -> Figure:
     return figure
 
 
-def loadings(model: FactorModel, *, labels: Any = None) -> Figure:
-    """A heat map of each mode's loadings.
+def loadings(
+    model: FactorModel | CPModel,
+    *,
+    labels: Any = None,
+    errors: StandardErrors | None = None,
+    level: float = 0.95,
+) -> Figure:
+    """A heat map of each mode's loadings or, with `errors`, bars with their intervals at `level`.
 
     `labels` is each mode's row labels. For a model that has none, it may also be labelled data.
     """
-    names, rows = _mode_names(model, len(check_single(model).rank)), labels
+    model = check_single(check_factor_kind(model))
+    if errors is not None:
+        _check_errors(errors, model)
+        model = model if model.labels else errors.model
+    names, rows = _mode_names(model, len(model.dims)), labels
     if is_labelled(labels):
         names, rows = (names, None) if model.labels else taken_apart(labels, "labels").axes
     rows = rows or model.labels or [range(size) for size in model.dims]
     if (sizes := tuple(len(row) for row in rows)) != model.dims:
         raise ValueError(f"labels must have the model's sizes {model.dims}, but have {sizes}")
-    height = 1.4 + 0.2 * min(max(model.dims), _MOST_ROW_LABELS)
-    figure, axes = panels(1, len(model.rank), 2.2 + 0.35 * min(max(model.rank), 10), height)
-    matrices = [as_array(loading) for loading in model.loadings]
-    limit = max(np.abs(matrix).max() for matrix in matrices)
-    for ax, matrix, name, row_labels in zip(axes[0], matrices, names, rows, strict=True):
-        image = ax.imshow(
-            matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
-        )
-        shown = range(0, len(matrix), math.ceil(len(matrix) / _MOST_ROW_LABELS))
-        ax.set_yticks(shown, [str(row_labels[i]) for i in shown], **AS_TYPED)
-        ax.set_xticks(range(matrix.shape[1]))
-        ax.set_xlabel("factor")
-        ax.set_title(str(name), **AS_TYPED)
-    figure.colorbar(image, ax=axes, label="loading")
-    return figure
+    modes = list(map(Mode, names, rows, map(as_array, model.loadings)))
+    if errors is None:
+        return heat_maps(modes)
+    return bars(modes, [as_array(high - low) / 2 for low, high in errors.interval(level)], level)
 
 
 def factors(values: Any, *, times: Sequence[object] | None = None) -> Figure:
@@ -178,6 +179,18 @@ def forecast(
     figure.legend(handles, names, loc="outside upper right", ncols=3, frameon=False)
     figure.align_ylabels()
     return figure
+
+
+def _check_errors(errors: object, model: FactorModel | CPModel) -> None:
+    if not isinstance(errors, StandardErrors):
+        raise TypeError(f"errors must come from standard_errors, but is a {type(errors).__name__}")
+    pairs = zip(map(as_array, errors.model.loadings), map(as_array, model.loadings), strict=True)
+    is_alike = (errors.model.dims, errors.model.rank) == (model.dims, model.rank)
+    if not (is_alike and all(np.allclose(own, given, atol=1e-5) for own, given in pairs)):
+        raise ValueError(
+            "errors are those of other loadings; call standard_errors on this model, after any "
+            "rotation"
+        )
 
 
 def _mode_names(model: object, order: int) -> Sequence[object]:

@@ -16,6 +16,7 @@ from torchtfm._base.extras import is_instance, require
 from torchtfm._dynamics.seasons import Seasons
 from torchtfm._labels import functions
 from torchtfm._labels.kinds import is_labelled, taken_apart
+from torchtfm._loadings.trust import unjudged
 
 __all__ = ["FactorFeatures"]
 
@@ -60,6 +61,7 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
         self.allow_missing = allow_missing
         self.random_state = random_state
 
+    @unjudged()
     def fit(self, X: Any, y: object = None) -> Self:
         model = functions.fit(
             self._series(X, reset=True),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -25,6 +26,7 @@ _OWN_AR = (0.8, 0.4, -0.4, 0.2, -0.1)
 _BURN_IN = 100
 _COMMON_SOURCES = 10  # r_e
 _SHARE_WITHOUT_COMMON_NOISE = 0.7
+_USUAL_CORRELATION = 0.5
 
 _WEAKNESS = {"I": (0.0, 0.0), "II": (0.0, 0.2), "III": (0.1, 0.2)}
 _LOADING_RANGE = {"a": (-2.0, 2.0), "b": (0.0, 2.0)}
@@ -61,6 +63,7 @@ def simulate(
     weakness: float | Sequence[float] = 0.0,
     loading_range: tuple[float, float] = (-2.0, 2.0),
     noise: str = "correlated",
+    correlation: float | Sequence[float] | None = None,
     noise_scale: float = 1.0,
     df: float | None = None,
     generator: torch.Generator | None = None,
@@ -76,7 +79,9 @@ def simulate(
             0 is a strong factor, and 0.5 the weakest. One number serves every column.
         loading_range: The loadings' entries are uniform on it, before that scaling.
         noise: `"correlated"` is the paper's, dependent over time, within fibres and across them.
-            `"independent"` is white, with unit variance.
+            `"independent"` is white, with unit variance. `"neighbours"` has unit variance, the
+            paper's memory, and in each mode the correlation `rho^|i - j|` between rows i and j.
+        correlation: That rho, by default 0.5. One number serves every mode.
         noise_scale: Multiplies the noise.
         df: If given, innovations are Student t with this many degrees of freedom, above 2.
         dtype: By default float64, where the device has it.
@@ -91,7 +96,8 @@ def simulate(
         raise TypeError(f"loading_range must be a pair (low, high), but is {loading_range!r}")
     low = check_real(loading_range[0], "loading_range[0]", -math.inf)
     high = check_real(loading_range[1], "loading_range[1]", low)
-    check_choice(noise, "noise", ("correlated", "independent"))
+    check_choice(noise, "noise", ("correlated", "independent", "neighbours"))
+    correlations = _check_correlation(correlation, noise, len(dims))
     noise_scale = check_real(noise_scale, "noise_scale", 0)
     df = None if df is None else check_real(df, "df", 2, above=True)
     if dtype is None:
@@ -109,6 +115,8 @@ def simulate(
     with computing_on(mean.device):
         if noise == "correlated":
             errors = noise_scale * _correlated_noise(n_times, dims, df, random)
+        elif noise == "neighbours":
+            errors = noise_scale * _neighbours_noise((n_times, *dims), correlations, df, random)
         else:
             errors = noise_scale * torch.from_numpy(_innovations((n_times, *dims), df, random))
         x = common_component(factors, loadings).add_(mean).add_(errors)
@@ -156,6 +164,17 @@ def _check_weakness(weakness: object, columns: int) -> NDArray[Any]:
     return np.array([check_real(value, "weakness", 0, 0.5) for value in values])
 
 
+def _check_correlation(correlation: object, noise: str, order: int) -> list[float]:
+    if correlation is None:
+        return [_USUAL_CORRELATION] * order
+    if noise != "neighbours":
+        raise ValueError(f"correlation is for noise='neighbours', but noise is {noise!r}")
+    values = correlation if isinstance(correlation, list | tuple) else [correlation] * order
+    if len(values) != order:
+        raise ValueError(f"correlation must have {order} entries, one a mode, but is {correlation}")
+    return [check_real(value, "correlation", -1, 1) for value in values]
+
+
 def _innovations(
     shape: tuple[int, ...], df: float | None, random: np.random.Generator
 ) -> NDArray[Any]:
@@ -189,6 +208,17 @@ def _autoregression(
 ) -> NDArray[Any]:
     innovations = _innovations((_BURN_IN + shape[0], *shape[1:]), df, random)
     return _recurse(coefficients, innovations / _standard_deviation(coefficients))[_BURN_IN:]
+
+
+def _neighbours_noise(
+    shape: tuple[int, ...], correlations: list[float], df: float | None, random: np.random.Generator
+) -> Tensor:
+    """An AR(1) along the rows of each mode, so no d_k x d_k root is needed."""
+    noise = _autoregression(_OWN_AR, shape, df, random)
+    for axis, rho in enumerate(correlations, 1):
+        for previous, row in itertools.pairwise(np.moveaxis(noise, axis, 0)):
+            row[...] = rho * previous + math.sqrt(1 - rho**2) * row
+    return torch.from_numpy(noise)
 
 
 def _correlated_noise(

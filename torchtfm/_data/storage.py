@@ -15,11 +15,26 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._data import stored_dynamics, stored_factor_model
+from torchtfm._autoregression.model import TensorAR
+from torchtfm._cp.model import CPModel
+from torchtfm._data import (
+    stored_cp,
+    stored_dynamics,
+    stored_errors,
+    stored_factor_model,
+    stored_tensor_ar,
+)
 from torchtfm._forecasting.dynamics import Dynamics
 from torchtfm._model import FactorModel
+from torchtfm._use.standard_errors import StandardErrors
 
-_KINDS = {"torchtfm.FactorModel": stored_factor_model, "torchtfm.Dynamics": stored_dynamics}
+_KINDS = {
+    "torchtfm.FactorModel": (FactorModel, stored_factor_model),
+    "torchtfm.Dynamics": (Dynamics, stored_dynamics),
+    "torchtfm.CPModel": (CPModel, stored_cp),
+    "torchtfm.TensorAR": (TensorAR, stored_tensor_ar),
+    "torchtfm.StandardErrors": (StandardErrors, stored_errors),
+}
 _VERSION = 3
 _HEADER = "header.json"
 _DTYPES = {
@@ -35,14 +50,18 @@ _DTYPES = {
 }
 
 
-def save(model: FactorModel | Dynamics, path: str | os.PathLike[str]) -> None:
+def save(
+    model: FactorModel | Dynamics | CPModel | TensorAR | StandardErrors,
+    path: str | os.PathLike[str],
+) -> None:
     """Write a model to a file. If that fails, any file already at `path` is left whole."""
-    if not isinstance(model, FactorModel | Dynamics):
+    kind = next((name for name, (cls, _) in _KINDS.items() if isinstance(model, cls)), None)
+    if kind is None:
         raise TypeError(
-            f"model must be a FactorModel or a Dynamics, but is a {type(model).__name__}"
+            "model must be a FactorModel or a Dynamics, or come from cp, tensor_ar or "
+            f"standard_errors, but is a {type(model).__name__}"
         )
-    kind = "torchtfm.Dynamics" if isinstance(model, Dynamics) else "torchtfm.FactorModel"
-    fields, tensors = _KINDS[kind].flatten(model)
+    fields, tensors = _KINDS[kind][1].flatten(model)
     header = {"format": kind, "version": _VERSION, **fields}
     header["dtypes"] = {name: str(t.dtype).removeprefix("torch.") for name, t in tensors.items()}
     if unknown := set(header["dtypes"].values()) - set(_DTYPES):
@@ -70,10 +89,7 @@ def save(model: FactorModel | Dynamics, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read the `FactorModel` or `Dynamics` that `save` wrote, onto the CPU.
-
-    No code in the file is ever run.
-    """
+    """Read what `save` wrote, onto the CPU. No code in the file is ever run."""
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -82,7 +98,7 @@ def load(path: str | os.PathLike[str]) -> Any:
                     name: _read_tensor(archive, name).to(_DTYPES[dtype])
                     for name, dtype in header["dtypes"].items()
                 }
-            model = _KINDS[header["format"]].rebuild(header, tensors)
+            model = _KINDS[header["format"]][1].rebuild(header, tensors)
         # Damage shows as whatever zipfile, json or NumPy happens to raise.
         except Exception as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,6 +24,21 @@ def in_data_units(values: Tensor, data: Normalized, degree: int) -> Tensor:
     return narrowed(values, data.series.like)
 
 
+def levels(data: Normalized) -> dict[str, Any]:
+    """The fields of a `CentredModel` that say what was taken out of the data."""
+    return {
+        "mean": _unflattened(data.mean, data),
+        "scale": None if data.scale is None else _unflattened(data.scale, data),
+        "cycles": tuple(_unflattened(cycle, data) for cycle in data.cycles),
+    }
+
+
+def _unflattened(tensor: Tensor, data: Normalized) -> Tensor:
+    batch_shape = data.series.source.batch_shape
+    batched = tensor.unflatten(0, batch_shape) if batch_shape else tensor[0]
+    return batched.clone(memory_format=torch.contiguous_format)
+
+
 def package(
     method: Method,
     data: Normalized,
@@ -29,17 +46,12 @@ def package(
     eigenvalues: list[Tensor],
     evidence: RankEstimate | None,
 ) -> FactorModel:
-    batch_shape = data.series.source.batch_shape
-
     def unflattened(tensor: Tensor) -> Tensor:
-        batched = tensor.unflatten(0, batch_shape) if batch_shape else tensor[0]
-        return batched.clone(memory_format=torch.contiguous_format)
+        return _unflattened(tensor, data)
 
     return FactorModel(
+        **levels(data),
         loadings=tuple(map(unflattened, estimate.loadings)),
-        mean=unflattened(data.mean),
-        scale=None if data.scale is None else unflattened(data.scale),
-        cycles=tuple(map(unflattened, data.cycles)),
         eigenvalues=tuple(map(unflattened, eigenvalues)),
         method=method.name,
         converged=estimate.converged,

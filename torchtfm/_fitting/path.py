@@ -61,9 +61,10 @@ def fit_model(
         if data.has_gaps:
             warn_of_sparse_times(raw, ranks)
         estimate, data = solve(method, data, Problem(data.series, ranks, draws, first))
-        eigenvalues = [
-            in_data_units(m.spectrum(), data, estimate.degree) for m in estimate.matrices
-        ]
+        spectra = [matrix.spectrum() for matrix in estimate.matrices]
+        if method.review and (evidence is None or all(evidence.rank)):  # Else it has warned.
+            method.review(data.series, estimate, spectra)
+        eigenvalues = [in_data_units(values, data, estimate.degree) for values in spectra]
     return package(method, data, estimate, eigenvalues, evidence)
 
 

@@ -66,6 +66,7 @@ class Method:
     estimate: Callable[[Problem], Estimate]
     check: Callable[[Series], None] = _accept  # Refuses a series before any of it is read.
     clean: Callable[[Tensor], Tensor] | None = None  # Rewrites the raw data before centring.
+    review: Callable[[Series, Estimate, Sequence[Tensor]], None] | None = None  # With its spectra.
     is_differentiable: bool = False
     is_pairwise: bool = False  # It estimates from the gaps as they are, and needs no fill.
 

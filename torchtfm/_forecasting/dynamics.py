@@ -12,6 +12,7 @@ from torchtfm._forecasting.ensemble import Ensemble
 from torchtfm._forecasting.recipes import Form
 from torchtfm._forecasting.spread import Spread
 from torchtfm._forecasting.state import from_plain, to_plain
+from torchtfm._model import check_floating
 
 
 class Fitted(NamedTuple):
@@ -78,9 +79,7 @@ class Dynamics:
 
         Only the data's levels and scales take the dtype, and at least float32.
         """
-        like = self._fitted.lowest.to(*args, **kwargs)
-        if not like.is_floating_point():
-            raise TypeError(f"a model's dtype must be floating, but {like.dtype} was asked for")
+        like = check_floating(self._fitted.lowest.to(*args, **kwargs))
         like = like if like.element_size() > 2 else like.float()
         return Dynamics(suited(self._fitted, like), self._labelling)
 

@@ -24,6 +24,15 @@ _LEAST_VALUES = 3
 _DRAWN_CELLS = 1 << 21
 
 
+def check_levels(q: float | Sequence[float] | ArrayLike) -> tuple[Tensor, bool]:
+    """(count, 1, 1), and whether `q` was a sequence."""
+    given = q.tolist() if isinstance(q, Tensor | np.ndarray) else q
+    several = given if isinstance(given, Sequence) else [given]
+    shares = [check_share(level, "q") for level in several]
+    # On the host, since float32 cannot tell a level near 1 from 1.
+    return torch.tensor(shares, dtype=torch.float64, device="cpu")[:, None, None], several is given
+
+
 class Prediction:
     """The distribution of the coming time points. Each of them is (horizon, d_1, ..., d_K)."""
 
@@ -42,18 +51,14 @@ class Prediction:
 
     def quantile(self, q: float | Sequence[float] | ArrayLike) -> Tensor:
         """The value that each cell stays under with probability `q`. Several add a first axis."""
-        given = q.tolist() if isinstance(q, Tensor | np.ndarray) else q
-        several = given if isinstance(given, Sequence) else [given]
-        shares = [check_share(level, "q") for level in several]
-        # On the host, since float32 cannot tell a level near 1 from 1.
-        levels = torch.tensor(shares, dtype=torch.float64, device="cpu")[:, None, None]
+        levels, is_several = check_levels(q)
         values = self._at_scores(sent(torch.special.ndtri(levels), self._means, torch.float32))
         # A count is zero with at least the probability of one less its mean.
         is_count = (self._floors == 0) & self._history.is_whole()
         chance = widened(1 - self._means)
         is_zero = is_count & (sent(levels, chance) < chance).to(is_count.device)
         values = values.masked_fill(self._shaped(is_zero), 0)
-        return values if isinstance(given, Sequence) else values[0]
+        return values if is_several else values[0]
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """`(low, high)`, between which each cell falls with probability `level`."""

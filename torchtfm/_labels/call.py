@@ -9,18 +9,20 @@ from typing import Any
 
 from torchtfm._base.checks import check_int
 from torchtfm._base.naming import naming
+from torchtfm._cp.model import CPModel
 from torchtfm._dynamics.seasons import Search, check_seasons
 from torchtfm._forecasting.dynamics import Dynamics
 from torchtfm._labels.covariates import covariate_table
 from torchtfm._labels.kinds import taken_apart
 from torchtfm._labels.matching import axes_of, factor_axes, loadings_for, matched
 from torchtfm._labels.timing import Timing
-from torchtfm._model import FactorModel
+from torchtfm._model import CentredModel, FactorModel
+from torchtfm._use.mapping import factor_shape
 
 # Functions, methods and rules that take one row to be one step after the last.
 _LAGGED = frozenset(
     {"tipup", "topup", "itipup", "itopup", "whitened", "ratio", "ic", "contrast"}
-    | {"fit_dynamics", "forecast", "predict", "backtest", "sample_gaps"}
+    | {"fit_dynamics", "forecast", "predict", "backtest", "sample_gaps", "tensor_ar"}
 )
 
 
@@ -40,10 +42,9 @@ class Call:
         name, self.model = next(iter(self._parameters)), self._given("model")
         self.data = taken_apart(self._arguments[name], name)
         if known := axes_of(self.model):
-            is_factors = name == "factors" and isinstance(self.model, FactorModel)
-            self.data = matched(
-                self.data, factor_axes(known.modes, self.model.rank) if is_factors else known
-            )
+            if name == "factors" and isinstance(self.model, FactorModel | CPModel):
+                known = factor_axes(known.modes, factor_shape(self.model))
+            self.data = matched(self.data, known)
         self._arguments[name] = self.data.values
         self.timing = Timing(self.data, _fitted_timeline(self.model))
         self.covariate_names: tuple[Any, ...] | None = None
@@ -90,7 +91,7 @@ class Call:
         named = [name, self._given("method"), self._given("rank")]
         if _LAGGED.intersection(word for word in named if isinstance(word, str)):
             return True
-        if self.model is None and name == "impute":
+        if (self.model is None and name == "impute") or (name == "cp" and self._given("lags")):
             return True
         if self.model is None and self._given("seasons") is not None:
             return bool(check_seasons(self._given("seasons"), len(self.data.times)))
@@ -107,4 +108,4 @@ _signature = functools.cache(inspect.signature)
 def _fitted_timeline(model: object) -> tuple[Any, ...] | None:
     if isinstance(model, Dynamics):
         return model._labelling.timeline
-    return model._timeline if isinstance(model, FactorModel) else None
+    return model._timeline if isinstance(model, CentredModel) else None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 
 from torchtfm import _fit
+from torchtfm._cp.estimation import cp as _cp
 from torchtfm._data import regression
 from torchtfm._labels import results
 from torchtfm._labels.edge import in_place_of, labelled
@@ -14,8 +15,9 @@ from torchtfm._loadings.pairwise import pairwise as _pairwise
 from torchtfm._loadings.whitened import whitened as _whitened
 from torchtfm._model import FactorModel
 from torchtfm._rank import bootstrap, contrast, spectral, validation
-from torchtfm._use import apply, backtesting, forecasting, imputation, rolling
+from torchtfm._use import apply, autoregression, backtesting, forecasting, imputation, rolling
 from torchtfm._use.rotation import align as _align
+from torchtfm._use.standard_errors import standard_errors as _standard_errors
 from torchtfm._use.summary import summary as _summary
 
 fit = labelled(_fit.fit, results.as_model)
@@ -33,6 +35,7 @@ whitened = labelled(_whitened, results.as_model)
 huber = labelled(robust.huber, results.as_model)
 truncated = labelled(robust.truncated, results.as_model)
 pairwise = labelled(_pairwise, results.as_model)
+cp = labelled(_cp, results.as_model)
 
 bootstrap_rank = labelled(bootstrap.bootstrap_rank, results.as_it_is)
 ratio_rank = labelled(spectral.ratio_rank, results.as_it_is)
@@ -44,12 +47,14 @@ transform = labelled(apply.transform, results.as_factors)
 rolling_factors = labelled(rolling.rolling_factors, results.as_factors)
 reconstruct = labelled(apply.reconstruct, results.as_reconstruction)
 explained_variance = labelled(apply.explained_variance, results.as_it_is)
-summary = labelled(_summary, results.as_summary)
+summary = labelled(_summary, results.as_report)
+standard_errors = labelled(_standard_errors, results.as_report)
 regress_out = labelled(regression.regress_out, results.as_series)
 impute = labelled(imputation.impute, results.as_series)
 sample_gaps = labelled(imputation.sample_gaps, results.as_draws)
 
 fit_dynamics = labelled(forecasting.fit_dynamics, results.as_dynamics)
+tensor_ar = labelled(autoregression.tensor_ar, results.as_model)
 forecast = labelled(forecasting.forecast, results.as_forecast)
 predict = labelled(forecasting.predict, results.as_prediction)
 backtest = labelled(backtesting.backtest, results.as_it_is)

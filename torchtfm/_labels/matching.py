@@ -15,26 +15,29 @@ from torchtfm._base.devices import sent
 from torchtfm._data.mode_labels import folded
 from torchtfm._forecasting.dynamics import Dynamics
 from torchtfm._labels.labelled import Axes, Labelled
-from torchtfm._model import FactorModel, default_modes
+from torchtfm._model import CentredModel, FactorModel, default_modes
 
 _FACTOR = "_factor"
 _MOST_TRIED_ORDERS = 720
 
 
 def axes_of(model: object) -> Axes | None:
-    if not isinstance(model, FactorModel | Dynamics) or model.labels is None:
+    if not isinstance(model, CentredModel | Dynamics) or model.labels is None:
         return None
     modes = model.modes or default_modes(len(model.labels))
     return Axes(tuple(modes), tuple(map(tuple, model.labels)))
 
 
 def factor_axes(modes: Sequence[Any], rank: Sequence[int]) -> Axes:
-    return Axes(tuple(f"{mode}{_FACTOR}" for mode in modes), tuple(tuple(range(r)) for r in rank))
+    """CP factors have one axis, whatever the modes."""
+    names = tuple(f"{mode}{_FACTOR}" for mode in modes) if len(modes) == len(rank) else ("factor",)
+    return Axes(names, tuple(tuple(range(r)) for r in rank))
 
 
 def numbered_axes(factor_modes: Sequence[Any], dims: Sequence[int]) -> Axes:
     """For data that come from factors, under a model with no labels."""
     modes = tuple(str(mode).removesuffix(_FACTOR) for mode in factor_modes)
+    modes = modes if len(modes) == len(dims) else default_modes(len(dims))
     return Axes(modes, tuple(tuple(range(size)) for size in dims))
 
 

@@ -3,28 +3,33 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
+from torchtfm._autoregression.model import TensorAR
 from torchtfm._forecasting.dynamics import Dynamics, Labelling
 from torchtfm._forecasting.prediction import Prediction
 from torchtfm._labels.call import Call
 from torchtfm._labels.labelled import Layers
 from torchtfm._labels.matching import axes_of, factor_axes, numbered_axes
 from torchtfm._labels.prediction import LabelledPrediction
-from torchtfm._model import FactorModel
+from torchtfm._model import CentredModel
+from torchtfm._use.standard_errors import StandardErrors
 from torchtfm._use.summary import Summary
+
+_Model = TypeVar("_Model", bound=CentredModel)
+_Report = TypeVar("_Report", Summary, StandardErrors)
 
 
 def as_it_is(result: Any, call: Call) -> Any:
     return result
 
 
-def as_model(model: FactorModel, call: Call) -> FactorModel:
-    """With no season, a model serves any times, and need not know its own."""
+def as_model(model: _Model, call: Call) -> _Model:
+    """With no season and no steps to take, a model serves any times, and need not know its own."""
     modes, labels = call.data.axes
-    timeline = call.timing.own if model.cycles else None
+    timeline = call.timing.own if model.cycles or isinstance(model, TensorAR) else None
     return dataclasses.replace(
         model, modes=modes, labels=labels, _timeline=timeline and tuple(timeline)
     )
@@ -63,7 +68,7 @@ def as_prediction(prediction: Prediction, call: Call) -> Prediction:
     return LabelledPrediction(prediction, as_forecast(prediction.mean, call))
 
 
-def as_summary(summary: Summary, call: Call) -> Summary:
+def as_report(report: _Report, call: Call) -> _Report:
     modes, labels = call.data.axes
-    model = dataclasses.replace(summary.model, modes=modes, labels=labels)
-    return dataclasses.replace(summary, model=model)
+    model = dataclasses.replace(report.model, modes=modes, labels=labels)
+    return dataclasses.replace(report, model=model)

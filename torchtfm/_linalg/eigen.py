@@ -46,3 +46,10 @@ def square_root(matrices: Tensor) -> Tensor:
     """R with R'R equal to each positive semi-definite matrix."""
     values, vectors = eigenpairs(matrices)
     return (vectors * values.clamp_min(0).sqrt()[:, None]).mT
+
+
+def roots_and_inverses(matrices: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+    """The symmetric square roots and their inverses, with no eigenvalue below `floor`."""
+    values, vectors = eigenpairs(matrices)
+    roots = values.clamp_min(floor).sqrt()[:, None]
+    return (vectors * roots) @ vectors.mT, (vectors / roots) @ vectors.mT

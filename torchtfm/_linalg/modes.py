@@ -61,3 +61,11 @@ def _merged(matrices: Sequence[Tensor], largest: int) -> Sequence[Tensor]:
 
 def common_component(factors: Tensor, loadings: Loadings) -> Tensor:
     return multiply_modes(factors, [a.mT for a in loadings])
+
+
+def multiply_mode(x: Tensor, matrix: Tensor, mode: int) -> Tensor:
+    """(members, T, d_1, ..., d_K) by one mode's (members, d_k, n), which turns d_k into n."""
+    before, (size, *later) = x.shape[1 : mode + 2], x.shape[mode + 2 :]
+    rows = x.reshape(len(x), math.prod(before), size, math.prod(later))
+    product = matrix.mT[:, None] @ rows if later else rows[..., 0] @ matrix
+    return product.view(len(x), *before, matrix.shape[-1], *later)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Unpack
 
@@ -15,6 +16,7 @@ from torchtfm._fitting.options import Options
 from torchtfm._fitting.path import fit_model
 from torchtfm._fitting.problem import Estimate, Method, Problem, Start, Stopping
 from torchtfm._linalg.modes import Loadings
+from torchtfm._linalg.subspaces import largest_change
 from torchtfm._loadings.averaging import average_best_samples, sum_all_fibres
 from torchtfm._model import FactorModel
 from torchtfm._series.condense import condensed
@@ -24,6 +26,7 @@ from torchtfm._series.source import SeriesLike
 
 _STOPPING = Stopping(max_iter=30, tol=1e-4)
 _LONGEST_CYCLE = 4
+_WIDEST_HARMLESS_CYCLE = 0.2
 
 
 def iterative_projection(
@@ -40,7 +43,8 @@ def iterative_projection(
 
     All modes are updated at once. That can cycle, and does on the paper's own data. From a cycle
     or an unfinished run, the result is the recent state that explains the most variance at rank
-    2, and the model's `cycle` and `converged` say so.
+    2, and the model's `cycle` gives a cycle's length. Under the default `max_iter` and `tol`, such
+    a run counts as `converged` if its states agree on the loadings.
 
     Args:
         start: A model, or a (d_k, n) tensor for each mode, whose first columns are the first
@@ -68,6 +72,26 @@ def project_iteratively(problem: Problem, stopping: Stopping = _STOPPING) -> Est
     return _iterate(series, start, stopping).at_rank(problem.rank)
 
 
+def _estimate(problem: Problem, stopping: Stopping = _STOPPING) -> Estimate:
+    estimate = project_iteratively(problem, stopping)
+    if not estimate.converged and stopping == _STOPPING and _states_agree(problem, estimate):
+        return estimate._replace(converged=True)
+    return estimate
+
+
+def _states_agree(problem: Problem, estimate: Estimate) -> bool:
+    """Factors of like strength can take turns to lead, which moves no loading space."""
+    series, directions = problem.series, [loading[..., :1] for loading in estimate.loadings]
+    with torch.no_grad():
+        count = (estimate.cycle or _LONGEST_CYCLE) - 1
+        others = itertools.islice(_projections(series, directions), count)
+        changes = [
+            largest_change(estimate.loadings, step.state.at_rank(problem.rank).loadings)
+            for step in others
+        ]
+        return bool(series.decide(torch.stack(changes).amax()) < _WIDEST_HARMLESS_CYCLE)
+
+
 def _iterate(series: Series, start: Loadings, stopping: Stopping) -> Estimate:
     quick = converged_quickly(series, start, stopping)
     return quick or settle(series, _projections(series, start), stopping, _explained_at_rank_2)
@@ -91,4 +115,4 @@ def _explained_at_rank_2(series: Series, states: Sequence[Estimate]) -> Tensor:
     return torch.stack(explained)
 
 
-ITERATIVE_PROJECTION = Method("iterative_projection", project_iteratively, is_differentiable=True)
+ITERATIVE_PROJECTION = Method("iterative_projection", _estimate, is_differentiable=True)

@@ -10,7 +10,9 @@ from torchtfm._base.checks import RankLike, check_int
 from torchtfm._fitting.options import Options
 from torchtfm._fitting.path import fit_model
 from torchtfm._fitting.problem import Estimate, Method, Problem, Start, Stopping
+from torchtfm._linalg.modes import Loadings, select_members
 from torchtfm._loadings.alternating import alternate
+from torchtfm._loadings.decorrelation import check_noise, decorrelate
 from torchtfm._loadings.projection import project_iteratively
 from torchtfm._loadings.whitening import AR_ORDER, WhitenedCovariance, fit_whitening
 from torchtfm._model import FactorModel
@@ -23,6 +25,7 @@ def whitened(
     x: SeriesLike,
     rank: RankLike,
     *,
+    noise: str = "auto",
     ar_order: int = AR_ORDER,
     start: Start = None,
     max_iter: int = _STOPPING.max_iter,
@@ -37,18 +40,32 @@ def whitened(
     are not those that explain the most variance: see docs/methods.md.
 
     Args:
+        noise: `"diagonal"` only scales each mode's rows. `"full"` first whitens by each mode's
+            whole noise covariance, and `"auto"` does so where the rows prove to be correlated.
         ar_order: The order of the filter along time, capped at T / 5. With 0, rows are only scaled.
         options: As in `fit`.
     """
     order = check_int(ar_order, "ar_order", 0)
-    method = WHITENED.using(ar_order=order, stopping=Stopping(max_iter, tol))
+    method = WHITENED.using(
+        noise=check_noise(noise), ar_order=order, stopping=Stopping(max_iter, tol)
+    )
     return fit_model(method, x, rank, options, start=start, generator=generator)
 
 
 def _estimate(
-    problem: Problem, ar_order: int = AR_ORDER, stopping: Stopping = _STOPPING
+    problem: Problem, noise: str = "auto", ar_order: int = AR_ORDER, stopping: Stopping = _STOPPING
 ) -> Estimate:
     start = problem.start or project_iteratively(problem).loadings
+    white = decorrelate(problem._replace(start=start), noise)
+    if white is None:
+        return _evened_out(problem, start, ar_order, stopping)
+    # A start that was found under correlated noise may have missed the factors.
+    start = select_members(white.is_changed, white.loadings, start)
+    estimate = _evened_out(problem._replace(series=white.series), start, ar_order, stopping)
+    return estimate._replace(loadings=white.restored(estimate.loadings))
+
+
+def _evened_out(problem: Problem, start: Loadings, ar_order: int, stopping: Stopping) -> Estimate:
     whitening = fit_whitening(problem.series, start, ar_order)
     scaled = problem._replace(start=whitening.scaled(start))
     estimate = alternate(scaled, WhitenedCovariance(whitening), stopping)

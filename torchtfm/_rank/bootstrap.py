@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple, Unpack
@@ -17,6 +18,7 @@ from torchtfm._fitting.problem import Problem, Rule
 from torchtfm._linalg.modes import Loadings, rowwise_kron
 from torchtfm._loadings.projection import project_iteratively
 from torchtfm._model import RankEstimate
+from torchtfm._rank.panel import choose_for_panel
 from torchtfm._rank.polling import poll
 from torchtfm._rank.voting import Ballot, Verdict
 from torchtfm._series.condense import condensed
@@ -50,7 +52,8 @@ def bootstrap_rank(
 
     The correlations are those of the data under `iterative_projection`. Fibres are resampled, C is
     the smallest of 0.1, 0.2, ..., 100 at which the resamples' counts vary least, and the rank is
-    their commonest count. With K = 1 the threshold is `1 + sqrt(d / (T - 1))`.
+    their commonest count. With K = 1 there is nothing to resample, and the rank is at the last
+    clear gap in the spectrum of the whitened data.
 
     Args:
         n_resamples: B in the paper.
@@ -71,15 +74,13 @@ def bootstrap_rank(
 
 def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> RankEstimate:
     if len(series.dims) == 1:
-        thresholds = np.array([1 + math.sqrt(series.cells / (series.n_times - 1))])
-        directions: Loadings = ()
-        resamples = [Samples(0, series.like.new_ones(1, 1))]
-    else:
-        thresholds = _thresholds(series.n_times)
-        directions = project_iteratively(Problem(series, (1,) * len(series.dims), draws)).loadings
-        random = draws.stream("resamples")
-        resamples = [_resample(series, directions, k, settings, random) for k in series.modes]
-    ballot = Ballot(thresholds, settings.min_rank, settings.max_rank)
+        evidence = choose_for_panel(series, "bootstrap", settings.min_rank, settings.max_rank)
+        votes = np.bincount(evidence.rank, minlength=settings.max_rank + 1)  # The data's own.
+        return dataclasses.replace(evidence, votes=(series.tensor(votes),))
+    directions = project_iteratively(Problem(series, (1,) * len(series.dims), draws)).loadings
+    random = draws.stream("resamples")
+    resamples = [_resample(series, directions, k, settings, random) for k in series.modes]
+    ballot = Ballot(_thresholds(series.n_times), settings.min_rank, settings.max_rank)
     verdicts = list(map(ballot.verdict, poll(condensed(series), resamples, directions, ballot)))
 
     for mode, verdict in enumerate(verdicts):

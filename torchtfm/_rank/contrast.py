@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
 import numpy as np
@@ -16,15 +17,20 @@ from torchtfm._fitting.path import choose_rank
 from torchtfm._fitting.problem import Estimate, Problem, Rule, Stopping
 from torchtfm._linalg.modes import Loadings
 from torchtfm._loadings.alternating import alternate
+from torchtfm._loadings.decorrelation import check_noise, decorrelate
 from torchtfm._loadings.statistics import Covariance
 from torchtfm._loadings.whitening import WhitenedCovariance, fit_whitening
 from torchtfm._model import RankEstimate
+from torchtfm._rank.panel import choose_for_panel
 from torchtfm._series.draws import Draws
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
 _THRESHOLD = 1.5
+_LOW_THRESHOLD = 1.1
+_CLEAR_GAP = 1.7
 _BEYOND_DOUBT = 5.0
+_MARGIN_PER_ERROR = 1.5
 _FIRST_SIZE = 4
 _MAX_RANK = 10
 # The noise directions of a generous fit never settle. What matters is that both fits get as long.
@@ -35,10 +41,19 @@ class _Contrast(NamedTuple):
     loadings: Loadings
     ratios: list[NDArray[Any]]  # Each mode's eigenvalues, over the largest that noise gave.
 
-    def count_above(self, level: float) -> tuple[int, ...]:
+    def thresholds(self) -> list[float]:
+        """A mode's is lower where the values that pass only that stand apart from the rest."""
+        levels = []
+        for ratios, loading in zip(self.ratios, self.loadings, strict=True):
+            count = int((ratios[: loading.shape[-1]] > _LOW_THRESHOLD).sum())
+            is_apart = 0 < count < len(ratios) and ratios[count - 1] > _CLEAR_GAP * ratios[count]
+            levels.append(_LOW_THRESHOLD if is_apart else _THRESHOLD)
+        return levels
+
+    def count_above(self, levels: Sequence[float]) -> tuple[int, ...]:
         counts = [
             int((ratios[: loading.shape[-1]] > level).sum())
-            for ratios, loading in zip(self.ratios, self.loadings, strict=True)
+            for ratios, loading, level in zip(self.ratios, self.loadings, levels, strict=True)
         ]
         # A factor that shows in one mode has a loading in them all.
         return tuple(max(count, any(counts) * 1) for count in counts)
@@ -47,6 +62,7 @@ class _Contrast(NamedTuple):
 def contrast_rank(
     x: SeriesLike,
     *,
+    noise: str = "auto",
     max_rank: int = _MAX_RANK,
     generator: torch.Generator | None = None,
     **options: Unpack[RuleOptions],
@@ -57,27 +73,41 @@ def contrast_rank(
     variances, tails and dependence over time, but no factor. The answer is 0 in every mode where
     there is no factor. The rule is backed by simulation and not by proof: see docs/methods.md.
 
-    `options` are `center`, `standardize`, `seasons`, `allow_missing` and `progress`, as in `fit`.
+    Args:
+        noise: As in `whitened`. Under `"diagonal"`, noise that is correlated between rows passes
+            for factors.
+        options: `center`, `standardize`, `seasons`, `allow_missing` and `progress`, as in `fit`.
     """
-    choose = functools.partial(_choose, max_rank=check_int(max_rank, "max_rank", 1))
+    max_rank = check_int(max_rank, "max_rank", 1)
+    choose = functools.partial(_choose, noise=check_noise(noise), max_rank=max_rank)
     return choose_rank(Rule("contrast", choose), x, options, generator)
 
 
-def _choose(series: Series, draws: Draws, max_rank: int = _MAX_RANK) -> RankEstimate:
+def _choose(
+    series: Series, draws: Draws, noise: str = "auto", max_rank: int = _MAX_RANK
+) -> RankEstimate:
+    if len(series.dims) == 1:
+        return choose_for_panel(series, "contrast", 0, max_rank)
     covariances = Covariance().unprojected(series)
     signs = series.tensor(draws.stream("signs").choice([-1.0, 1.0], series.dims))
     limits = _limits(series, max_rank)
     size, path = tuple(min(limit, _FIRST_SIZE) for limit in limits), []
     while True:
         problem = Problem(series, size, draws, Estimate.of(covariances, size).loadings)
-        contrast = _contrast(problem, size, signs)
-        rank, certain = contrast.count_above(_THRESHOLD), contrast.count_above(_BEYOND_DOUBT)
+        margin = 1.0
+        if white := decorrelate(problem, noise):
+            problem = problem._replace(series=white.series, start=white.loadings)
+            # What an imperfect whitening leaves is correlation too, which the flips destroy.
+            margin += _MARGIN_PER_ERROR * float(series.decide(white.error)[0])
+        contrast = _contrast(problem, size, signs, margin)
+        rank = contrast.count_above(contrast.thresholds())
+        certain = contrast.count_above([_BEYOND_DOUBT] * len(size))
         if rank != certain:
             # The fit took the noise's strongest directions too, which flatters a close call. So
             # the doubtful directions go back into the noise, and must pass again.
             path.append(rank)
-            contrast = _contrast(problem._replace(start=contrast.loadings), certain, signs)
-            rank = contrast.count_above(_THRESHOLD)
+            contrast = _contrast(problem._replace(start=contrast.loadings), certain, signs, margin)
+            rank = contrast.count_above(contrast.thresholds())
         path.append(rank)
         larger = tuple(
             min(2 * n, limit) if r == n else n
@@ -97,7 +127,7 @@ def _choose(series: Series, draws: Draws, max_rank: int = _MAX_RANK) -> RankEsti
         rank=rank,
         rule="contrast",
         spectra=tuple(series.tensor(ratios) for ratios in contrast.ratios),
-        thresholds=(_THRESHOLD,) * len(rank),
+        thresholds=tuple(contrast.thresholds()),
         path=tuple(path),
     )
 
@@ -111,7 +141,9 @@ def _limits(series: Series, max_rank: int) -> list[int]:
     return limits
 
 
-def _contrast(problem: Problem, removed: tuple[int, ...], signs: torch.Tensor) -> _Contrast:
+def _contrast(
+    problem: Problem, removed: tuple[int, ...], signs: torch.Tensor, margin: float
+) -> _Contrast:
     """Fit the data, and fit the noise that remains once `removed` directions are taken out."""
 
     def signal(loadings: Loadings) -> Loadings:
@@ -131,7 +163,7 @@ def _contrast(problem: Problem, removed: tuple[int, ...], signs: torch.Tensor) -
     for matrix, noise_matrix, size in zip(fit.matrices, null.matrices, problem.rank, strict=True):
         values = matrix.spectrum(min(2 * size, matrix.size))[0]
         # Without noise, the level is what rounding leaves.
-        level = noise_matrix.spectrum(1)[0].maximum(100 * limits.eps * values[:1])
+        level = (margin * noise_matrix.spectrum(1)[0]).maximum(100 * limits.eps * values[:1])
         ratios.append(series.decide(values / level.clamp_min(limits.tiny)))
     return _Contrast(loadings, ratios)
 

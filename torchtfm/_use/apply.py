@@ -15,30 +15,33 @@ from torchtfm._base.checks import (
 )
 from torchtfm._base.context import computing_on
 from torchtfm._base.progress import Progress
-from torchtfm._fitting.gap_factors import fitted, least_squares
+from torchtfm._cp.model import CPModel
 from torchtfm._fitting.gap_warnings import warn_of_sparse_times
 from torchtfm._fitting.leaps import largest_sizes, warn_of_leaps
-from torchtfm._linalg.modes import Loadings, common_component, multiply_modes
-from torchtfm._model import FactorModel, check_model
+from torchtfm._linalg.modes import Loadings
+from torchtfm._model import FactorModel
 from torchtfm._series.block import Block
 from torchtfm._series.normalize import Normalized, normalize
 from torchtfm._series.seasonal import cycles_at, without_cycles
 from torchtfm._series.series import Series
 from torchtfm._series.source import Chunked, SeriesLike, Sharded, open_source
 from torchtfm._series.survey import reject_non_finite, survey
+from torchtfm._use.mapping import check_factor_kind, factor_shape, to_cells, to_factors
 
 
 def transform(
-    x: SeriesLike, model: FactorModel, *, allow_missing: bool = False, offset: int = 0
+    x: SeriesLike, model: FactorModel | CPModel, *, allow_missing: bool = False, offset: int = 0
 ) -> Tensor:
     """The factors of new or old data, (T, r_1, ..., r_K), under the stored mean and loadings.
 
-    Each time point is treated alone, so nothing leaks between them. Axes before time are a batch.
+    A `CPModel` gives (T, r). Each time point is treated alone, so nothing leaks between them. Axes
+    before time are a batch.
+
     With `allow_missing`, factors are least squares on the cells that are not NaN. For a `Sharded`
     series, each process gets the factors of its own stretch. If the model has seasons, `offset` is
     the number of steps from the start of the fitted series to the start of `x`.
     """
-    check_model(model)
+    check_factor_kind(model)
     offset = check_offset(offset)
     if check_flag(allow_missing, "allow_missing") or isinstance(x, Chunked | Sharded):
         return _transform_in_blocks(x, model, allow_missing, offset)
@@ -46,7 +49,7 @@ def transform(
     _check_shape(tuple(x.shape), "x", model.dims, model)
     standardized = _standardized(x, model, offset)
     with computing_on(x.device):
-        factors = multiply_modes(standardized, [a.to(x) for a in model.loadings])
+        factors = to_factors(model, standardized, [a.to(x) for a in model.loadings])
     # A NaN or inf reaches its time point's factors, which are far fewer to look through.
     if _has_values(factors) and not factors.isfinite().all():
         reject_non_finite(open_for(x, model), allow_missing=False)
@@ -55,39 +58,38 @@ def transform(
     return factors
 
 
-def reconstruct(factors: ArrayLike, model: FactorModel, *, offset: int = 0) -> Tensor:
+def reconstruct(factors: ArrayLike, model: FactorModel | CPModel, *, offset: int = 0) -> Tensor:
     """The data that factors of shape (T, r_1, ..., r_K) stand for, with mean and seasons."""
-    check_model(model)
+    check_factor_kind(model)
     offset = check_offset(offset)
     factors = as_tensor(factors, "factors")
-    _check_shape(tuple(factors.shape), "factors", model.rank, model)
+    _check_shape(tuple(factors.shape), "factors", factor_shape(model), model)
     if _has_values(factors):
         check_finite(factors, "factors")
     with computing_on(factors.device):
-        common = common_component(factors, [a.to(factors) for a in model.loadings])
+        common = to_cells(model, factors, [a.to(factors) for a in model.loadings])
     if model.scale is not None:
         common = common * _over_time(model.scale, model, common)
     return common + _mean_over_time(model, common, offset)
 
 
 def explained_variance(
-    x: SeriesLike, model: FactorModel, *, allow_missing: bool = False, offset: int = 0
+    x: SeriesLike, model: FactorModel | CPModel, *, allow_missing: bool = False, offset: int = 0
 ) -> Tensor:
     """The share, from 0 to 1, of the squares of `x - model.mean` that the factors explain.
 
     If the model standardises or takes out seasons, so does this. With `allow_missing`, only the
     cells seen count. `offset` is as in `transform`.
     """
-    raw = open_for(x, check_model(model))
+    raw = open_for(x, check_factor_kind(model))
     with computing_on(raw.like.device):
         data, loadings = normalized_by(raw, model, allow_missing, offset)
 
         def squares(block: Block) -> list[Tensor]:
             centred = block.centred()
-            if data.has_gaps:
-                common = fitted(centred, loadings).where(~centred.isnan(), 0)
-            else:
-                common = multiply_modes(centred, loadings)
+            common = to_factors(model, centred, loadings, data.has_gaps)
+            if data.has_gaps or isinstance(model, CPModel):  # Else factors have the same squares.
+                common = to_cells(model, common, loadings).where(~centred.isnan(), 0)
             return [part.square().flatten(1).nansum(1) for part in (common, centred)]
 
         explained, total = data.series.total(squares, longest=raw.slab_length())
@@ -96,7 +98,7 @@ def explained_variance(
     return (explained / total.where(total > 0, 1)).clamp_max(1).view(raw.source.batch_shape)
 
 
-def open_for(x: SeriesLike, model: FactorModel) -> Series:
+def open_for(x: SeriesLike, model: FactorModel | CPModel) -> Series:
     """The raw series, checked against the model's shape."""
     batch_dims = 0
     if not isinstance(x, Chunked | Sharded):
@@ -110,7 +112,7 @@ def open_for(x: SeriesLike, model: FactorModel) -> Series:
 
 
 def normalized_by(
-    raw: Series, model: FactorModel, allow_missing: bool, offset: int
+    raw: Series, model: FactorModel | CPModel, allow_missing: bool, offset: int
 ) -> tuple[Normalized, Loadings]:
     loadings = [_by_member(loading, 2, raw) for loading in model.loadings]
     mean = _by_member(model.mean, len(raw.dims), raw)
@@ -119,17 +121,15 @@ def normalized_by(
     return normalize(raw, survey(raw, allow_missing), mean, scale), loadings
 
 
-def cycles_by_member(model: FactorModel, raw: Series) -> list[Tensor]:
+def cycles_by_member(model: FactorModel | CPModel, raw: Series) -> list[Tensor]:
     return [_by_member(cycle, len(raw.dims) + 1, raw) for cycle in model.cycles]
 
 
 def _transform_in_blocks(
-    x: SeriesLike, model: FactorModel, allow_missing: bool, offset: int
+    x: SeriesLike, model: FactorModel | CPModel, allow_missing: bool, offset: int
 ) -> Tensor:
     raw = open_for(x, model)
     loadings = [_by_member(loading, 2, raw) for loading in model.loadings]
-    solve = least_squares if allow_missing else multiply_modes
-
     sizes = raw.like.new_zeros(raw.dims)
 
     def factors_of(block: Block) -> Tensor:
@@ -137,7 +137,7 @@ def _transform_in_blocks(
         standardized = _standardized(rows, model, offset + raw.source.offset + block.start)
         if model.scale is not None:
             sizes.clamp_min_(largest_sizes(standardized, len(raw.dims)))
-        return solve(standardized.reshape(block.x.shape), loadings)
+        return to_factors(model, standardized.reshape(block.x.shape), loadings, allow_missing)
 
     with computing_on(raw.like.device), Progress(None, "transform") as raw.progress:
         factors = raw.collect(factors_of, raw.slab_length())
@@ -145,7 +145,7 @@ def _transform_in_blocks(
         reject_non_finite(raw, allow_missing)
     warn_of_leaps(sizes)
     if allow_missing:
-        warn_of_sparse_times(raw, model.rank)
+        warn_of_sparse_times(raw, factor_shape(model))
     return factors.reshape(*raw.source.batch_shape, *factors.shape[1:])
 
 
@@ -153,19 +153,19 @@ def _has_values(tensor: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or tensor.is_meta)
 
 
-def _mean_over_time(model: FactorModel, like: Tensor, offset: int) -> Tensor:
+def _mean_over_time(model: FactorModel | CPModel, like: Tensor, offset: int) -> Tensor:
     mean, axis = _over_time(model.mean, model, like), -len(model.loadings) - 1
     if not model.cycles:
         return mean
     return mean + cycles_at([c.to(like) for c in model.cycles], offset, like.shape[axis], axis)
 
 
-def _standardized(x: Tensor, model: FactorModel, offset: int) -> Tensor:
+def _standardized(x: Tensor, model: FactorModel | CPModel, offset: int) -> Tensor:
     centred = x - _mean_over_time(model, x, offset)
     return centred if model.scale is None else centred / _over_time(model.scale, model, x)
 
 
-def _over_time(cells: Tensor, model: FactorModel, like: Tensor) -> Tensor:
+def _over_time(cells: Tensor, model: FactorModel | CPModel, like: Tensor) -> Tensor:
     return cells.to(like).unsqueeze(-len(model.loadings) - 1)
 
 
@@ -175,7 +175,7 @@ def _by_member(tensor: Tensor, ndim: int, series: Series) -> Tensor:
 
 
 def _check_shape(
-    shape: tuple[int, ...], name: str, modes: tuple[int, ...], model: FactorModel
+    shape: tuple[int, ...], name: str, modes: tuple[int, ...], model: FactorModel | CPModel
 ) -> None:
     check_not_empty(shape, name)
     order, batch = len(modes), model.batch_shape

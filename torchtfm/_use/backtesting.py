@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import torch
 
+from torchtfm._autoregression.model import TensorAR
 from torchtfm._base.checks import ArrayLike, check_finite, check_int, check_share
 from torchtfm._base.compiling import never_compiled
 from torchtfm._dynamics.seasons import Seasons
+from torchtfm._forecasting.dynamics import Dynamics
 from torchtfm._forecasting.scores import Backtest, score
 from torchtfm._forecasting.simple import simple_forecasts
+from torchtfm._use.autoregression import refitted
 from torchtfm._use.forecast_inputs import LEAST_LENGTH, covariate_rows
-from torchtfm._use.forecasting import Lags, fit_dynamics, predict
+from torchtfm._use.forecasting import Lags, fit_dynamics, predict, refuse
 from torchtfm._use.whole_series import in_memory, working
 
 _MOST_ORIGINS = 200  # Unless the user asks for more.
@@ -19,6 +22,7 @@ _MOST_ORIGINS = 200  # Unless the user asks for more.
 @never_compiled
 def backtest(
     x: ArrayLike,
+    model: TensorAR | None = None,
     *,
     horizon: int = 1,
     n_scored: int | None = None,
@@ -35,10 +39,19 @@ def backtest(
     whichever season serves them best. Gaps are not scored, nor series that the fit never saw.
 
     Args:
+        model: A `TensorAR`, to be scored in place of `fit_dynamics`. Only its settings are used:
+            it is fitted anew, since it may have seen the scored times.
         n_scored: By default a fifth of `x`, in whole blocks, and at most 200 of them.
         level: Of the intervals whose coverage is counted.
         seasons, lags, covariates, progress: As in `fit_dynamics`.
     """
+    if isinstance(model, TensorAR):
+        refuse("a TensorAR", seasons=seasons, lags=lags, covariates=covariates)
+    elif model is not None:
+        raise TypeError(
+            f"model must be a TensorAR or None, but is a {type(model).__name__}; with none, "
+            "backtest runs fit_dynamics itself"
+        )
     x, horizon = in_memory(x, "backtest"), check_int(horizon, "horizon", 1)
     level, start = check_share(level, "level"), _first_scored(len(x), horizon, n_scored)
     check_finite(x, "x", allow_nan=True)
@@ -49,20 +62,24 @@ def backtest(
             f"there is nothing to score: no series has a value both in the last {len(x) - start} "
             "time points and before them; change n_scored"
         )
-    model = fit_dynamics(x[:start], seasons, lags, covariates, progress=progress)
+    fitted: Dynamics | TensorAR
+    if model is None:
+        fitted = fit_dynamics(x[:start], seasons, lags, covariates, progress=progress)
+    else:
+        fitted = refitted(model, x[:start], progress)
 
     means, is_covered = [], []
     with working(x, "backtest", progress, "origins") as bar:
         for origin in range(start, len(x), horizon):
             coming = x[origin : origin + horizon]
-            prediction = predict(x[:origin], model, len(coming), covariates=covariates)
+            prediction = predict(x[:origin], fitted, len(coming), covariates=covariates)
             low, high = prediction.interval(level)
             means.append(prediction.mean)
             is_covered.append((low <= coming) & (coming <= high))
             bar.advance(1)
         ours, covered = (torch.cat(blocks).flatten(1).T for blocks in (means, is_covered))
-        simple = simple_forecasts(x.flatten(1).T.contiguous(), start, horizon, model.seasons)
-        return score(truth, ours, covered, simple, horizon, level, model.seasons)
+        simple = simple_forecasts(x.flatten(1).T.contiguous(), start, horizon, fitted.seasons)
+        return score(truth, ours, covered, simple, horizon, level, fitted.seasons)
 
 
 def _first_scored(length: int, horizon: int, n_scored: int | None) -> int:

@@ -108,13 +108,16 @@ def recent_history(
     return History(values, start, known.to(x.device)), len(x) - end
 
 
-def _check_suits(x: Tensor, fitted: Fitted, covariates: object) -> None:
-    dims = fitted.form.dims
+def check_dims(x: Tensor, dims: tuple[int, ...]) -> None:
     if x.shape[1:] != dims:
         raise ValueError(
             f"x must have shape (T, {', '.join(map(str, dims))}), as the model has the dimensions "
             f"{dims}, but has shape {tuple(x.shape)}"
         )
+
+
+def _check_suits(x: Tensor, fitted: Fitted, covariates: object) -> None:
+    check_dims(x, fitted.form.dims)
     if covariates is None and len(fitted.covariate_mean):
         raise ValueError(
             "the model was fitted with covariates, so pass covariates= from the start of x to the "

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtfm._autoregression.model import TensorAR
 from torchtfm._base.checks import ArrayLike, check_int, check_offset, warn
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
@@ -21,6 +22,7 @@ from torchtfm._forecasting.prediction import Prediction
 from torchtfm._forecasting.recipes import Form
 from torchtfm._model import FactorModel
 from torchtfm._series.source import Chunked, SeriesLike, Sharded
+from torchtfm._use.autoregression import predict_by
 from torchtfm._use.factor_var import forecast_factors
 from torchtfm._use.forecast_inputs import (
     LEAST_LENGTH,
@@ -95,7 +97,7 @@ def fit_dynamics(
 
 def forecast(
     x: SeriesLike,
-    model: Dynamics | FactorModel | None = None,
+    model: Dynamics | TensorAR | FactorModel | None = None,
     horizon: int | None = None,
     *,
     seasons: Seasons = "auto",
@@ -108,8 +110,8 @@ def forecast(
 ) -> Tensor:
     """The next `horizon` time points after `x`: (horizon, d_1, ..., d_K).
 
-    With a `Dynamics`, or with no model, this is the mean of `predict`, which see. With a
-    `FactorModel`, a ridge VAR with a constant is fitted to the factors of `x`, run forward, and
+    With a `Dynamics`, a `TensorAR` or no model, this is the mean of `predict`, which see. With
+    a `FactorModel`, a ridge VAR with a constant is fitted to the factors of `x`, run forward, and
     mapped back. That forecasts only what the factors hold, and mostly errs far more.
 
     Args:
@@ -119,15 +121,17 @@ def forecast(
         allow_missing: For a `FactorModel`, as in `transform`. Otherwise NaN is always a gap.
     """
     if isinstance(model, FactorModel):
-        _refuse("a FactorModel", seasons=seasons, covariates=covariates)
+        refuse("a FactorModel", seasons=seasons, covariates=covariates)
         lags, ridge = 1 if lags is None else lags, 1e-3 if ridge is None else ridge
         return forecast_factors(
             x, model, _check_horizon(horizon), lags, ridge, allow_missing, offset
         )
-    if model is not None and not isinstance(model, Dynamics):
+    if model is not None and not isinstance(model, Dynamics | TensorAR):
         hint = f"; did you mean horizon={model}?" if isinstance(model, int) else ""
-        kind = type(model).__name__
-        raise TypeError(f"model must be a FactorModel, a Dynamics or None, but is a {kind}{hint}")
+        raise TypeError(
+            "model must be a FactorModel, a Dynamics, a TensorAR or None, but is a "
+            f"{type(model).__name__}{hint}"
+        )
     if ridge is not None:
         raise ValueError("ridge is for a FactorModel; a Dynamics chooses its own shrinkage")
     return predict(
@@ -145,7 +149,7 @@ def forecast(
 @never_compiled
 def predict(
     x: SeriesLike,
-    model: Dynamics | None = None,
+    model: Dynamics | TensorAR | None = None,
     horizon: int | None = None,
     *,
     seasons: Seasons = "auto",
@@ -160,16 +164,20 @@ def predict(
     reported are inferred from those that have, and an empty last row is one more step ahead.
 
     Args:
-        model: From `fit_dynamics`. With none, one is fitted to `x`.
+        model: From `fit_dynamics` or `tensor_ar`. With none, `fit_dynamics` is run on `x`.
         seasons, lags, progress: For that fit.
         covariates: From the start of `x` to the end of the horizon, if the model has any.
         offset: The steps from the start of the fitted series to the start of `x`.
     """
-    if model is not None and not isinstance(model, Dynamics):
+    if model is not None and not isinstance(model, Dynamics | TensorAR):
         raise TypeError(
-            f"model must be a Dynamics, from fit_dynamics, or None, but is a {type(model).__name__}"
+            "model must be a Dynamics, from fit_dynamics, a TensorAR or None, but is a "
+            f"{type(model).__name__}"
         )
     horizon, offset = _check_horizon(horizon), check_offset(offset)
+    if isinstance(model, TensorAR):
+        refuse("a TensorAR", seasons=seasons, lags=lags, covariates=covariates)
+        return predict_by(x, model, horizon, offset)
     if model is None:
         check_no_offset(offset)
         if not isinstance(x, Chunked | Sharded):  # So that the error comes before the long fit.
@@ -177,7 +185,7 @@ def predict(
             covariate_rows(covariates, len(x) + horizon, "reach the end of the horizon", x)
         model = fit_dynamics(x, seasons, lags, covariates, progress=progress)
     else:
-        _refuse("a fitted Dynamics", seasons=seasons, lags=lags)
+        refuse("a fitted Dynamics", seasons=seasons, lags=lags)
     end = recent(x, "predict", 2 * reach_of(model._fitted), (horizon, offset))
     fitted = suited(model._fitted, end.x)
     with torch.no_grad(), computing_on(end.x.device):
@@ -215,7 +223,7 @@ def _check_horizon(horizon: int | None) -> int:
     return check_int(horizon, "horizon", 1)
 
 
-def _refuse(kind: str, **arguments: object) -> None:
+def refuse(kind: str, **arguments: object) -> None:
     for name, value in arguments.items():
         if not (value is None or (isinstance(value, str) and value == "auto")):
             raise ValueError(f"{name} cannot be given with {kind}; pass it to the fit")

@@ -15,12 +15,12 @@ from torchtfm._base.checks import check_int
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
 from torchtfm._base.text import aligned, printable
-from torchtfm._fitting.gap_factors import least_squares
-from torchtfm._linalg.modes import multiply_modes
+from torchtfm._cp.model import CPModel
 from torchtfm._model import FactorModel, RankEstimate, check_single, default_modes
 from torchtfm._series.block import Block
 from torchtfm._series.source import SeriesLike
 from torchtfm._use.apply import explained_variance, normalized_by, open_for
+from torchtfm._use.mapping import check_factor_kind, to_factors
 
 _MOST_FACTORS = 10
 
@@ -36,10 +36,10 @@ class Summary:
 
     Attributes:
         explained: As from `explained_variance`.
-        shares: (r_1, ..., r_K): each factor's part of that.
+        shares: (r_1, ..., r_K), or (r,) for a `CPModel`: each factor's part of that.
     """
 
-    model: FactorModel
+    model: FactorModel | CPModel
     explained: float
     shares: Tensor
     n_times: int
@@ -68,57 +68,62 @@ class Summary:
         return "\n".join(parts)
 
     def _heading(self) -> str:
-        model, evidence = self.model, self.model.rank_estimate
+        model, evidence = self.model, getattr(self.model, "rank_estimate", None)
         source = f"chosen by the {evidence.rule} rule" if evidence else "as given"
-        status = "" if model.converged else f", not converged in {model.n_iter} steps"
-        status = f", ended in a cycle of {model.cycle} states" if model.cycle > 1 else status
+        method, cycle = ("cp", 0) if isinstance(model, CPModel) else (model.method, model.cycle)
+        status = f", ended in a cycle of {cycle} states" if cycle > 1 else ""
+        status = "" if model.converged else status or f", not converged in {model.n_iter} steps"
         beside = f" beside the seasons {model.seasons}" if model.cycles else ""
         return (
             f"{self.n_times} times of {' x '.join(map(str, model.dims))} series; "
-            f"{model.method}{status}\nRank {model.rank}, {source}, explains {self.explained:.1%} "
+            f"{method}{status}\nRank {model.rank}, {source}, explains {self.explained:.1%} "
             f"of the {'' if model.scale is None else 'standardised '}variance{beside}"
         )
 
     def _tables(self) -> Iterator[_Table]:
         model = self.model
-        names = [printable(name) for name in model.modes or default_modes(len(model.rank))]
+        names = [printable(name) for name in model.modes or default_modes(len(model.dims))]
+        evidence = getattr(model, "rank_estimate", None)
         for mode, (name, loading) in enumerate(zip(names, model.loadings, strict=True)):
             labels = model.labels[mode] if model.labels else range(len(loading))
-            shares = self.shares.movedim(mode, 0).reshape(model.rank[mode], -1).sum(1).tolist()
+            rank, axis = loading.shape[1], 0 if isinstance(model, CPModel) else mode
+            shares = self.shares.movedim(axis, 0).reshape(rank, -1).sum(1).tolist()
             rows = [
                 [str(factor), f"{share:.1%}", _leading(loading[:, factor], labels, self.n_labels)]
                 for factor, share in enumerate(shares)
             ]
-            title = f"{name}: rank {model.rank[mode]}{_evidence(model.rank_estimate, mode)}"
+            title = f"{name}: rank {rank}{_evidence(evidence, mode)}"
             yield _Table(title, [["factor", "share", "loads most on"], *rows])
-        if sum(rank > 1 for rank in model.rank) > 1:
+        if sum(rank > 1 for rank in self.shares.shape) > 1:
             largest, places = self.shares.flatten().topk(min(self.shares.numel(), _MOST_FACTORS))
-            indices = np.transpose(np.unravel_index(places.tolist(), model.rank)).tolist()
+            indices = np.transpose(np.unravel_index(places.tolist(), self.shares.shape)).tolist()
             rows = [[str(i), f"{s:.1%}"] for i, s in zip(indices, largest.tolist(), strict=True)]
             yield _Table("The largest factors", [[f"[{', '.join(names)}]", "share"], *rows])
 
 
 @never_compiled
-def summary(x: SeriesLike, model: FactorModel, *, n_labels: int = 3, offset: int = 0) -> Summary:
+def summary(
+    x: SeriesLike, model: FactorModel | CPModel, *, n_labels: int = 3, offset: int = 0
+) -> Summary:
     """The rank and its evidence, each factor's share of the variance, and what loads most on it.
 
     NaN is a gap. The explained share is then that of the cells seen, and is split among the factors
-    by their squares.
+    by their squares. So is that of a `CPModel`, whose factors overlap.
 
     Args:
         n_labels: The labels to show for each factor.
         offset: As in `transform`.
     """
-    raw, n_labels = open_for(x, check_single(model)), check_int(n_labels, "n_labels", 1)
+    check_single(check_factor_kind(model))
+    raw, n_labels = open_for(x, model), check_int(n_labels, "n_labels", 1)
     if raw.source.batch_shape:
         raise ValueError(f"x must be one series, but is a batch of {raw.source.batch_shape}")
     with torch.no_grad(), computing_on(raw.like.device):
         explained = float(explained_variance(x, model, allow_missing=True, offset=offset))
         data, loadings = normalized_by(raw, model, True, offset)
-        solve = least_squares if data.has_gaps else multiply_modes
 
         def squares(block: Block) -> list[Tensor]:
-            return [solve(block.centred(), loadings).square().sum(1)]
+            return [to_factors(model, block.centred(), loadings, data.has_gaps).square().sum(1)]
 
         (sizes,) = data.series.total(squares, longest=raw.slab_length())
     shares = (explained * sizes[0] / sizes.sum()).nan_to_num(0)

@@ -1,0 +1,1 @@
+"""Tensor autoregression: its model, its estimation and its forecasts."""

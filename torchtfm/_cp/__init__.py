@@ -1,0 +1,1 @@
+"""CP factors: each has one profile in every mode."""

@@ -1,0 +1,132 @@
+"""Takes out the noise's correlation between each mode's rows, where the data show one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtfm._base.checks import check_choice, listing, warn
+from torchtfm._base.naming import mode_name
+from torchtfm._fitting.problem import Problem, Stopping
+from torchtfm._linalg.eigen import orthonormalize, roots_and_inverses
+from torchtfm._linalg.modes import Loadings, multiply_mode
+from torchtfm._loadings.alternating import alternate
+from torchtfm._loadings.statistics import Covariance
+from torchtfm._series.block import Block
+from torchtfm._series.halves import agreement, half_covariances, partner_modes, shows_correlation
+from torchtfm._series.series import Series
+
+_GENEROUS_RANK = 4
+_FIRST_RANK = 8  # Correlated noise takes up directions of its own, and must not crowd out a factor.
+_PASSES = 3
+_SWEEPS = Stopping(max_iter=2, tol=0)
+_FIBRES_PER_ROW = 400
+_LEAST_VARIANCE = 1e-4  # Relative to the mean: a direction with no noise must not take over.
+
+
+class Decorrelated(NamedTuple):
+    series: Series
+    loadings: Loadings  # Of `series`, at the rank that was asked for.
+    roots: Mapping[int, Tensor]  # Of the covariances that were taken out, by mode.
+    is_changed: Tensor  # (members,): the other members' roots are the identity.
+    error: Tensor  # (members,): of the worst covariance, as a share of its eigenvalues.
+
+    def restored(self, loadings: Loadings) -> list[Tensor]:
+        return _mapped(self.roots, loadings)
+
+
+class _Noise(NamedTuple):
+    root: Tensor
+    inverse: Tensor
+    error: Tensor
+
+
+def check_noise(noise: object) -> str:
+    return check_choice(noise, "noise", ("auto", "diagonal", "full"))
+
+
+def decorrelate(problem: Problem, noise: str) -> Decorrelated | None:
+    """None if the series is best left as it is. `problem.start` must be given.
+
+    Off another mode's loadings there is no factor, so what is left there shows a mode's noise
+    whole. Loadings that were found under that noise are poor, so the two are estimated in turn.
+    """
+    series = white = problem.series
+    rank = _at_least(problem.rank, [min(_GENEROUS_RANK, size - 2) for size in series.dims])
+    partners = {} if noise == "diagonal" else partner_modes(series, rank)
+    if noise == "full":
+        _warn_of_unserved(series, partners)
+    if not partners:
+        return None
+    is_changed = series.like.new_ones(series.members, dtype=torch.bool)
+    if noise == "auto":
+        is_changed = shows_correlation(series, problem.start or (), partners)
+        if not series.decide(is_changed).any():
+            return None
+
+    first = _at_least(rank, [min(_FIRST_RANK, size // 2) for size in series.dims])
+    problem, wanted = problem._replace(rank=first, start=None), problem.rank
+    roots: dict[int, Tensor] = {}
+    for _ in range(_PASSES):
+        loadings = alternate(problem, Covariance(), _SWEEPS).loadings
+        covariances = half_covariances(white, loadings, partners, _FIBRES_PER_ROW)
+        if roots:  # Each pass shrinks anew, in the data's own rows.
+            covariances = {
+                k: roots[k][:, None] @ c @ roots[k][:, None] for k, c in covariances.items()
+            }
+        found = {
+            k: _noise(halves, is_changed, noise == "auto") for k, halves in covariances.items()
+        }
+        inverses = {k: part.inverse for k, part in found.items()}
+        white, start = _multiplied(series, inverses), _mapped(inverses, _mapped(roots, loadings))
+        roots = {k: part.root for k, part in found.items()}
+        problem = Problem(white, rank, problem.draws, _leading(start, rank))
+    loadings = alternate(problem, Covariance(), _SWEEPS).loadings
+    error = torch.stack([part.error for part in found.values()]).amax(0)
+    return Decorrelated(white, _leading(loadings, wanted), roots, is_changed, error)
+
+
+def _noise(halves: Tensor, is_changed: Tensor, shrinks: bool) -> _Noise:
+    """Correlations are shrunk to the share of them that recurs in both halves."""
+    kept = agreement(halves) if shrinks else halves.new_ones(len(halves))
+    identity = torch.eye(halves.shape[-1], dtype=halves.dtype, device=halves.device)
+    level = halves.diagonal(0, 2, 3).mean((1, 2), True)
+    halves = halves / level.where(level > 0, 1)[..., None]
+    covariance = halves.mean(1) * (identity + (1 - identity) * kept[:, None, None])
+    covariance = covariance.where(is_changed[:, None, None] & (level > 0), identity)
+    root, inverse = roots_and_inverses(covariance, _LEAST_VARIANCE)
+    gap = inverse @ (halves[:, 0] - halves[:, 1]) @ inverse / 2
+    return _Noise(root, inverse, gap.square().sum(2).mean(1).sqrt() * (kept > 0))
+
+
+def _at_least(rank: tuple[int, ...], floors: list[int]) -> tuple[int, ...]:
+    return tuple(map(max, rank, floors))
+
+
+def _leading(loadings: Loadings, rank: tuple[int, ...]) -> list[Tensor]:
+    return [a[..., :r] for a, r in zip(loadings, rank, strict=True)]
+
+
+def _multiplied(series: Series, matrices: Mapping[int, Tensor]) -> Series:
+    def rows(block: Block) -> Tensor:
+        values = block.centred()
+        for mode, matrix in matrices.items():
+            values = multiply_mode(values, matrix, mode)
+        return values
+
+    return series.map(rows)
+
+
+def _mapped(matrices: Mapping[int, Tensor], loadings: Loadings) -> list[Tensor]:
+    return [orthonormalize(matrices[k] @ a) if k in matrices else a for k, a in enumerate(loadings)]
+
+
+def _warn_of_unserved(series: Series, partners: Mapping[int, int]) -> None:
+    if modes := [mode_name(k) for k in series.modes if k not in partners and series.dims[k] > 1]:
+        warn(
+            f"noise='full' only scales the rows of mode {listing(modes)}: the mode is too long, or "
+            "too little lies off the other modes' loadings to show its noise covariance"
+        )

@@ -1,0 +1,94 @@
+"""A mode's noise covariance, twice: from each half of another mode, off that one's loadings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchtfm._linalg.modes import Loadings, multiply_mode
+from torchtfm._series.block import Block
+from torchtfm._series.series import Series
+
+_LONGEST_MODE = 2048
+_LEAST_FIBRES = 2000
+_FIBRES_PER_ROW_TO_TEST = 20
+_LEAST_STRENGTH = 0.04  # A row's squared correlations, added: as of 0.14 with two neighbours.
+_LEAST_AGREEMENT = 0.5
+
+
+def partner_modes(series: Series, rank: tuple[int, ...]) -> dict[int, int]:
+    """For each mode whose noise can be seen, the other mode with the most room off its loadings."""
+    partners = {}
+    for mode, size in enumerate(series.dims):
+        rooms = [(series.dims[j] - rank[j], -j) for j in series.modes if j != mode]
+        room, partner = max(rooms, default=(0, 0))
+        fibres = (series.n_times - 1) * room * series.cells // series.dims[-partner] // size
+        if room >= 2 and 1 < size <= min(fibres // 2, _LONGEST_MODE):
+            partners[mode] = -partner
+    return partners
+
+
+def shows_correlation(series: Series, loadings: Loadings, partners: Mapping[int, int]) -> Tensor:
+    """(members,): whether the rows of some mode are correlated, and alike in both halves.
+
+    Chance does not recur, and nor do common sources that reach each fibre in a way of its own.
+    """
+    covariances = half_covariances(series, loadings, partners, _FIBRES_PER_ROW_TO_TEST)
+    return torch.stack(list(map(agreement, covariances.values()))).amax(0) > _LEAST_AGREEMENT
+
+
+def agreement(halves: Tensor) -> Tensor:
+    """(members,): the share of the squared correlations that recurs, or 0 if they are slight."""
+    variances = halves.diagonal(0, 2, 3)
+    scales = variances.where(variances > 0, 1).rsqrt()
+    correlations = halves * scales[..., None] * scales[..., None, :]
+    correlations.diagonal(0, 2, 3).zero_()
+    shared = (correlations[:, 0] * correlations[:, 1]).sum((1, 2))
+    share = shared / correlations.mean(1).square().sum((1, 2))
+    return share.where(shared > _LEAST_STRENGTH * halves.shape[-1], 0)
+
+
+def half_covariances(
+    series: Series, loadings: Loadings, partners: Mapping[int, int], fibres_per_row: int
+) -> dict[int, Tensor]:
+    """(members, 2, d_k, d_k) for each mode in `partners`, up to scale, in one pass.
+
+    Only as many evenly spaced time points are read as give that many fibres.
+    """
+    longest = max(series.dims[mode] for mode in partners)
+    fibres = series.n_times * series.cells // longest
+    stride = max(fibres // max(fibres_per_row * longest, _LEAST_FIBRES), 1)
+
+    def terms(block: Block) -> list[Tensor]:
+        first = -(series.source.offset + block.start) % stride
+        rows = block.x[:, first::stride] - block.center[:, None]
+        halves = {j: _halves(rows, loadings[j], j) for j in set(partners.values())}
+        return [
+            torch.stack([_scatter(half, mode) for half in halves[partner]], 1)
+            for mode, partner in partners.items()
+        ]
+
+    sums = series.total(terms, longest=stride * series.slab_length())
+    return dict(zip(partners, sums, strict=True))
+
+
+def _halves(rows: Tensor, loading: Tensor, mode: int) -> list[Tensor]:
+    """Rows are dealt out by the size of their first loading, so their order does not matter."""
+    left = rows - multiply_mode(multiply_mode(rows, loading, mode), loading.mT, mode)
+    orders = loading[..., 0].abs().argsort(dim=1, stable=True)
+    return [
+        torch.stack(
+            [own.index_select(mode + 1, order) for own, order in zip(left, half, strict=True)]
+        )
+        for half in (orders[:, 0::2], orders[:, 1::2])
+    ]
+
+
+def _scatter(rows: Tensor, mode: int) -> Tensor:
+    size, fibres = rows.shape[mode + 2], math.prod(rows.shape[2:]) // rows.shape[mode + 2]
+    if not rows.shape[1]:
+        return rows.new_zeros(len(rows), size, size)
+    return Block.already_centred(rows).mode_scatter(mode) / fibres
