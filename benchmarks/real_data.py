@@ -15,7 +15,7 @@ import torch
 
 import torchtfm as tfm
 from benchmarks.measure import table
-from benchmarks.tasks.ours import our_coverage, our_forecasts
+from benchmarks.tasks.ours import autoregressive_forecasts, our_coverage, our_forecasts
 from benchmarks.tasks.peer import peer_forecasts, peer_names
 from benchmarks.tasks.public import filling_tasks, forecasting_tasks, read_series
 from benchmarks.tasks.scoring import Filling, Forecasting
@@ -88,6 +88,18 @@ def forecasting(tasks: dict[str, Forecasting]) -> str:
     return table("Forecasting, RMSE", header, _with_means(rows))
 
 
+def autoregression(tasks: dict[str, Forecasting]) -> str:
+    rows = []
+    for name, task in tasks.items():
+        best, others = _best(task)
+        lse, mle = (task.error(autoregressive_forecasts(task, m)) for m in ("lse", "mle"))
+        default = task.error(our_forecasts(task)[0])
+        rows.append([name, f"{lse:#.4g}", f"{mle:#.4g}", *others, lse / best, mle / best])
+        rows[-1].append(default / best)
+    header = ["task", "`lse`", "`mle`", "simple", "record", "`lse` / best", "`mle` / best"]
+    return table("Tensor autoregression, RMSE", [*header, "`forecast` / best"], _with_means(rows))
+
+
 def beside_statsforecast(tasks: dict[str, Forecasting]) -> str:
     rows = []
     for name, task in tasks.items():
@@ -121,7 +133,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.real_data", description=__doc__)
     parser.add_argument("folder", type=Path, help="holds the files that docs/real-data.md lists")
     parser.add_argument(
-        "--only", choices=["filling", "coverage", "forecasting", "statsforecast", "rank"]
+        "--only",
+        choices=["filling", "coverage", "forecasting", "tensor_ar", "statsforecast", "rank"],
     )
     parser.add_argument("--peer", help="a Python file whose fill(x, seasons) is run beside ours")
     parser.add_argument("--seed", type=int, default=100)
@@ -131,11 +144,12 @@ def main() -> None:
     except (OSError, ValueError) as error:
         parser.error(str(error))
     peer = runpy.run_path(arguments.peer)["fill"] if arguments.peer else None
-    warnings.filterwarnings("ignore", ".*(never observed|cells observed)")
+    warnings.filterwarnings("ignore", ".*(never observed|cells observed|cannot be trusted)")
     parts = {
         "filling": lambda: filling(filling_tasks(series), peer),
         "coverage": lambda: coverage(filling_tasks(series)),
         "forecasting": lambda: forecasting(forecasting_tasks(series)),
+        "tensor_ar": lambda: autoregression(forecasting_tasks(series)),
         "statsforecast": lambda: beside_statsforecast(forecasting_tasks(series)),
         "rank": lambda: held_out_variance(series["taxi"]),
     }

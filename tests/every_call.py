@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 import torchtfm as tfm
-from helpers import METHODS, RULES, choose, estimate, hide, one_factor, seeded, wave
+from helpers import METHODS, RULES, choose, cp_series, estimate, hide, one_factor, seeded, wave
 
 
 @functools.cache
@@ -51,6 +51,33 @@ def _uses(data):
     ]
 
 
+def _autoregression(data):
+    model = tfm.tensor_ar(data.seasonal, 2, method="mle", seasons=6, standardize=True)
+    ahead = tfm.predict(data.gappy, model, 3)
+    scores = tfm.backtest(data.x, tfm.tensor_ar(data.x), n_scored=2)
+    return [model, ahead.interval(), ahead.sample(2, generator=seeded()), scores]
+
+
+def _cp(data):
+    x = cp_series(48, (6, 5), 2)[0].float().to(data.device)
+    models = tfm.cp(x, 2), tfm.cp(hide(x, 0.1), 2, lags=1, allow_missing=True)
+    return [models, tfm.reconstruct(tfm.transform(x, models[0]), models[0])]
+
+
+def _errors(data):
+    errors = tfm.standard_errors(data.x, tfm.fit(data.x, 2, generator=seeded()))
+    return [
+        errors.interval(),
+        tfm.standard_errors(hide(data.x, 0.1), data.model, allow_missing=True),
+    ]
+
+
+def _correlated(data):
+    options = {"noise": "neighbours", "correlation": 0.7, "noise_scale": 0.5}
+    x = tfm.simulate(60, (10, 9), generator=seeded(), **options).x.float().to(data.device)
+    return [tfm.whitened(x, 2, generator=seeded()), tfm.contrast_rank(x, generator=seeded()).rank]
+
+
 def _gradients(data):
     x = data.x.clone().requires_grad_()
     model = tfm.fit(x, 2, differentiable=True, generator=seeded())
@@ -90,6 +117,10 @@ CALLS = {
     "Chunked": lambda data: tfm.hooi(
         tfm.Chunked(data.x.cpu().numpy(), memory=1 << 14, device=data.device), 2
     ),
+    "tensor_ar": _autoregression,
+    "cp": _cp,
+    "standard_errors": _errors,
+    "correlated noise": _correlated,
     "labelled": _labelled,
     "uses of a model": _uses,
     "gradients": _gradients,

@@ -1,5 +1,6 @@
 """What many tests share: the lists of methods, seeded calls, and comparisons of models."""
 
+import pytest
 import torch
 
 import torchtfm as tfm
@@ -30,6 +31,8 @@ DRAWING = (
     "contrast",
     "validation",
 )
+# For tests of another subject, whose data or rank give the default `fit` cause to warn.
+IN_DOUBT = pytest.mark.filterwarnings("ignore:this fit cannot be trusted")
 
 
 def seeded(seed=0):
@@ -91,6 +94,20 @@ def one_factor(length, slope, noise, seed=0):
     weights = torch.linspace(0.6, 1.4, 6)[:, None] * torch.linspace(1.3, 0.7, 5)
     common = persistent(length, 1, 1, slope=slope, seed=seed) * weights
     return common + noise * persistent(length, 6, 5, slope=0, seed=seed + 1), common
+
+
+def cp_series(length=200, dims=(14, 11, 9), rank=3, size=15.0, seed=0):
+    """Persistent factors in white noise, and their unit profiles, at cosines of about 0.5."""
+    random = {"generator": seeded(seed), "dtype": torch.float64}
+    profiles = [torch.randn(d, rank, **random) + torch.randn(d, 1, **random) for d in dims]
+    profiles = [a / a.norm(dim=0) for a in profiles]
+    factors = size * persistent(length, rank, slope=0.7, seed=seed + 1)
+    return outer_sum(factors, profiles) + torch.randn(length, *dims, **random), profiles
+
+
+def outer_sum(factors, profiles):
+    modes = "ijkl"[: len(profiles)]
+    return torch.einsum(f"tr,{','.join(m + 'r' for m in modes)}->t{modes}", factors, *profiles)
 
 
 def wave(length, period, *dims):

@@ -11,7 +11,17 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import torchtfm as tfm
-from helpers import METHODS, RULES, assert_orthonormal, choose, distance, estimate, hide, seeded
+from helpers import (
+    IN_DOUBT,
+    METHODS,
+    RULES,
+    assert_orthonormal,
+    choose,
+    distance,
+    estimate,
+    hide,
+    seeded,
+)
 
 EVERYTHING = pytest.mark.parametrize("name", [*METHODS, *RULES])
 SMALL_DIMS = [(1,), (6,), (1, 1), (1, 5), (5, 1), (2, 3), (3, 1, 2), (4, 2, 3, 5)]
@@ -31,6 +41,7 @@ def assert_same(model, wanted, tolerance=1e-12):
     assert distance(model, wanted) <= tolerance
 
 
+@IN_DOUBT
 @EVERYTHING
 @pytest.mark.parametrize("dims", SMALL_DIMS)
 def test_small_modes_and_any_order(name, dims, draw):
@@ -45,6 +56,7 @@ def test_small_modes_and_any_order(name, dims, draw):
             assert_close(tfm.reconstruct(tfm.transform(x, model), model), x)
 
 
+@IN_DOUBT
 @EVERYTHING
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_too_little_to_go_on(name, dtype, draw):
@@ -57,6 +69,7 @@ def test_a_noiseless_rank_is_found(rule, draw):
     assert choose(rule, draw(100, (12, 10), 1, noise_scale=0).x).rank == (1, 1)
 
 
+@IN_DOUBT
 @EVERYTHING
 def test_constant_series_rows_and_slices(name, draw):
     for x in (draw().x, draw(300, (5, 6)).x):
@@ -107,6 +120,7 @@ def unusual_forms(x):
     yield torch._neg_view(x), -x
 
 
+@IN_DOUBT
 @EVERYTHING
 def test_dtypes_and_layouts(name, x):
     for unusual, plain in unusual_forms(x):

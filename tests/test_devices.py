@@ -12,11 +12,12 @@ from torch.testing import assert_close
 import every_call
 import torchtfm as tfm
 from every_call import CALLS, Data, tensors_of
-from helpers import seeded
+from helpers import IN_DOUBT, seeded
 from stand_in import lacking_on_mps
 from torchtfm._linalg.repeatable import lower_median, running_sums_
 
 EVERY_CALL = pytest.mark.parametrize("name", CALLS)
+pytestmark = IN_DOUBT
 
 
 @functools.cache

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 import torchtfm as tfm
 from building import run_python
 from every_call import CALLS, Data, tensors_of
+from helpers import IN_DOUBT
 from torchtfm._base import context, precision
 
 BACKENDS = torch.backends
@@ -72,6 +73,7 @@ class Meanwhile(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+@IN_DOUBT
 @pytest.mark.parametrize("way", WAYS)
 def test_another_thread_sees_its_own_settings_throughout(way, cuda):
     with WAYS[way](), cuda, tfm.use_backend("reference"):

@@ -315,3 +315,36 @@ def test_pandas_own_dtypes():
     frame.iloc[3, 1] = pd.NA
     numbers = frame.to_numpy(float, na_value=np.nan)
     assert_is(tfm.impute(frame, seasons=4), "frame", tfm.impute(numbers, seasons=4))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_tensor_autoregression(kind):
+    x, times = series((5, 3)), months(LENGTH + 3)
+    model, bare = tfm.tensor_ar(labelled(x, kind), seasons=4), tfm.tensor_ar(x, seasons=4)
+    assert dict(zip(model.modes, map(list, model.labels), strict=True)) == labels_of((5, 3))
+    later = labelled(x[LATER:], kind, times[LATER:LENGTH], shuffle=1)
+    wanted = tfm.predict(x, bare, 3)
+    assert_is(tfm.forecast(later, model, 3), kind, wanted.mean, times[LENGTH:])
+    assert_is(
+        tfm.predict(later, model, 3).interval()[1], kind, wanted.interval()[1], times[LENGTH:]
+    )
+    assert tfm.backtest(labelled(x, kind, shuffle=2), model).rmse == tfm.backtest(x, bare).rmse
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_cp_factors(kind):
+    x = series((3, 4, 3))
+    model, bare = tfm.cp(labelled(x, kind), 1), tfm.cp(x, 1)
+    factors = tfm.transform(labelled(x, kind, shuffle=1), model)
+    assert_is(factors, kind, tfm.transform(x, bare), labels={"factor": [0]})
+    assert_is(tfm.reconstruct(factors, model), kind, tfm.reconstruct(tfm.transform(x, bare), bare))
+    assert kind_of(tfm.reconstruct(factors, bare)) == kind
+    assert "colour: rank 1" in str(tfm.summary(labelled(x, kind), bare))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_standard_errors(kind):
+    x = series((5, 3))
+    errors = tfm.standard_errors(labelled(x, kind, shuffle=1), tfm.hooi(labelled(x, kind), 1))
+    assert_close(errors.loadings, tfm.standard_errors(x, tfm.hooi(x, 1)).loadings)
+    assert errors.model.modes == ("shop", "size")

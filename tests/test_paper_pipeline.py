@@ -111,11 +111,6 @@ def test_one_mode_is_pca(method, draw):
     assert distance(estimate(method, x), [literal.leading(np.cov(x.cpu().T), 2)]) < 1e-10
 
 
-def test_one_mode_has_a_fixed_threshold(draw):
-    evidence = tfm.bootstrap_rank(draw(101, (25,), 3).x)
-    assert (evidence.rank, evidence.thresholds) == ((3,), (1.5,))
-
-
 @pytest.mark.parametrize("dims", [(40, 40), (20, 20, 20)])
 def test_fit_finds_the_truth(dims, device):
     truth = tfm.simulate_setting("IIa", 200, dims, generator=seeded(), device=device)

@@ -3,7 +3,7 @@ import pytest
 from matplotlib import pyplot
 
 import torchtfm as tfm
-from helpers import RULES
+from helpers import RULES, cp_series
 from labelling import KINDS, labelled, months
 
 
@@ -98,3 +98,27 @@ def test_labels_and_times_are_drawn_without_being_asked(kind, x):
     assert ax.get_ylabel() == "s3\n49"
     with pytest.raises(ValueError, match="names 's4', but mode 'shop' has the labels 's0'"):
         tfm.plot.forecast(data, prediction, series=[("s4", 49)])
+
+
+def test_loadings_with_their_intervals(x):
+    model = tfm.hooi(labelled(x, "frame"), (2, 1))
+    errors = tfm.standard_errors(x, model)
+    axes = drawn(tfm.plot.loadings(model, errors=errors, level=0.8))
+    assert axes[1].get_title() == "shop: factor 1"
+    assert [label.get_text() for label in axes[0].get_yticklabels()] == list(model.labels[0])
+    np.testing.assert_allclose(
+        [bar.get_width() for bar in axes[1].patches], model.loadings[0][:, 1].cpu()
+    )
+    ends = np.array(axes[1].collections[0].get_segments())[..., 0].T
+    np.testing.assert_allclose(ends, [bound[:, 1].cpu() for bound in errors.interval(0.8)[0]])
+    with pytest.raises(ValueError, match="errors are those of other loadings"):
+        tfm.plot.loadings(tfm.varimax(model), errors=errors)
+
+
+def test_cp_profiles_and_factors():
+    x = cp_series(60, (6, 5, 3), 2)[0]
+    model = tfm.cp(labelled(x, "array"), 2)
+    axes = drawn(tfm.plot.loadings(model))
+    assert axes[2].get_title() == "colour"
+    np.testing.assert_array_equal(axes[2].images[0].get_array(), model.loadings[2])
+    assert len(drawn(tfm.plot.factors(tfm.transform(labelled(x, "array"), model)))) == 2

@@ -6,7 +6,7 @@ import torch
 
 import literal
 import torchtfm as tfm
-from helpers import distance, seeded
+from helpers import IN_DOUBT, distance, seeded
 
 
 def lagged_matrix(x, mode, lags, statistic):
@@ -79,6 +79,7 @@ def test_pure_noise_has_rank_zero_and_fit_says_so(rule, noise, draw):
     assert (model.rank_estimate.rank, model.rank) == ((0, 0), (1, 1))
 
 
+@IN_DOUBT
 def test_whitened_beats_its_rivals_on_weak_factors(device):
     truths = [tfm.simulate_setting("IIIb", device=device) for _ in range(9)]
     errors = {

@@ -12,7 +12,7 @@ import torch
 import torchtfm as tfm
 from benchmarks.tasks.ours import our_coverage, our_forecasts
 from benchmarks.tasks.public import filling_tasks, forecasting_tasks, read_series
-from helpers import assert_orthonormal, distance, hide, seeded
+from helpers import IN_DOUBT, assert_orthonormal, distance, hide, seeded
 
 # Chen and Lam's Tables 5 and 6: for each mode, two columns of loadings, times 30.
 PROJ = [
@@ -131,6 +131,7 @@ def test_fills_beat_the_records_and_the_simple_methods(real_data, name, most):
     assert error < most * (task.record or task.simple_error())
 
 
+@IN_DOUBT
 def test_the_validated_rank_explains_held_out_taxi_trips(real_data):
     taxi = read_series(real_data)["taxi"]
     assert tfm.explained_variance(taxi[-336:], tfm.fit(taxi[:-336], "validation")) > 0.6

@@ -13,7 +13,8 @@ import torch.distributed as dist
 from torch.testing import assert_close
 
 import torchtfm as tfm
-from helpers import METHODS, RULES, choose, distance, estimate, hide, seeded
+from every_call import tensors_of
+from helpers import METHODS, RULES, choose, cp_series, distance, estimate, hide, seeded
 from torchtfm._series import screening
 
 TIMEOUT = datetime.timedelta(seconds=60)
@@ -123,6 +124,30 @@ def test_every_process_gets_the_dynamics_in_memory(group, x):
     for shards in splits(x, group)[::2]:
         for result in group.run(sharded_forecast, shards):
             assert_close(torch.from_numpy(result), wanted, rtol=0, atol=1e-4)
+
+
+def further_answers(x):
+    x = tfm.Sharded(x) if dist.is_initialized() else x
+    autoregression = tfm.tensor_ar(x, 2, method="mle")
+    return [
+        autoregression.coefficients,
+        tfm.predict(x, autoregression, 2).interval(),
+        tfm.cp(x, 2, lags=2).loadings,
+        tfm.standard_errors(x, tfm.fit(x, 2, generator=seeded())).loadings,
+        tfm.whitened(x, 2, noise="full", generator=seeded()).loadings,
+    ]
+
+
+def further_answers_as_arrays(shard):
+    return [tensor.numpy() for tensor in tensors_of(further_answers(shard))]
+
+
+def test_every_process_gets_the_further_estimators_in_memory(group):
+    x = cp_series(90, (7, 6), 2)[0]
+    wanted = tensors_of(further_answers(x))
+    for shards in splits(x, group)[1:]:
+        for result in group.run(further_answers_as_arrays, shards):
+            assert_close(list(map(torch.from_numpy, result)), wanted, rtol=0, atol=1e-7)
 
 
 def screened_answer(shard, first_is_chunked):

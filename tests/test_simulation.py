@@ -37,7 +37,18 @@ def test_settings(setting, weakness):
     np.testing.assert_allclose(loading.amin(0), -2 * setting.endswith("a"), atol=0.06)
 
 
+def test_neighbours_noise_has_its_correlations():
+    noise = tfm.simulate(4000, (5, 4), noise="neighbours", correlation=(0.8, -0.4)).noise
+    steps = [np.abs(np.subtract.outer(range(size), range(size))) for size in (5, 4)]
+    wanted = np.kron(0.8 ** steps[0], (-0.4) ** steps[1])
+    np.testing.assert_allclose(noise.flatten(1).T.cov(), wanted, atol=0.15)
+
+
 def test_bad_arguments():
+    with pytest.raises(ValueError, match="correlation is for noise='neighbours'"):
+        tfm.simulate(5, (3,), correlation=0.5)
+    with pytest.raises(ValueError, match="correlation must be finite, at least -1 and at most 1"):
+        tfm.simulate(5, (3,), noise="neighbours", correlation=2)
     with pytest.raises(ValueError, match="setting must be one of 'Ia'"):
         tfm.simulate_setting("IV")
     with pytest.raises(ValueError, match="df must be finite, above 2"):

@@ -114,6 +114,40 @@ def test_version_3_opens_whole():
         )
 
 
+@pytest.mark.parametrize("kind", ["cp", "tensor-ar", "errors"])
+def test_the_further_kinds_of_version_3_open_whole(kind, tmp_path):
+    stored = torch.load(TESTS / "data" / "version3-further.pt", weights_only=False)
+    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
+    model = tfm.load(TESTS / "data" / f"version3-{kind}.tfm")
+    tfm.save(model, tmp_path / "again")
+    assert plain(model) == plain(stored[kind]) == plain(tfm.load(tmp_path / "again"))
+    assert plain(model.to(torch.float32)) != plain(model)
+    if kind == "tensor-ar":
+        for prediction in (stored["prediction"], tfm.predict(stored["x"], model, 3)):
+            assert_close([bound.values for bound in prediction.interval()], stored["interval"])
+    elif kind == "cp":
+        assert_close(tfm.transform(stored["x"], model).values, stored["factors"])
+    else:
+        assert_close(model.interval(), stored["loading interval"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "old", "new"),
+    [
+        ("tensor-ar", b'"lags": 2', b'"lags": 3'),
+        ("tensor-ar", b'"lags": 2', b'"lags": 1000000000'),
+        ("tensor-ar", b'"lags": 2', b'"lags": 1'),
+        ("cp", b'"loadings_1": "float64",', b""),
+        ("errors", b'freedom": ', b'freedom": -'),
+    ],
+)
+def test_edited_files_of_the_further_kinds_are_refused(kind, old, new, tmp_path):
+    source = TESTS / "data" / f"version3-{kind}.tfm"
+    path = rewritten(tmp_path / "m", "header.json", lambda text: text.replace(old, new), source)
+    with pytest.raises(ValueError, match="cannot be read as a torchtfm model"):
+        tfm.load(path)
+
+
 def panel_with(labels):
     x = tfm.simulate(30, (len(labels),), 1).x
     return tfm.Panel(values=x, times=tuple(range(30)), labels=(labels,), modes=(("a", 1),))

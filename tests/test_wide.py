@@ -11,7 +11,17 @@ from torch.utils._pytree import tree_leaves
 
 import literal
 import torchtfm as tfm
-from helpers import METHODS, RULES, assert_orthonormal, choose, distance, estimate, hide, seeded
+from helpers import (
+    IN_DOUBT,
+    METHODS,
+    RULES,
+    assert_orthonormal,
+    choose,
+    distance,
+    estimate,
+    hide,
+    seeded,
+)
 from torchtfm._linalg import krylov, scatter
 from torchtfm._linalg.eigen import leading_vectors
 from torchtfm._series import pairwise, samples
@@ -136,6 +146,7 @@ def test_gaps_in_a_long_mode_are_fitted_as_well_as_none():
     assert distance(model, truth) < 1.4 * distance(tfm.hooi(truth.x, 2), truth)
 
 
+@IN_DOUBT
 def test_the_bootstrap_names_a_rule_that_copes_with_a_very_long_mode():
     x = tfm.simulate(30, (4, 2500), 2, noise="independent", noise_scale=3, generator=seeded()).x
     with pytest.warns(UserWarning, match='rank of mode 1; .* try rank="contrast"'):

@@ -69,14 +69,6 @@ def _with_spikes(generator: torch.Generator) -> tfm.Simulation:
     return dataclasses.replace(data, x=data.x + 100 * hit)
 
 
-def _with_smooth_noise(generator: torch.Generator) -> tfm.Simulation:
-    """Neighbouring rows and columns of the noise have correlation 0.5."""
-    data = tfm.simulate(100, (40, 40), noise="independent", generator=generator)
-    rows = torch.arange(40, dtype=torch.float64)
-    root = torch.linalg.cholesky(0.5 ** (rows[:, None] - rows).abs())
-    return dataclasses.replace(data, x=data.x - data.noise + root @ data.noise @ root.T)
-
-
 PAPER_CELLS = {
     paper_cell(setting, size): Cell(_setting(setting, *size), METHODS, RULES)
     for size in SIZES
@@ -95,7 +87,6 @@ RANK_CELLS = {
         "IIb, 200 x 10 x 10": _setting("IIb", 200, 10, 10),
         "Ia with t(3) innovations": _setting("Ia", 100, 40, 40, df=3),
         "IIIb with t(3) innovations": _setting("IIIb", 100, 40, 40, df=3),
-        "noise correlated between neighbours": _with_smooth_noise,
         "no factor, white noise": functools.partial(_pure_noise, noise="independent"),
         "no factor, AR(1) noise": functools.partial(_pure_noise, noise="independent", memory=0.8),
         "no factor, the paper's noise": functools.partial(_pure_noise, noise="correlated"),

@@ -44,7 +44,7 @@ def run_once(task: tuple[str, int, int]) -> Run:
 
 def _start_worker() -> None:
     torch.set_num_threads(1)
-    warnings.filterwarnings("ignore", "max_rank")  # A capped rank simply counts as wrong.
+    warnings.filterwarnings("ignore", "max_rank|this fit cannot")  # It simply counts as wrong.
 
 
 def run_cells(

@@ -18,6 +18,13 @@ def our_forecasts(task: Forecasting, *, finds_seasons: bool = False) -> tuple[np
     return np.concatenate(blocks), time.perf_counter() - began
 
 
+def autoregressive_forecasts(task: Forecasting, method: str) -> np.ndarray:
+    """One lag, on the standardised departures from the seasons."""
+    options = {"seasons": task.seasons, "standardize": True, "allow_missing": True}
+    model = tfm.tensor_ar(task.x[: task.start], method=method, **options)
+    return np.concatenate([tfm.forecast(task.x[:t], model, task.horizon) for t in task.origins()])
+
+
 def our_coverage(task: Forecasting) -> tuple[float, np.ndarray]:
     """Of 90% intervals: overall, and at each step."""
     n_scored = len(task.x) - task.start

@@ -86,18 +86,11 @@ def _products(
         return values.movedim(mode + 2, -1).movedim(0, -2).reshape(-1, len(values) * size)
 
     def terms(block: Block) -> list[Tensor]:
-        present, *past = _by_lag(block, lags)
+        present, *past = block.at_lags(block.centred(), lags)
         targets, design = fibres(present, on_targets), fibres(torch.cat(past), on_lags)
         return [design.T @ design, design.T @ targets, targets.T @ targets]
 
     return series.total(terms, lags, series.slab_length(lags))
-
-
-def _by_lag(block: Block, lags: int) -> list[Tensor]:
-    """The centred times that have all their lags at hand, and then those at each lag."""
-    rows = block.centred()
-    count = max(rows.shape[1] - lags, 0)
-    return [rows[:, lags - lag : lags - lag + count] for lag in range(lags + 1)]
 
 
 def _solve(gram: Tensor, cross: Tensor) -> Tensor:
@@ -131,12 +124,13 @@ def noise_of(series: Series, coefficients: Coefficients) -> tuple[Tensor, list[T
     lags = len(coefficients)
 
     def errors(block: Block) -> Tensor:
-        present, *past = _by_lag(block, lags)
+        present, *past = block.at_lags(block.centred(), lags)
         return present - next_value(coefficients, [rows[0] for rows in past])
 
     def scatters(block: Block) -> list[Tensor]:
-        standard = Block.already_centred(errors(block) / units)
-        return [(fibres := standard.fibres(k).flatten(0, 2)).T @ fibres for k in series.modes]
+        standard = errors(block) / units
+        by_mode = (standard.movedim(k + 2, -1).flatten(0, -2) for k in series.modes)
+        return [fibres.T @ fibres for fibres in by_mode]
 
     longest = series.slab_length(lags)
     (squares,) = series.total(lambda block: [errors(block).square().sum(1)], lags, longest)

@@ -31,9 +31,8 @@ def condensed_rows(series: Series, guide: Loadings | Tensor, lags: int, has_gaps
         rows = _filled(rows, guide) if has_gaps else rows
         factors = weights @ rows.mT
         if lags:
-            first, end = max(lags, block.overlap), max(rows.shape[1], lags)
-            factors = torch.cat([factors[..., first - h : end - h] for h in range(1, lags + 1)], 1)
-            rows = rows[:, first:]
+            factors = torch.cat(block.at_lags(factors.mT, lags)[1:], 2).mT
+            rows = rows[:, lags:]
         return [factors @ rows, factors @ factors.mT]
 
     products, gram = series.total(terms, lags, series.slab_length() if has_gaps else None)

@@ -20,7 +20,7 @@ def flatten(model: TensorAR) -> Stored:
 
 
 def rebuild(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> TensorAR:
-    if header["lags"] not in range(1, len(tensors)):
+    if header["lags"] != sum(name.startswith("lag") and name.endswith("_0") for name in tensors):
         raise ValueError(f"it does not hold the {header['lags']} lags that it names")
     model = TensorAR(
         **stored_centred.fields(header, tensors),

@@ -16,7 +16,13 @@ from torchtfm._linalg.modes import Loadings, multiply_mode
 from torchtfm._loadings.alternating import alternate
 from torchtfm._loadings.statistics import Covariance
 from torchtfm._series.block import Block
-from torchtfm._series.halves import agreement, half_covariances, partner_modes, shows_correlation
+from torchtfm._series.halves import (
+    agreement,
+    half_covariances,
+    is_alike,
+    partner_modes,
+    shows_correlation,
+)
 from torchtfm._series.series import Series
 
 _GENEROUS_RANK = 4
@@ -74,9 +80,11 @@ def decorrelate(problem: Problem, noise: str) -> Decorrelated | None:
         loadings = alternate(problem, Covariance(), _SWEEPS).loadings
         covariances = half_covariances(white, loadings, partners, _FIBRES_PER_ROW)
         if roots:  # Each pass shrinks anew, in the data's own rows.
-            covariances = {
-                k: roots[k][:, None] @ c @ roots[k][:, None] for k, c in covariances.items()
-            }
+            covariances = {k: _turned(halves, roots[k]) for k, halves in covariances.items()}
+        elif noise == "auto":  # What the test saw may have been a factor that the start missed.
+            is_changed &= is_alike(covariances)
+            if not series.decide(is_changed).any():
+                return None
         found = {
             k: _noise(halves, is_changed, noise == "auto") for k, halves in covariances.items()
         }
@@ -100,6 +108,10 @@ def _noise(halves: Tensor, is_changed: Tensor, shrinks: bool) -> _Noise:
     root, inverse = roots_and_inverses(covariance, _LEAST_VARIANCE)
     gap = inverse @ (halves[:, 0] - halves[:, 1]) @ inverse / 2
     return _Noise(root, inverse, gap.square().sum(2).mean(1).sqrt() * (kept > 0))
+
+
+def _turned(halves: Tensor, root: Tensor) -> Tensor:
+    return root[:, None] @ halves @ root[:, None]
 
 
 def _at_least(rank: tuple[int, ...], floors: list[int]) -> tuple[int, ...]:

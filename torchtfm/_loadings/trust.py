@@ -48,7 +48,7 @@ def _doubt(series: Series, estimate: Estimate, eigenvalues: Sequence[Tensor]) ->
     rank = tuple(loading.shape[-1] for loading in estimate.loadings)
     closeness, mode = _closest(series, eigenvalues, rank)
     if closeness > _TOO_CLOSE or (closeness > _CLOSE and _is_correlated(series, estimate, rank)):
-        cause = "" if closeness > _TOO_CLOSE else "the noise is correlated between rows, and "
+        cause = "" if closeness > _TOO_CLOSE else "what it leaves is correlated between rows, and "
         return (
             f"{cause}in mode {mode_name(mode)} eigenvalue {rank[mode] + 1} is {closeness:.0%} of "
             f"eigenvalue {rank[mode]}, so the loadings may follow noise, or the rank may be wrong"

@@ -17,6 +17,7 @@ from torchtfm._model import RankEstimate
 from torchtfm._series.series import Series
 
 _CLEAR_GAP = 1.7
+_LEAST_GAP = 1.3  # Where some factor must be named, a lesser gap than a clear one will do.
 _CHANCE_GAP = 14  # Among n eigenvalues of noise, a ratio seldom passes 1 + this / n.
 _LEAST_SEARCHED = 20
 
@@ -37,12 +38,11 @@ def choose_for_panel(series: Series, rule: str, min_rank: int, max_rank: int) ->
     gaps = _gaps(values)
     clear = np.flatnonzero(gaps > max(_CLEAR_GAP, 1 + _CHANCE_GAP / count))
     rank = 1 + int(clear[-1]) if len(clear) else 0
+    if min_rank and not rank and gaps.max() > _LEAST_GAP:
+        rank = 1 + int(gaps.argmax())
     if rank > max_rank:
         warn(f"max_rank={max_rank} limits the rank of mode 0; call {rule}_rank with a larger one")
-    if rank < min_rank:
-        allowed = gaps[min_rank - 1 : max_rank]
-        rank = min_rank + int(allowed.argmax()) if len(allowed) else min_rank
-    rank = min(max(rank, size == 1), max_rank, size)
+    rank = min(max(rank, min_rank, int(size == 1)), max_rank, size)
     return RankEstimate(
         rank=(rank,),
         rule=rule,

@@ -95,6 +95,12 @@ class Block(NamedTuple):
         later = rows[:, first:]
         return rows[:, first - lag : first - lag + later.shape[1]], later
 
+    @staticmethod
+    def at_lags(rows: Tensor, lags: int) -> list[Tensor]:
+        """The times that have all their lags at hand, and then those at each lag."""
+        count = max(rows.shape[1] - lags, 0)
+        return [rows[:, lags - lag : lags - lag + count] for lag in range(lags + 1)]
+
     def _narrowed(self, loadings: Loadings, mode: int) -> tuple[Block, Tensor, int]:
         """Projects end modes one at a time while that beats their Kronecker product."""
         others = [*loadings[:mode], *loadings[mode + 1 :]]

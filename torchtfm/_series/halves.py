@@ -32,11 +32,15 @@ def partner_modes(series: Series, rank: tuple[int, ...]) -> dict[int, int]:
 
 
 def shows_correlation(series: Series, loadings: Loadings, partners: Mapping[int, int]) -> Tensor:
+    """`is_alike`, from no more of the series than that needs."""
+    return is_alike(half_covariances(series, loadings, partners, _FIBRES_PER_ROW_TO_TEST))
+
+
+def is_alike(covariances: Mapping[int, Tensor]) -> Tensor:
     """(members,): whether the rows of some mode are correlated, and alike in both halves.
 
     Chance does not recur, and nor do common sources that reach each fibre in a way of its own.
     """
-    covariances = half_covariances(series, loadings, partners, _FIBRES_PER_ROW_TO_TEST)
     return torch.stack(list(map(agreement, covariances.values()))).amax(0) > _LEAST_AGREEMENT
 
 

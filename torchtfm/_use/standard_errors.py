@@ -13,6 +13,8 @@ from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
 from torchtfm._linalg.student import critical_value
 from torchtfm._model import FactorModel, check_model, check_single
+from torchtfm._series.block import Block
+from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 from torchtfm._use.apply import normalized_by, open_for
 from torchtfm._use.influence import count_waves, filled, leading_directions, loading_variances
@@ -85,6 +87,8 @@ def standard_errors(
         )
     with torch.no_grad(), computing_on(raw.like.device):
         data, loadings = normalized_by(raw, model, check_flag(allow_missing, "allow_missing"), 0)
+        if not data.has_gaps and model.mean.any():
+            _check_is_fitted(data.series)
         series, shares = filled(data.series, loadings) if data.has_gaps else (data.series, None)
         # The default method projects on one direction of each other mode, and `hooi` on all.
         weights = loadings if model.method == "hooi" else leading_directions(series, loadings)
@@ -97,6 +101,20 @@ def standard_errors(
         degrees_of_freedom=count_waves(raw.n_times),
         model=model.to(raw.like),
     )
+
+
+def _check_is_fitted(series: Series) -> None:
+    """Other data, or a part of the same, would get errors of the wrong size."""
+
+    def terms(block: Block) -> list[Tensor]:
+        rows = block.centred()
+        return [rows.sum(1), rows.square().sum()]
+
+    sums, squares = series.total(terms, longest=series.slab_length())
+    rounding = 16 * torch.finfo(sums.dtype).eps * series.n_times * series.center.norm()
+    # By chance, the sums of other data would be about as large as the root of the squares.
+    if series.decide(sums.norm() > squares.sqrt() / 20 + rounding):
+        raise ValueError("x must be the data that the model was fitted to, but has another mean")
 
 
 def _check_method(model: FactorModel) -> None:
