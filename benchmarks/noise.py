@@ -186,5 +186,5 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "max_rank|this fit cannot")
+    warnings.filterwarnings("ignore", "max_rank|this fit cannot|the fit has not|the bootstrap rule")
     run_parts(PARTS, "noise", __doc__, seed=4100)

@@ -49,6 +49,12 @@ def test_auto_stands_back_in_the_papers_settings(setting):
     assert_close(found.loadings, wanted.loadings, rtol=0, atol=0)
 
 
+@pytest.mark.parametrize(("dims", "rank"), [((30, 30), (1, 9)), ((30, 10), (3, 7))])
+def test_many_factors_are_not_taken_for_correlation(dims, rank, draw):
+    for seed in range(3):
+        assert choose("contrast", draw(100, dims, rank, seed, noise_scale=1).x).rank == rank
+
+
 def test_the_order_of_the_rows_does_not_matter():
     x, order = correlated(*DESIGNS[1], 0.7).x, torch.randperm(20, generator=seeded())
     first, second = estimate("whitened", x, (3, 2)).loadings

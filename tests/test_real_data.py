@@ -151,3 +151,10 @@ def test_forecasts_and_their_intervals(real_data, name, most):
     task = forecasting_tasks(read_series(real_data))[name]
     assert task.error(our_forecasts(task)[0]) < most * task.simple_error()
     assert all(0.85 < share < 0.95 for share in our_coverage(task)[1])
+
+
+@pytest.mark.filterwarnings("ignore:time points")
+def test_whitening_keeps_what_is_plainly_a_factor(real_data):
+    series = read_series(real_data)
+    assert tfm.contrast_rank(series["air"], allow_missing=True).rank == (1, 1)
+    assert tfm.explained_variance(series["taxi"], tfm.whitened(series["taxi"], 2)) > 0.4

@@ -90,6 +90,11 @@ def test_other_methods_are_refused_with_their_reason(method, x):
         tfm.standard_errors(x, estimate(method, x))
 
 
+def test_an_unfinished_fit_gets_a_warning(x):
+    with pytest.warns(UserWarning, match="has not converged, so its standard errors do not hold"):
+        tfm.standard_errors(x, tfm.hooi(x, 2, max_iter=1, tol=1e-12))
+
+
 def test_bad_arguments(x):
     model = tfm.hooi(x, 2)
     for message, call in [

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchtfm._autoregression.recursion import Coefficients, next_value
 from torchtfm._fitting.iteration import Step, settle
+from torchtfm._fitting.momentum import Momentum
 from torchtfm._fitting.problem import Estimate, Stopping
 from torchtfm._linalg.eigen import peak_signs, roots_and_inverses
 from torchtfm._linalg.modes import multiply_mode
@@ -52,11 +53,12 @@ def _best_start(series: Series, lags: int) -> list[Tensor]:
     return trials[int(best)].matrices
 
 
-def _sweeps(series: Series, matrices: Sequence[Tensor], by_likelihood: bool) -> Iterator[_State]:
+def _sweeps(series: Series, start: Sequence[Tensor], by_likelihood: bool) -> Iterator[_State]:
     """For the likelihood, the other modes are whitened by their latest noise covariances."""
     whiteners: dict[int, Tensor] = {}
+    momentum = Momentum()
     while True:
-        matrices, changes = list(matrices), []
+        matrices, changes = list(start), []
         for mode, size in enumerate(series.dims):
             gram, cross, squares = _products(series, matrices, whiteners, mode)
             slopes = _solve(gram, cross)
@@ -69,6 +71,7 @@ def _sweeps(series: Series, matrices: Sequence[Tensor], by_likelihood: bool) -> 
         matrices = _normalized(matrices)
         change = torch.stack(changes).amax().clamp_min(0).sqrt().nan_to_num(0)
         yield _State(matrices, change, left.trace() / squares.trace())
+        start = momentum.next_start(start, matrices)
 
 
 def _products(

@@ -15,6 +15,7 @@ from torchtfm._cp.model import CPModel
 from torchtfm._cp.moments import centred, condensed_rows
 from torchtfm._cp.profiles import cosines, duals, improved, patterns
 from torchtfm._fitting.iteration import Step, settle
+from torchtfm._fitting.momentum import Momentum
 from torchtfm._fitting.options import Options, RuleOptions, check_keywords
 from torchtfm._fitting.packaging import levels
 from torchtfm._fitting.preparation import opened, prepare
@@ -117,13 +118,14 @@ def _nearest_profiles(components: Tensor, dims: tuple[int, ...]) -> list[Tensor]
     return loadings
 
 
-def _sweeps(series: Series, loadings: Loadings, lags: int, has_gaps: bool) -> Iterator[Step]:
+def _sweeps(series: Series, start: Loadings, lags: int, has_gaps: bool) -> Iterator[Step]:
+    momentum = Momentum()
     while True:
-        rows = condensed_rows(series, loadings, lags, has_gaps)
-        previous, loadings = loadings, improved(rows, loadings)
-        moves = torch.cat([*loadings], 1) - torch.cat([*previous], 1)
+        loadings = improved(condensed_rows(series, start, lags, has_gaps), start)
+        moves = torch.cat(loadings, 1) - torch.cat([*start], 1)
         change = torch.linalg.vector_norm(moves, dim=1).amax(1, True)
         yield Step(Estimate(loadings, ()), series.decide(change))
+        start = momentum.next_start(start, loadings)
 
 
 def _in_order(series: Series, loadings: Loadings, has_gaps: bool) -> list[Tensor]:

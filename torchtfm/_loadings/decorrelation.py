@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -19,15 +20,16 @@ from torchtfm._series.block import Block
 from torchtfm._series.halves import (
     agreement,
     half_covariances,
-    is_alike,
     partner_modes,
     shows_correlation,
 )
 from torchtfm._series.series import Series
 
 _GENEROUS_RANK = 4
-_FIRST_RANK = 8  # Correlated noise takes up directions of its own, and must not crowd out a factor.
-_PASSES = 3
+_LAVISH_RANK = (
+    10  # Correlated noise takes up directions of its own, and must not crowd out a factor.
+)
+_PASSES = 2
 _SWEEPS = Stopping(max_iter=2, tol=0)
 _FIBRES_PER_ROW = 400
 _LEAST_VARIANCE = 1e-4  # Relative to the mean: a direction with no noise must not take over.
@@ -60,8 +62,8 @@ def decorrelate(problem: Problem, noise: str) -> Decorrelated | None:
     Off another mode's loadings there is no factor, so what is left there shows a mode's noise
     whole. Loadings that were found under that noise are poor, so the two are estimated in turn.
     """
-    series = white = problem.series
-    rank = _at_least(problem.rank, [min(_GENEROUS_RANK, size - 2) for size in series.dims])
+    series, wanted = problem.series, problem.rank
+    rank = _at_least(wanted, [min(_GENEROUS_RANK, size - 2) for size in series.dims])
     partners = {} if noise == "diagonal" else partner_modes(series, rank)
     if noise == "full":
         _warn_of_unserved(series, partners)
@@ -73,28 +75,42 @@ def decorrelate(problem: Problem, noise: str) -> Decorrelated | None:
         if not series.decide(is_changed).any():
             return None
 
-    first = _at_least(rank, [min(_FIRST_RANK, size // 2) for size in series.dims])
-    problem, wanted = problem._replace(rank=first, start=None), problem.rank
+    # Factors that the start missed look like correlation, but are gone off a far larger fit.
+    rank = _at_least(rank, [min(_LAVISH_RANK, size // 2) for size in series.dims])
+    largest = _at_least(rank, roomy_ranks(series, _LAVISH_RANK))
+    loadings = _fitted(problem._replace(rank=largest, start=None))
+    if noise == "auto" and (witnesses := partner_modes(series, largest)):
+        is_changed &= shows_correlation(series, loadings, witnesses)
+        if not series.decide(is_changed).any():
+            return None
+
+    problem, loadings = problem._replace(rank=rank), _leading(loadings, rank)
     roots: dict[int, Tensor] = {}
     for _ in range(_PASSES):
-        loadings = alternate(problem, Covariance(), _SWEEPS).loadings
-        covariances = half_covariances(white, loadings, partners, _FIBRES_PER_ROW)
+        covariances = half_covariances(problem.series, loadings, partners, _FIBRES_PER_ROW)
         if roots:  # Each pass shrinks anew, in the data's own rows.
             covariances = {k: _turned(halves, roots[k]) for k, halves in covariances.items()}
-        elif noise == "auto":  # What the test saw may have been a factor that the start missed.
-            is_changed &= is_alike(covariances)
-            if not series.decide(is_changed).any():
-                return None
-        found = {
-            k: _noise(halves, is_changed, noise == "auto") for k, halves in covariances.items()
-        }
+        found = {k: _noise(pair, is_changed, noise == "auto") for k, pair in covariances.items()}
         inverses = {k: part.inverse for k, part in found.items()}
-        white, start = _multiplied(series, inverses), _mapped(inverses, _mapped(roots, loadings))
+        start = _mapped(inverses, _mapped(roots, loadings))
+        problem = problem._replace(series=_multiplied(series, inverses), start=start)
         roots = {k: part.root for k, part in found.items()}
-        problem = Problem(white, rank, problem.draws, _leading(start, rank))
-    loadings = alternate(problem, Covariance(), _SWEEPS).loadings
+        loadings = _fitted(problem)
     error = torch.stack([part.error for part in found.values()]).amax(0)
-    return Decorrelated(white, _leading(loadings, wanted), roots, is_changed, error)
+    return Decorrelated(problem.series, _leading(loadings, wanted), roots, is_changed, error)
+
+
+def _fitted(problem: Problem) -> Loadings:
+    return alternate(problem, Covariance(), _SWEEPS).loadings
+
+
+def roomy_ranks(series: Series, max_rank: int) -> list[int]:
+    """The largest fit that leaves half of the data to stand for the noise."""
+    times = series.n_times - 1
+    limits = [min(d, max_rank, max(times * series.cells // d // 2, 1)) for d in series.dims]
+    while max(limits) > 1 and 2 * math.prod(limits) > series.cells:
+        limits[limits.index(max(limits))] -= 1
+    return limits
 
 
 def _noise(halves: Tensor, is_changed: Tensor, shrinks: bool) -> _Noise:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Unpack
 
 import torch
+from torch import Tensor
 
 from torchtfm._base.checks import RankLike, check_int
 from torchtfm._fitting.options import Options
@@ -16,9 +17,13 @@ from torchtfm._loadings.decorrelation import check_noise, decorrelate
 from torchtfm._loadings.projection import project_iteratively
 from torchtfm._loadings.whitening import AR_ORDER, WhitenedCovariance, fit_whitening
 from torchtfm._model import FactorModel
+from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
 _STOPPING = Stopping(max_iter=30, tol=1e-4)
+_LONE_ROW = 0.9
+_NO_GAP = 0.4
+_FAR_LESS = 0.5
 
 
 def whitened(
@@ -60,9 +65,33 @@ def _estimate(
     if white is None:
         return _evened_out(problem, start, ar_order, stopping)
     # A start that was found under correlated noise may have missed the factors.
-    start = select_members(white.is_changed, white.loadings, start)
-    estimate = _evened_out(problem._replace(series=white.series), start, ar_order, stopping)
-    return estimate._replace(loadings=white.restored(estimate.loadings))
+    within = select_members(white.is_changed, white.loadings, start)
+    estimate = _evened_out(problem._replace(series=white.series), within, ar_order, stopping)
+    estimate = estimate._replace(loadings=white.restored(estimate.loadings))
+    if noise == "auto":
+        is_astray = white.is_changed & _is_astray(problem.series, estimate, start)
+        if problem.series.decide(is_astray).any():
+            return _evened_out(problem, start, ar_order, stopping).where(is_astray, estimate)
+    return estimate
+
+
+def _is_astray(series: Series, estimate: Estimate, start: Loadings) -> Tensor:
+    """(members,): whether a fit with no clear factors also explains far less than its start.
+
+    Whitening can favour a tiny factor among many, or one loud series in otherwise quiet rows.
+    """
+    found, first = series.total(
+        lambda block: [
+            block.factors(a).square().flatten(1).sum(1) for a in (estimate.loadings, start)
+        ]
+    )
+    leverages = [loading.square().sum(2).amax(1) for loading in estimate.loadings]
+    is_unclear = torch.stack(leverages).amin(0) > _LONE_ROW
+    for matrix, loading in zip(estimate.matrices, estimate.loadings, strict=True):
+        if (rank := loading.shape[-1]) < matrix.size:
+            last, left_out = matrix.spectrum(rank + 1)[:, -2:].unbind(1)
+            is_unclear |= left_out > _NO_GAP * last
+    return is_unclear & (found < _FAR_LESS * first)
 
 
 def _evened_out(problem: Problem, start: Loadings, ar_order: int, stopping: Stopping) -> Estimate:

@@ -7,7 +7,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 
@@ -16,8 +15,9 @@ from torchtfm._fitting.options import RuleOptions
 from torchtfm._fitting.path import choose_rank
 from torchtfm._fitting.problem import Estimate, Problem, Rule, Stopping
 from torchtfm._linalg.modes import Loadings
+from torchtfm._linalg.scatter import Scatter
 from torchtfm._loadings.alternating import alternate
-from torchtfm._loadings.decorrelation import check_noise, decorrelate
+from torchtfm._loadings.decorrelation import check_noise, decorrelate, roomy_ranks
 from torchtfm._loadings.statistics import Covariance
 from torchtfm._loadings.whitening import WhitenedCovariance, fit_whitening
 from torchtfm._model import RankEstimate
@@ -31,6 +31,7 @@ _LOW_THRESHOLD = 1.1
 _CLEAR_GAP = 1.7
 _BEYOND_DOUBT = 5.0
 _MARGIN_PER_ERROR = 1.5
+_MOST_NOISE_SHARE = 0.4
 _FIRST_SIZE = 4
 _MAX_RANK = 10
 # The noise directions of a generous fit never settle. What matters is that both fits get as long.
@@ -90,7 +91,7 @@ def _choose(
         return choose_for_panel(series, "contrast", 0, max_rank)
     covariances = Covariance().unprojected(series)
     signs = series.tensor(draws.stream("signs").choice([-1.0, 1.0], series.dims))
-    limits = _limits(series, max_rank)
+    limits = roomy_ranks(series, max_rank)
     size, path = tuple(min(limit, _FIRST_SIZE) for limit in limits), []
     while True:
         problem = Problem(series, size, draws, Estimate.of(covariances, size).loadings)
@@ -116,6 +117,8 @@ def _choose(
         if larger == size:
             break
         size = larger
+    if white and not any(rank) and _leading_share(series, covariances) > _MOST_NOISE_SHARE:
+        return _choose(series, draws, "diagonal", max_rank)  # So much is a factor by any measure.
 
     for mode in series.modes:
         if rank[mode] == max_rank < series.dims[mode]:
@@ -132,13 +135,10 @@ def _choose(
     )
 
 
-def _limits(series: Series, max_rank: int) -> list[int]:
-    """The largest fit that leaves half of the data to stand for the noise."""
-    times = series.n_times - 1
-    limits = [min(d, max_rank, max(times * series.cells // d // 2, 1)) for d in series.dims]
-    while max(limits) > 1 and 2 * math.prod(limits) > series.cells:
-        limits[int(np.argmax(limits))] -= 1
-    return limits
+def _leading_share(series: Series, covariances: Sequence[Scatter]) -> float:
+    """The part of the variance in one direction of every mode, were the modes independent."""
+    spectra = [series.decide(matrix.spectrum())[0] for matrix in covariances]
+    return math.prod(float(values[0] / values.sum()) for values in spectra)
 
 
 def _contrast(

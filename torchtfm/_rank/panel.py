@@ -16,9 +16,9 @@ from torchtfm._loadings.whitening import WhitenedCovariance, Whitening, fit_whit
 from torchtfm._model import RankEstimate
 from torchtfm._series.series import Series
 
-_CLEAR_GAP = 1.7
+_CLEAR_GAP = 1.6
 _LEAST_GAP = 1.3  # Where some factor must be named, a lesser gap than a clear one will do.
-_CHANCE_GAP = 14  # Among n eigenvalues of noise, a ratio seldom passes 1 + this / n.
+_CHANCE_GAP = 12  # Among n eigenvalues of noise, a ratio seldom passes 1 + this / n.
 _LEAST_SEARCHED = 20
 
 

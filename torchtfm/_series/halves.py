@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 
 import torch
@@ -16,7 +15,8 @@ _LONGEST_MODE = 2048
 _LEAST_FIBRES = 2000
 _FIBRES_PER_ROW_TO_TEST = 20
 _LEAST_STRENGTH = 0.04  # A row's squared correlations, added: as of 0.14 with two neighbours.
-_LEAST_AGREEMENT = 0.5
+_LEAST_AGREEMENT = 0.35
+_LEAST_APART = 0.05
 
 
 def partner_modes(series: Series, rank: tuple[int, ...]) -> dict[int, int]:
@@ -32,21 +32,17 @@ def partner_modes(series: Series, rank: tuple[int, ...]) -> dict[int, int]:
 
 
 def shows_correlation(series: Series, loadings: Loadings, partners: Mapping[int, int]) -> Tensor:
-    """`is_alike`, from no more of the series than that needs."""
-    return is_alike(half_covariances(series, loadings, partners, _FIBRES_PER_ROW_TO_TEST))
-
-
-def is_alike(covariances: Mapping[int, Tensor]) -> Tensor:
     """(members,): whether the rows of some mode are correlated, and alike in both halves.
 
     Chance does not recur, and nor do common sources that reach each fibre in a way of its own.
     """
+    covariances = half_covariances(series, loadings, partners, _FIBRES_PER_ROW_TO_TEST)
     return torch.stack(list(map(agreement, covariances.values()))).amax(0) > _LEAST_AGREEMENT
 
 
 def agreement(halves: Tensor) -> Tensor:
     """(members,): the share of the squared correlations that recurs, or 0 if they are slight."""
-    variances = halves.diagonal(0, 2, 3)
+    variances = halves.diagonal(0, 2, 3).mean(1, True)
     scales = variances.where(variances > 0, 1).rsqrt()
     correlations = halves * scales[..., None] * scales[..., None, :]
     correlations.diagonal(0, 2, 3).zero_()
@@ -58,7 +54,7 @@ def agreement(halves: Tensor) -> Tensor:
 def half_covariances(
     series: Series, loadings: Loadings, partners: Mapping[int, int], fibres_per_row: int
 ) -> dict[int, Tensor]:
-    """(members, 2, d_k, d_k) for each mode in `partners`, up to scale, in one pass.
+    """(members, 2, d_k, d_k) for each mode in `partners`, of mean variance 1, in one pass.
 
     Only as many evenly spaced time points are read as give that many fibres.
     """
@@ -76,23 +72,39 @@ def half_covariances(
         ]
 
     sums = series.total(terms, longest=stride * series.slab_length())
-    return dict(zip(partners, sums, strict=True))
+    pairs = zip(partners.items(), sums, strict=True)
+    return {mode: _unmixed(halves, loadings[partner]) for (mode, partner), halves in pairs}
+
+
+def _unmixed(halves: Tensor, loading: Tensor) -> Tensor:
+    """Projection mixes the halves, so their errors are set as far apart as independent ones."""
+    levels = halves.diagonal(0, 2, 3).mean(2)[..., None, None]
+    halves = halves / levels.where(levels > 0, 1)
+    parts = [loading.take_along_dim(half[..., None], 1) for half in _dealt(loading)]
+    first, second = (part.mT @ part for part in parts)
+    shared = 2 * (first * second).sum((1, 2))
+    # The squares of the projector off the loadings add up to its rank.
+    own = loading.shape[1] - loading.shape[2] - shared
+    stretch = ((own + shared) / (own - shared).clamp_min(_LEAST_APART)).sqrt()
+    mean = halves.mean(1, True)
+    return mean + (halves - mean) * stretch[:, None, None, None]
+
+
+def _dealt(loading: Tensor) -> tuple[Tensor, Tensor]:
+    """Each half's rows. They go by the size of their first loading, so their order is no matter."""
+    orders = loading[..., 0].abs().argsort(dim=1, stable=True)
+    return orders[:, 0::2], orders[:, 1::2]
 
 
 def _halves(rows: Tensor, loading: Tensor, mode: int) -> list[Tensor]:
-    """Rows are dealt out by the size of their first loading, so their order does not matter."""
     left = rows - multiply_mode(multiply_mode(rows, loading, mode), loading.mT, mode)
-    orders = loading[..., 0].abs().argsort(dim=1, stable=True)
     return [
-        torch.stack(
-            [own.index_select(mode + 1, order) for own, order in zip(left, half, strict=True)]
-        )
-        for half in (orders[:, 0::2], orders[:, 1::2])
+        torch.stack([own.index_select(mode + 1, i) for own, i in zip(left, half, strict=True)])
+        for half in _dealt(loading)
     ]
 
 
 def _scatter(rows: Tensor, mode: int) -> Tensor:
-    size, fibres = rows.shape[mode + 2], math.prod(rows.shape[2:]) // rows.shape[mode + 2]
     if not rows.shape[1]:
-        return rows.new_zeros(len(rows), size, size)
-    return Block.already_centred(rows).mode_scatter(mode) / fibres
+        return rows.new_zeros(len(rows), rows.shape[mode + 2], rows.shape[mode + 2])
+    return Block.already_centred(rows).mode_scatter(mode)

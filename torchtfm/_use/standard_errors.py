@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import check_flag, check_share
+from torchtfm._base.checks import check_flag, check_share, warn
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
 from torchtfm._linalg.student import critical_value
@@ -84,6 +84,10 @@ def standard_errors(
     if raw.n_times < _LEAST_TIMES:
         raise ValueError(
             f"standard errors need at least {_LEAST_TIMES} time points, but T is {raw.n_times}"
+        )
+    if not model.converged:
+        warn(
+            "the fit has not converged, so its standard errors do not hold; try hooi, or more steps"
         )
     with torch.no_grad(), computing_on(raw.like.device):
         data, loadings = normalized_by(raw, model, check_flag(allow_missing, "allow_missing"), 0)
