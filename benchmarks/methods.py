@@ -1,4 +1,4 @@
-"""`hooi` beside TensorLy, and this project's methods and pipelines beside their alternatives."""
+"""`hooi` beside TensorLy, and this project's pipelines beside loops of fits."""
 
 from __future__ import annotations
 
@@ -32,18 +32,6 @@ def tensorly_row(shape: tuple[int, ...]) -> list[str]:
     return [label(shape), f"{their_time / our_time:.1f}", *shares]
 
 
-def own_method_row(shape: tuple[int, ...]) -> list[str]:
-    """In the settings with the strongest and the weakest factors, whichever is slower."""
-    series = [tfm.simulate_setting(setting, shape[0], shape[1:]).x for setting in ("Ia", "IIIb")]
-    row = [label(shape)]
-    for method in (functools.partial(tfm.whitened, rank=2), tfm.contrast_rank):
-        ratios = [
-            speedup(functools.partial(tfm.fit, x), functools.partial(method, x), 1) for x in series
-        ]
-        row.append(f"{max(ratios):.1f}")
-    return row
-
-
 def pipeline_rows() -> Iterator[list[str]]:
     long, batch = sample((620, 20, 20)), torch.stack([sample((100, 10, 10)) for _ in range(64)])
     for method in ("iterative_projection", "hooi", "hosvd"):
@@ -65,11 +53,6 @@ def main() -> None:
             "hooi beside TensorLy's partial_tucker",
             ["shape", "times as fast", "variance explained", "by TensorLy"],
             map(tensorly_row, SHAPES),
-        ),
-        (
-            "Time, relative to the default fit",
-            ["shape", "whitened", "contrast_rank"],
-            map(own_method_row, SHAPES),
         ),
         (
             "Times as fast as separate fits",

@@ -5,7 +5,6 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from torch.testing import assert_close
 
 import torchtfm as tfm
 from helpers import IN_DOUBT, choose, distance, estimate, hide, seeded
@@ -42,11 +41,16 @@ def test_correlated_noise_alone_has_no_factor():
     assert choose("contrast", correlated(*DESIGNS[1], 0.6).noise).rank == (0, 0)
 
 
-@pytest.mark.parametrize("setting", ["Ia", "IIb", "IIIa", "IIIb"])
-def test_auto_stands_back_in_the_papers_settings(setting):
-    x = tfm.simulate_setting(setting, generator=seeded(3)).x
-    found, wanted = (estimate("whitened", x, noise=noise) for noise in ("auto", "diagonal"))
-    assert_close(found.loadings, wanted.loadings, rtol=0, atol=0)
+@pytest.mark.parametrize(("setting", "least"), [("Ia", 10), ("IIb", 10), ("IIIb", 10), ("IIIa", 5)])
+def test_auto_stands_back_in_the_papers_settings(setting, least):
+    """In IIIa a start often misses the factors, and what it leaves is then truly correlated."""
+    ratios = []
+    for seed in range(10):
+        truth = tfm.simulate_setting(setting, generator=seeded(seed))
+        auto, diagonal = (estimate("whitened", truth.x, noise=n) for n in ("auto", "diagonal"))
+        ratios.append(distance(auto, truth) / distance(diagonal, truth))
+    assert ratios.count(1) >= least
+    assert np.mean(ratios) < 1.05
 
 
 @pytest.mark.parametrize(("dims", "rank"), [((30, 30), (1, 9)), ((30, 10), (3, 7))])

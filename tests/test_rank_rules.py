@@ -61,6 +61,11 @@ def test_contrast_finds_weak_factors(setting, device):
     assert [tfm.contrast_rank(x).rank for x in series] == [(2, 2)] * 5
 
 
+def test_contrast_finds_most_weak_factors_in_small_matrices():
+    series = [tfm.simulate_setting("IIb", 200, (10, 10), generator=seeded(s)).x for s in range(40)]
+    assert [tfm.contrast_rank(x, generator=seeded()).rank for x in series].count((2, 2)) > 24
+
+
 def test_contrast_grows_past_its_first_size(draw):
     x = draw(100, (30, 30), (2, 6), noise_scale=1).x
     assert tfm.contrast_rank(x).rank == (2, 6)

@@ -50,7 +50,7 @@ def with_ridge(gram: Tensor) -> Tensor:
     """A slight one keeps a solution finite where two factors coincide, or one has died."""
     limits = torch.finfo(gram.dtype)
     ridge = gram.diagonal(0, -2, -1) * (16 * gram.shape[-1] * limits.eps) + limits.tiny**0.5
-    return gram + ridge.diag_embed()
+    return gram + torch.diag_embed(ridge)
 
 
 def _product(matrices: Iterable[Tensor]) -> Tensor:

@@ -29,6 +29,7 @@ from torchtfm._series.source import SeriesLike
 _THRESHOLD = 1.5
 _LOW_THRESHOLD = 1.1
 _CLEAR_GAP = 1.7
+_MOST_CELLS_OF_SMALL = 600
 _BEYOND_DOUBT = 5.0
 _MARGIN_PER_ERROR = 1.5
 _MOST_NOISE_SHARE = 0.4
@@ -43,7 +44,12 @@ class _Contrast(NamedTuple):
     ratios: list[NDArray[Any]]  # Each mode's eigenvalues, over the largest that noise gave.
 
     def thresholds(self) -> list[float]:
-        """A mode's is lower where the values that pass only that stand apart from the rest."""
+        """In a small tensor, a weak factor that is put back in the noise raises its own bar.
+
+        So there a mode's is lower, if the values that pass only that stand apart from the rest.
+        """
+        if math.prod(loading.shape[-2] for loading in self.loadings) > _MOST_CELLS_OF_SMALL:
+            return [_THRESHOLD] * len(self.ratios)
         levels = []
         for ratios, loading in zip(self.ratios, self.loadings, strict=True):
             count = int((ratios[: loading.shape[-1]] > _LOW_THRESHOLD).sum())

@@ -61,7 +61,7 @@ def tensor_ar(
         x = in_memory(x, "tensor_ar with allow_missing")
         with opened(x, "tensor_ar", Options(progress=False), request) as raw:
             _check_size(raw, lags)  # Before the long fill.
-        x = impute(x, seasons=options.get("seasons") or "auto", progress=options.get("progress"))
+        x = impute(x, seasons=options.get("seasons", "auto"), progress=options.get("progress"))
     with opened(x, "tensor_ar", shared, request) as raw:
         _check_size(raw, lags)
         data = prepare(raw, shared)
