@@ -26,9 +26,7 @@ from torchtfm._series.halves import (
 from torchtfm._series.series import Series
 
 _GENEROUS_RANK = 4
-_LAVISH_RANK = (
-    10  # Correlated noise takes up directions of its own, and must not crowd out a factor.
-)
+_LAVISH_RANK = 10  # Correlated noise takes up directions too, and must not crowd out a factor.
 _PASSES = 2
 _SWEEPS = Stopping(max_iter=2, tol=0)
 _FIBRES_PER_ROW = 400

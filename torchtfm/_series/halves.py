@@ -43,7 +43,7 @@ def shows_correlation(series: Series, loadings: Loadings, partners: Mapping[int,
 def agreement(halves: Tensor) -> Tensor:
     """(members,): the share of the squared correlations that recurs, or 0 if they are slight."""
     variances = halves.diagonal(0, 2, 3).mean(1, True)
-    scales = variances.where(variances > 0, 1).rsqrt()
+    scales = variances.clamp_min(torch.finfo(halves.dtype).eps).rsqrt()  # Rounding is no evidence.
     correlations = halves * scales[..., None] * scales[..., None, :]
     correlations.diagonal(0, 2, 3).zero_()
     shared = (correlations[:, 0] * correlations[:, 1]).sum((1, 2))
