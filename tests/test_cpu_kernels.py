@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import torchtfm as tfm
 from building import SANITIZERS, gcc_library, require, sweep_under_sanitizers, toolchain
-from helpers import distance, seeded
+from helpers import IN_DOUBT, distance, seeded
 from kernel_sweep import DTYPES, runnable, sweep
 from torchtfm.ops._library import library_path, open_library
 
@@ -52,6 +52,7 @@ def test_clean_under_sanitizers(tmp_path):
 
 @pytest.mark.usefixtures("library")
 @pytest.mark.parametrize("shape", [(100, 30, 25), (20, 40, 33), (50, 9, 8, 7), (400, 6, 5)])
+@IN_DOUBT
 def test_fit_is_the_same_on_both_back_ends(shape):
     x = tfm.simulate_setting("IIa", shape[0], shape[1:]).x
     with tfm.use_backend("native"):
