@@ -12,7 +12,7 @@ from torch import Tensor
 from torchtfm._base.checks import check_int, warn
 from torchtfm._base.compiling import never_compiled
 from torchtfm._cp.model import CPModel
-from torchtfm._cp.moments import centred, condensed_rows
+from torchtfm._cp.moments import centred, moment_rows
 from torchtfm._cp.profiles import cosines, duals, improved, patterns
 from torchtfm._fitting.iteration import Step, settle
 from torchtfm._fitting.momentum import Momentum
@@ -96,7 +96,7 @@ def _best_start(series: Series, rank: int, lags: int, has_gaps: bool) -> Loading
     count = min(rank + _SPARE_COMPONENTS, series.cells)
     weights = series.tensor(random.standard_normal((1, count, series.cells)))
     for _ in range(_POWER_STEPS * (3 if lags else 1)):
-        rows = condensed_rows(series, weights, lags, has_gaps)
+        rows = moment_rows(series, weights, lags, has_gaps)
         weights = Scatter.of_rows(rows).leading(count).mT
 
     mixtures = np.linalg.qr(random.standard_normal((_STARTS, rank, rank)))[0]
@@ -121,7 +121,7 @@ def _nearest_profiles(components: Tensor, dims: tuple[int, ...]) -> list[Tensor]
 def _sweeps(series: Series, start: Loadings, lags: int, has_gaps: bool) -> Iterator[Step]:
     momentum = Momentum()
     while True:
-        loadings = improved(condensed_rows(series, start, lags, has_gaps), start)
+        loadings = improved(moment_rows(series, start, lags, has_gaps), start)
         moves = torch.cat(loadings, 1) - torch.cat([*start], 1)
         change = torch.linalg.vector_norm(moves, dim=1).amax(1, True)
         yield Step(Estimate(loadings, ()), series.decide(change))
@@ -130,7 +130,7 @@ def _sweeps(series: Series, start: Loadings, lags: int, has_gaps: bool) -> Itera
 
 def _in_order(series: Series, loadings: Loadings, has_gaps: bool) -> list[Tensor]:
     """Largest factor first, under the sign rule. It warns of any two that cancel."""
-    factors = duals(loadings) @ condensed_rows(series, loadings, 0, has_gaps).mT
+    factors = duals(loadings) @ moment_rows(series, loadings, 0, has_gaps).mT
     products = series.decide((factors @ factors.mT) * cosines(loadings))[0].astype(float)
     order = np.argsort(-products.diagonal(), kind="stable")
     products = products[order][:, order]

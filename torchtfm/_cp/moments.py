@@ -19,7 +19,7 @@ def centred(series: Series) -> Series:
     return Series(series.source.holding(series.whole().centred()), None, series.progress)
 
 
-def condensed_rows(series: Series, guide: Loadings | Tensor, lags: int, has_gaps: bool) -> Tensor:
+def moment_rows(series: Series, guide: Loadings | Tensor, lags: int, has_gaps: bool) -> Tensor:
     """(1, n, d): the data's products with the factors, or with their lags, made orthonormal.
 
     `guide` is loadings, or (1, r, d) weights that give the factors. `series` is already centred.

@@ -109,9 +109,7 @@ def _projections(series: Series, directions: Loadings) -> Iterator[Step]:
 def _explained_at_rank_2(series: Series, states: Sequence[Estimate]) -> Tensor:
     rank = tuple(min(size, 2) for size in series.dims)
     candidates = [state.at_rank(rank).loadings for state in states]
-    explained = series.total(
-        lambda block: [block.factors(c).square().flatten(1).sum(1) for c in candidates]
-    )
+    explained = series.total(lambda block: [block.explained(c) for c in candidates])
     return torch.stack(explained)
 
 

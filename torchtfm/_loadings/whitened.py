@@ -80,11 +80,7 @@ def _is_astray(series: Series, estimate: Estimate, start: Loadings) -> Tensor:
 
     Whitening can favour a tiny factor among many, or one loud series in otherwise quiet rows.
     """
-    found, first = series.total(
-        lambda block: [
-            block.factors(a).square().flatten(1).sum(1) for a in (estimate.loadings, start)
-        ]
-    )
+    found, first = series.total(lambda b: [b.explained(estimate.loadings), b.explained(start)])
     leverages = [loading.square().sum(2).amax(1) for loading in estimate.loadings]
     is_unclear = torch.stack(leverages).amin(0) > _LONE_ROW
     for matrix, loading in zip(estimate.matrices, estimate.loadings, strict=True):

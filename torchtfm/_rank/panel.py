@@ -58,9 +58,8 @@ def _whitened(series: Series, loadings: Loadings) -> tuple[Whitening, Scatter]:
 
 
 def _spectrum(series: Series, matrix: Scatter, searched: int) -> NDArray[Any]:
-    values: NDArray[Any] = series.decide(floored(matrix.spectrum(min(searched + 1, matrix.size))))[
-        0
-    ]
+    leading = floored(matrix.spectrum(min(searched + 1, matrix.size)))
+    values: NDArray[Any] = series.decide(leading)[0]
     return values
 
 

@@ -84,6 +84,10 @@ class Block(NamedTuple):
             sums = multiply_modes(sums.flatten(1, 2), loadings[1:]).unflatten(1, sums.shape[1:3])
         return sums.transpose(1, 2)
 
+    def explained(self, loadings: Loadings) -> Tensor:
+        """The sum of squares that the loadings explain: (members,)."""
+        return self.factors(loadings).square().flatten(1).sum(1)
+
     def residuals(self, loadings: Loadings) -> Tensor:
         """What the loadings leave unexplained: (members, times, d_1, ..., d_K)."""
         common = common_component(self.factors(loadings), loadings)

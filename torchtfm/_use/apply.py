@@ -19,7 +19,7 @@ from torchtfm._cp.model import CPModel
 from torchtfm._fitting.gap_warnings import warn_of_sparse_times
 from torchtfm._fitting.leaps import largest_sizes, warn_of_leaps
 from torchtfm._linalg.modes import Loadings
-from torchtfm._model import FactorModel
+from torchtfm._model import FactorModel, check_single
 from torchtfm._series.block import Block
 from torchtfm._series.normalize import Normalized, normalize
 from torchtfm._series.seasonal import cycles_at, without_cycles
@@ -109,6 +109,14 @@ def open_for(x: SeriesLike, model: FactorModel | CPModel) -> Series:
     if isinstance(x, Chunked | Sharded) and (series.dims != model.dims or model.batch_shape):
         raise ValueError(f"x has modes {series.dims}, which do not suit {model}")
     return series
+
+
+def open_single(x: SeriesLike, model: FactorModel | CPModel) -> Series:
+    """`open_for`, where neither the series nor the model may be a batch."""
+    raw = open_for(x, check_single(model))
+    if raw.source.batch_shape:
+        raise ValueError(f"x must be one series, but is a batch of {raw.source.batch_shape}")
+    return raw
 
 
 def normalized_by(

@@ -71,7 +71,7 @@ def _pull_of_noise(noise: Scatter, loading: Tensor) -> Tensor:
     return (squares - 2 * level * diagonal + level**2 * outside).clamp_min(0) / room
 
 
-def leading_directions(series: Series, loadings: Loadings) -> list[Tensor]:
+def resting_directions(series: Series, loadings: Loadings) -> list[Tensor]:
     """Where projection comes to rest within the loadings' spans, however they were rotated."""
     factors = series.gathered(lambda block: block.factors(loadings), series.slab_length())
     core = Block.already_centred(factors.contiguous())

@@ -12,12 +12,12 @@ from torchtfm._base.checks import check_flag, check_share, warn
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
 from torchtfm._linalg.student import critical_value
-from torchtfm._model import FactorModel, check_model, check_single
+from torchtfm._model import FactorModel, check_model
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
-from torchtfm._use.apply import normalized_by, open_for
-from torchtfm._use.influence import count_waves, filled, leading_directions, loading_variances
+from torchtfm._use.apply import normalized_by, open_single
+from torchtfm._use.influence import count_waves, filled, loading_variances, resting_directions
 
 _LEAST_TIMES = 12
 _REASONS = {
@@ -77,10 +77,8 @@ def standard_errors(
         x: The data that `model` was fitted to.
         allow_missing: NaN is a gap, as it was in the fit.
     """
-    _check_method(check_single(check_model(model)))
-    raw = open_for(x, model)
-    if raw.source.batch_shape:
-        raise ValueError(f"x must be one series, but is a batch of {raw.source.batch_shape}")
+    _check_method(check_model(model))
+    raw = open_single(x, model)
     if raw.n_times < _LEAST_TIMES:
         raise ValueError(
             f"standard errors need at least {_LEAST_TIMES} time points, but T is {raw.n_times}"
@@ -95,7 +93,7 @@ def standard_errors(
             _check_is_fitted(data.series)
         series, shares = filled(data.series, loadings) if data.has_gaps else (data.series, None)
         # The default method projects on one direction of each other mode, and `hooi` on all.
-        weights = loadings if model.method == "hooi" else leading_directions(series, loadings)
+        weights = loadings if model.method == "hooi" else resting_directions(series, loadings)
         variances = loading_variances(series, loadings, weights)
         errors = [variance[0].sqrt() for variance in variances]
         if shares:

@@ -16,10 +16,10 @@ from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
 from torchtfm._base.text import aligned, printable
 from torchtfm._cp.model import CPModel
-from torchtfm._model import FactorModel, RankEstimate, check_single, default_modes
+from torchtfm._model import FactorModel, RankEstimate, default_modes
 from torchtfm._series.block import Block
 from torchtfm._series.source import SeriesLike
-from torchtfm._use.apply import explained_variance, normalized_by, open_for
+from torchtfm._use.apply import explained_variance, normalized_by, open_single
 from torchtfm._use.mapping import check_factor_kind, to_factors
 
 _MOST_FACTORS = 10
@@ -114,10 +114,7 @@ def summary(
         n_labels: The labels to show for each factor.
         offset: As in `transform`.
     """
-    check_single(check_factor_kind(model))
-    raw, n_labels = open_for(x, model), check_int(n_labels, "n_labels", 1)
-    if raw.source.batch_shape:
-        raise ValueError(f"x must be one series, but is a batch of {raw.source.batch_shape}")
+    raw, n_labels = open_single(x, check_factor_kind(model)), check_int(n_labels, "n_labels", 1)
     with torch.no_grad(), computing_on(raw.like.device):
         explained = float(explained_variance(x, model, allow_missing=True, offset=offset))
         data, loadings = normalized_by(raw, model, True, offset)
