@@ -1,3 +1,5 @@
+"""`save` and `load`: round trips, failures and damaged files."""
+
 import dataclasses
 import datetime
 import decimal
@@ -15,120 +17,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
 import torchtfm as tfm
-from building import TESTS, run_python
-
-VERSION_1 = TESTS / "data" / "version1.tfm"
-VERSION_2 = TESTS / "data" / "version2.tfm"
-DYNAMICS_2 = TESTS / "data" / "version2-dynamics.tfm"
-VERSION_3 = TESTS / "data" / "version3.tfm"
-DYNAMICS_3 = TESTS / "data" / "version3-dynamics.tfm"
-
-
-def plain(value):
-    """Every field, down to Python numbers and dtypes."""
-    if dataclasses.is_dataclass(value):
-        return {name: plain(field) for name, field in vars(value).items()}
-    if isinstance(value, tuple):
-        return tuple(map(plain, value))
-    return (value.tolist(), value.dtype) if torch.is_tensor(value) else value
-
-
-def test_version_1_opens_whole():
-    def doubles(*arrays):
-        return tuple((array, torch.float64) for array in arrays)
-
-    assert plain(tfm.load(VERSION_1)) == {
-        "loadings": doubles([[0.6], [0.8]], [[1, 0], [0, 1], [0, 0]]),
-        "mean": ([[0, 1, 2], [3, 4, 5]], torch.float64),
-        "scale": ([[2, 2, 2], [2, 2, 2]], torch.float64),
-        "cycles": (),
-        "eigenvalues": doubles([5, 1], [3, 2, 1]),
-        "method": "iterative_projection",
-        "converged": False,
-        "n_iter": 7,
-        "cycle": 2,
-        "rank_estimate": {
-            "rank": (1, 2),
-            "rule": "bootstrap",
-            "spectra": doubles([1.75, 0.25], [1.5, 1.25, 0.25]),
-            "thresholds": (1.5, 1.125),
-            "votes": (([0, 50, 0], torch.int64), ([0, 10, 40], torch.int64)),
-            "path": ((1, 1), (1, 2)),
-        },
-        "modes": None,
-        "labels": None,
-        "_timeline": None,
-    }
-
-
-def test_pickles_of_version_1_open_whole():
-    stored = torch.load(VERSION_1.with_suffix(".pt"), weights_only=False)
-    assert plain(stored["model"]) == plain(tfm.load(VERSION_1))
-    assert plain(stored["panel"]) == {
-        "values": (np.arange(12).reshape(2, 2, 3).tolist(), torch.float64),
-        "times": (datetime.date(2024, 1, 31), datetime.date(2024, 2, 29)),
-        "labels": (("A", "B"), (1, 2, 3)),
-        "modes": ("shop", "size"),
-        "title": "Sales",
-    }
-    assert (stored["simulation"].x.tolist(), stored["simulation"].rank) == ([[7], [7]], (1,))
-    assert repr(stored["chunked"]) == "Chunked(shape=(2, 2, 3), memory=4096)"
-    assert len(stored["names"]) == 43
-    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
-
-
-def test_version_2_opens_whole():
-    cycle = [[[1, 1, 1], [2, 2, 2]], [[-1, -1, -1], [-2, -2, -2]]]
-    wanted = {**plain(tfm.load(VERSION_1)), "cycles": ((cycle, torch.float64),)}
-    stored = torch.load(VERSION_2.with_suffix(".pt"), weights_only=False)
-    assert plain(tfm.load(VERSION_2)) == plain(stored["model"]) == wanted
-    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
-    x, known = stored["x"], stored["covariates"]
-    for dynamics in (tfm.load(DYNAMICS_2), stored["dynamics"]):
-        assert repr(dynamics) == "Dynamics(dims=(2, 3), seasons=(4,), n_covariates=1)"
-        prediction = tfm.predict(x, dynamics, 3, covariates=known)
-        assert_close(prediction.mean, stored["mean"], rtol=1e-5, atol=0)
-        assert_close(prediction.interval(0.9), stored["interval"], rtol=1e-5, atol=0)
-    assert_close(stored["prediction"].interval(0.9), stored["interval"], rtol=1e-5, atol=0)
-    assert str(stored["backtest"]) == stored["table"]
-
-
-def test_version_3_opens_whole():
-    labels = ("Malé", "<b>"), (1, datetime.date(2024, 2, 29), (2.5, "x"))
-    added = {"modes": ("shop", 7), "labels": labels, "_timeline": ("month", 600, 1, (0,), ())}
-    stored = torch.load(VERSION_3.with_suffix(".pt"), weights_only=False)
-    assert (
-        plain(tfm.load(VERSION_3)) == plain(stored["model"]) == plain(tfm.load(VERSION_2)) | added
-    )
-    assert stored["names"] == {"summary": tfm.summary, "Summary": tfm.Summary}
-    assert str(stored["summary"]) == str(tfm.summary(stored["x"], stored["model"]))
-    x, known, wanted = stored["x"], stored["covariates"], stored["interval"]
-    predictions = [stored["prediction"]]
-    for dynamics in (tfm.load(DYNAMICS_3), stored["dynamics"]):
-        assert (dynamics.modes, dynamics.labels) == (("shop", 7), labels)
-        predictions.append(tfm.predict(x, dynamics, 3, covariates=known))
-    for prediction in predictions:
-        assert prediction.mean.times == ("2024-01", "2024-02", "2024-03")
-        assert_close(
-            [bound.values for bound in prediction.interval(0.9)], wanted, rtol=1e-5, atol=0
-        )
-
-
-@pytest.mark.parametrize("kind", ["cp", "tensor-ar", "errors"])
-def test_the_further_kinds_of_version_3_open_whole(kind, tmp_path):
-    stored = torch.load(TESTS / "data" / "version3-further.pt", weights_only=False)
-    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
-    model = tfm.load(TESTS / "data" / f"version3-{kind}.tfm")
-    tfm.save(model, tmp_path / "again")
-    assert plain(model) == plain(stored[kind]) == plain(tfm.load(tmp_path / "again"))
-    assert plain(model.to(torch.float32)) != plain(model)
-    if kind == "tensor-ar":
-        for prediction in (stored["prediction"], tfm.predict(stored["x"], model, 3)):
-            assert_close([bound.values for bound in prediction.interval()], stored["interval"])
-    elif kind == "cp":
-        assert_close(tfm.transform(stored["x"], model).values, stored["factors"])
-    else:
-        assert_close(model.interval(), stored["loading interval"])
+from stored import DATA, DYNAMICS_2, DYNAMICS_3, VERSION_1, VERSION_3, plain
 
 
 @pytest.mark.parametrize(
@@ -142,7 +31,7 @@ def test_the_further_kinds_of_version_3_open_whole(kind, tmp_path):
     ],
 )
 def test_edited_files_of_the_further_kinds_are_refused(kind, old, new, tmp_path):
-    source = TESTS / "data" / f"version3-{kind}.tfm"
+    source = DATA / f"version3-{kind}.tfm"
     path = rewritten(tmp_path / "m", "header.json", lambda text: text.replace(old, new), source)
     with pytest.raises(ValueError, match="cannot be read as a torchtfm model"):
         tfm.load(path)
@@ -201,13 +90,6 @@ def test_edited_dynamics_are_refused(old, new, tmp_path):
     path = rewritten(tmp_path / "m", "header.json", lambda text: text.replace(old, new), DYNAMICS_2)
     with pytest.raises(ValueError, match="cannot be read as a torchtfm model"):
         tfm.load(path)
-
-
-def test_a_pickled_function_opens_before_torchtfm_is_imported():
-    script = (
-        "import pickle; print(pickle.loads(b'ctorchtfm._features.rolling\\nrolling_factors\\n.'))"
-    )
-    assert "function rolling_factors" in run_python("-c", script).stdout
 
 
 def test_every_kind_of_model_comes_back(x, tmp_path):

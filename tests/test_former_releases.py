@@ -1,0 +1,185 @@
+"""What earlier releases saved or pickled opens whole."""
+
+import dataclasses
+import datetime
+import operator
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchtfm as tfm
+from building import run_python
+from helpers import seeded
+from stored import DATA, DYNAMICS_2, DYNAMICS_3, VERSION_1, VERSION_2, VERSION_3, plain
+
+# The fixtures hold a transformer from the scikit-learn of their day.
+pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+
+
+@pytest.fixture
+def results():
+    return torch.load(DATA / "version3-results.pt", weights_only=False)
+
+
+def test_version_1_opens_whole():
+    def doubles(*arrays):
+        return tuple((array, torch.float64) for array in arrays)
+
+    assert plain(tfm.load(VERSION_1)) == {
+        "loadings": doubles([[0.6], [0.8]], [[1, 0], [0, 1], [0, 0]]),
+        "mean": ([[0, 1, 2], [3, 4, 5]], torch.float64),
+        "scale": ([[2, 2, 2], [2, 2, 2]], torch.float64),
+        "cycles": (),
+        "eigenvalues": doubles([5, 1], [3, 2, 1]),
+        "method": "iterative_projection",
+        "converged": False,
+        "n_iter": 7,
+        "cycle": 2,
+        "rank_estimate": {
+            "rank": (1, 2),
+            "rule": "bootstrap",
+            "spectra": doubles([1.75, 0.25], [1.5, 1.25, 0.25]),
+            "thresholds": (1.5, 1.125),
+            "votes": (([0, 50, 0], torch.int64), ([0, 10, 40], torch.int64)),
+            "path": ((1, 1), (1, 2)),
+        },
+        "modes": None,
+        "labels": None,
+    }
+
+
+def test_pickles_of_version_1_open_whole():
+    stored = torch.load(VERSION_1.with_suffix(".pt"), weights_only=False)
+    assert plain(stored["model"]) == plain(tfm.load(VERSION_1))
+    assert plain(stored["panel"]) == {
+        "values": (np.arange(12).reshape(2, 2, 3).tolist(), torch.float64),
+        "times": (datetime.date(2024, 1, 31), datetime.date(2024, 2, 29)),
+        "labels": (("A", "B"), (1, 2, 3)),
+        "modes": ("shop", "size"),
+        "title": "Sales",
+    }
+    assert (stored["simulation"].x.tolist(), stored["simulation"].rank) == ([[7], [7]], (1,))
+    assert repr(stored["chunked"]) == "Chunked(shape=(2, 2, 3), memory=4096)"
+    assert len(stored["names"]) == 43
+    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
+
+
+def test_version_2_opens_whole():
+    cycle = [[[1, 1, 1], [2, 2, 2]], [[-1, -1, -1], [-2, -2, -2]]]
+    wanted = {**plain(tfm.load(VERSION_1)), "cycles": ((cycle, torch.float64),)}
+    stored = torch.load(VERSION_2.with_suffix(".pt"), weights_only=False)
+    assert plain(tfm.load(VERSION_2)) == plain(stored["model"]) == wanted
+    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
+    x, known = stored["x"], stored["covariates"]
+    for dynamics in (tfm.load(DYNAMICS_2), stored["dynamics"]):
+        assert repr(dynamics) == "Dynamics(dims=(2, 3), seasons=(4,), n_covariates=1)"
+        prediction = tfm.predict(x, dynamics, 3, covariates=known)
+        assert_close(prediction.mean, stored["mean"], rtol=1e-5, atol=0)
+        assert_close(prediction.interval(0.9), stored["interval"], rtol=1e-5, atol=0)
+    assert_close(stored["prediction"].interval(0.9), stored["interval"], rtol=1e-5, atol=0)
+    assert str(stored["backtest"]) == stored["table"]
+
+
+def assert_phase_comes_from_the_times(model, x):
+    later = dataclasses.replace(x, values=x.values[1:], times=x.times[1:])
+    factors = tfm.transform(later, model).values
+    assert_close(factors, tfm.transform(x, model).values[1:])
+    assert_close(factors, tfm.transform(x.values[1:], model, offset=6))  # From January 2020.
+
+
+def test_version_3_opens_whole():
+    labels = ("Malé", "<b>"), (1, datetime.date(2024, 2, 29), (2.5, "x"))
+    added = {"modes": ("shop", 7), "labels": labels}
+    stored = torch.load(VERSION_3.with_suffix(".pt"), weights_only=False)
+    assert (
+        plain(tfm.load(VERSION_3)) == plain(stored["model"]) == plain(tfm.load(VERSION_2)) | added
+    )
+    for model in (tfm.load(VERSION_3), stored["model"]):
+        assert_phase_comes_from_the_times(model, stored["x"])
+    assert stored["names"] == {"summary": tfm.summary, "Summary": tfm.Summary}
+    assert str(stored["summary"]) == str(tfm.summary(stored["x"], stored["model"]))
+    x, known, wanted = stored["x"], stored["covariates"], stored["interval"]
+    predictions = [stored["prediction"]]
+    for dynamics in (tfm.load(DYNAMICS_3), stored["dynamics"]):
+        assert (dynamics.modes, dynamics.labels) == (("shop", 7), labels)
+        predictions.append(tfm.predict(x, dynamics, 3, covariates=known))
+    for prediction in predictions:
+        assert prediction.mean.times == ("2024-01", "2024-02", "2024-03")
+        assert_close(
+            [bound.values for bound in prediction.interval(0.9)], wanted, rtol=1e-5, atol=0
+        )
+
+
+@pytest.mark.parametrize("kind", ["cp", "tensor-ar", "errors"])
+def test_the_further_kinds_of_version_3_open_whole(kind, tmp_path):
+    stored = torch.load(DATA / "version3-further.pt", weights_only=False)
+    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
+    model = tfm.load(DATA / f"version3-{kind}.tfm")
+    tfm.save(model, tmp_path / "again")
+    assert plain(model) == plain(stored[kind]) == plain(tfm.load(tmp_path / "again"))
+    assert plain(model.to(torch.float32)) != plain(model)
+    if kind == "tensor-ar":
+        for prediction in (stored["prediction"], tfm.predict(stored["x"], model, 3)):
+            assert_close([bound.values for bound in prediction.interval()], stored["interval"])
+    elif kind == "cp":
+        assert_close(tfm.transform(stored["x"], model).values, stored["factors"])
+    else:
+        assert_close(model.interval(), stored["loading interval"])
+
+
+def assert_answers(prediction, wanted):
+    def bare(value):
+        if isinstance(value, tuple):
+            return torch.stack([panel.values for panel in value])
+        return value.values if isinstance(value, tfm.Panel) else value
+
+    found = {
+        "mean": bare(prediction.mean),
+        "quantiles": bare(prediction.quantile([0.1, 0.8])),
+        "paths": bare(prediction.sample(2, generator=seeded())),
+    }
+    assert isinstance(prediction, tfm.Prediction)
+    assert repr(prediction) == "Prediction(horizon=3, dims=(3, 2))"
+    assert_close(found, wanted, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("state", ["", ", used", ", labelled"])
+@pytest.mark.parametrize("kind", ["ensemble", "tensor_ar"])
+def test_predictions_of_version_3_open_whole(kind, state, results):
+    assert_answers(results["predictions"][kind + state], results["answers"][kind])
+
+
+def test_a_prediction_in_the_oldest_pickle_protocol_opens_whole(results):
+    prediction = pickle.loads((DATA / "version3-protocol0.pkl").read_bytes())
+    assert_answers(prediction, results["answers"]["tensor_ar"])
+
+
+def test_an_ensemble_of_version_3_forecasts_a_ragged_edge_as_it_did(results):
+    x, known = results["ragged"], results["covariates"]
+    prediction = tfm.predict(x, results["dynamics"], 3, covariates=known)
+    assert_answers(prediction, results["answers"]["ensemble"])
+
+
+def test_the_other_results_of_version_3_open_whole(results):
+    assert {kind: str(one) for kind, one in results["backtests"].items()} == results["tables"]
+    assert results["rank_estimate"].rank == results["simulation"].rank == (1, 1)
+    assert_close(results["residuals"][:], results["residual_values"])
+    assert isinstance(results["sharded"], tfm.Sharded)
+    features = results["transformer"].transform(results["simulation"].x)
+    assert_close(torch.from_numpy(features), results["features"])
+
+
+def test_every_function_and_class_of_version_3_opens(results):
+    assert len(results["names"]) == 67
+    for name, value in results["names"].items():
+        assert value is operator.attrgetter(name.removeprefix("torchtfm."))(tfm)
+
+
+def test_a_pickled_function_opens_before_torchtfm_is_imported():
+    script = (
+        "import pickle; print(pickle.loads(b'ctorchtfm._features.rolling\\nrolling_factors\\n.'))"
+    )
+    assert "function rolling_factors" in run_python("-c", script).stdout
