@@ -1,11 +1,11 @@
 """Factor models for tensor time series: `X_t = mean + F_t x_1 A_1 ... x_K A_K + E_t`."""
 
 import importlib as _importlib
-import sys as _sys
 from typing import Any as _Any
 
-from torchtfm import ops, plot
+from torchtfm import _legacy, ops, plot
 from torchtfm._autoregression.model import TensorAR
+from torchtfm._base.publishing import publish as _publish
 from torchtfm._cp.model import CPModel
 from torchtfm._data.frames import from_frame
 from torchtfm._data.french import read_french
@@ -62,18 +62,6 @@ from torchtfm._use.summary import Summary
 from torchtfm.ops._dispatch import backend_info, use_backend
 
 __version__ = "0.1.0"
-
-# A pickle names a function by its module, so the former homes of public functions must resolve.
-for _former in [
-    "_apply",
-    "_features",
-    "_features.forecasting",
-    "_features.rolling",
-    "_rotation",
-    "_storage",
-]:
-    _sys.modules[f"{__name__}.{_former}"] = _sys.modules[__name__]
-del _former
 
 
 def __getattr__(name: str) -> _Any:
@@ -145,3 +133,5 @@ __all__ = [
     "varimax",
     "whitened",
 ]
+
+_legacy.install(_publish(globals()))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, cast, overload
 
@@ -17,7 +16,6 @@ from torchtfm._series.source import SeriesLike
 _Rest = ParamSpec("_Rest")
 _Result = TypeVar("_Result")
 _Result_co = TypeVar("_Result_co", covariant=True)
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 class TakesLabels(Protocol[_Rest, _Result_co]):
@@ -46,10 +44,4 @@ def labelled(
             return function(*args, **keywords)
         return with_labels(args, keywords)
 
-    return cast(TakesLabels[_Rest, _Result], in_place_of(function, run))
-
-
-def in_place_of(function: _Function, wrapper: Callable[..., Any]) -> _Function:
-    """A pickle names a function by its module, so that name must lead to the public one."""
-    setattr(sys.modules[function.__module__], function.__name__, wrapper)
-    return cast(_Function, functools.update_wrapper(wrapper, function))
+    return cast(TakesLabels[_Rest, _Result], functools.update_wrapper(run, function))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 from torchtfm import _fit
 from torchtfm._cp.estimation import cp as _cp
 from torchtfm._data import regression
 from torchtfm._labels import results
-from torchtfm._labels.edge import in_place_of, labelled
+from torchtfm._labels.edge import labelled
 from torchtfm._labels.matching import axes_of, loadings_for
 from torchtfm._loadings import alternating, averaging, projection, robust
 from torchtfm._loadings.pairwise import pairwise as _pairwise
@@ -60,11 +61,9 @@ predict = labelled(forecasting.predict, results.as_prediction)
 backtest = labelled(backtesting.backtest, results.as_it_is)
 
 
-def _align_by_label(model: FactorModel, reference: FactorModel) -> FactorModel:
+@functools.wraps(_align)
+def align(model: FactorModel, reference: FactorModel) -> FactorModel:
     if isinstance(reference, FactorModel) and (axes := axes_of(model)):
         loadings = loadings_for(axes, "model", reference, "reference")
         reference = dataclasses.replace(reference, loadings=loadings)
     return _align(model, reference)
-
-
-align = in_place_of(_align, _align_by_label)
