@@ -12,8 +12,7 @@ import torchtfm as tfm
 from benchmarks.measure import label, mean_and_worst, run_parts, seasonal_sample, speedup
 from benchmarks.memory import added_memory, in_new_process
 from benchmarks.tasks.made_up import GAPS, PANELS, made_up_task
-from torchtfm._dynamics.gappy import Gappy
-from torchtfm._dynamics.seasons import Search
+from torchtfm._timeseries.seasonality.detection import Search, detect_seasons
 
 _SEEDS = range(100, 110)
 
@@ -38,7 +37,7 @@ def error_rows() -> Iterator[list[str]]:
 
 def false_season_rows() -> Iterator[list[str]]:
     for shape in [(60, 3), (200, 30), (2000, 2), (500, 8, 6)]:
-        found = [bool(Gappy.of(_holed(torch.randn(shape)), Search()).seasons) for _ in range(500)]
+        found = [bool(detect_seasons(_holed(torch.randn(shape)), Search())) for _ in range(500)]
         yield [label(shape), f"{np.mean(found):.1%}"]
 
 

@@ -8,10 +8,10 @@ import torch
 import literal
 import torchtfm as tfm
 from sweeping import around, assert_near
-from torchtfm._fitting.halving import halving_run
-from torchtfm._linalg.turning import change_basis
-from torchtfm._rank.polling import resample_vote
-from torchtfm._rank.voting import Ballot
+from torchtfm._factor.loadings.projection_fast_path import halving_run
+from torchtfm._factor.rank.bootstrap_fast_path import resample_vote
+from torchtfm._factor.rank.voting import Ballot
+from torchtfm._linalg.change_basis import change_basis
 from torchtfm._series.condense import condensed_rows
 from torchtfm._series.directions import directional_scatters, next_directions
 from torchtfm._series.draws import mark_smallest, weigh_draws

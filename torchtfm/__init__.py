@@ -4,17 +4,16 @@ import importlib as _importlib
 from typing import Any as _Any
 
 from torchtfm import _legacy, ops, plot
-from torchtfm._autoregression.model import TensorAR
 from torchtfm._base.publishing import publish as _publish
-from torchtfm._cp.model import CPModel
-from torchtfm._data.frames import from_frame
-from torchtfm._data.french import read_french
-from torchtfm._data.panel import Panel
-from torchtfm._data.simulation import Simulation, simulate, simulate_setting
-from torchtfm._data.storage import load, save
-from torchtfm._forecasting.dynamics import Dynamics
-from torchtfm._forecasting.prediction import Prediction
-from torchtfm._forecasting.scores import Backtest
+from torchtfm._datasets.simulation import Simulation, simulate, simulate_setting
+from torchtfm._evaluation.scores import Backtest
+from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._factor.rotation import varimax
+from torchtfm._factor.summary import Summary
+from torchtfm._forecast.ensemble.dynamics import Dynamics
+from torchtfm._forecast.prediction import Prediction
+from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._labels.functions import (
     align,
     backtest,
@@ -55,10 +54,11 @@ from torchtfm._labels.functions import (
 )
 from torchtfm._linalg.subspaces import subspace_distance
 from torchtfm._model import FactorModel, RankEstimate
+from torchtfm._readers.frames import from_frame
+from torchtfm._readers.french import read_french
+from torchtfm._readers.panel import Panel
+from torchtfm._schemas.storage import load, save
 from torchtfm._series.source import Chunked, Sharded
-from torchtfm._use.rotation import varimax
-from torchtfm._use.standard_errors import StandardErrors
-from torchtfm._use.summary import Summary
 from torchtfm.ops._dispatch import backend_info, use_backend
 
 __version__ = "0.1.0"

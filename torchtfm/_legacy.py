@@ -13,19 +13,19 @@ from typing import Any
 
 import torch
 
-from torchtfm._autoregression.prediction import GaussianPrediction
-from torchtfm._data.regression import _Residuals
-from torchtfm._dynamics.bases import Basis
-from torchtfm._forecasting.dynamics import Fitted
-from torchtfm._forecasting.ensemble import Ensemble
-from torchtfm._forecasting.history import History
-from torchtfm._forecasting.member import Member
-from torchtfm._forecasting.outline import Outline
-from torchtfm._forecasting.recipes import Form
-from torchtfm._forecasting.rotation import Rotation
-from torchtfm._forecasting.spread import Spread
-from torchtfm._forecasting.warps import Warp
+from torchtfm._forecast.ensemble.calibration import Spread
+from torchtfm._forecast.ensemble.candidates import Form
+from torchtfm._forecast.ensemble.combination import Ensemble
+from torchtfm._forecast.ensemble.deterministic import Outline
+from torchtfm._forecast.ensemble.dynamics import Fitted
+from torchtfm._forecast.ensemble.seasonal_ar import Member
+from torchtfm._forecast.history import History
+from torchtfm._forecast.tensor_ar.prediction import GaussianPrediction
 from torchtfm._labels.prediction import LabelledPrediction
+from torchtfm._timeseries.basis.kronecker import Rotation
+from torchtfm._timeseries.basis.mode import Basis
+from torchtfm._timeseries.box_cox import Warp
+from torchtfm._timeseries.regression import _Residuals
 
 # For each package, the modules in it that a release's pickles name.
 _FORMER_MODULES = {
@@ -83,8 +83,7 @@ def install(public: Mapping[str, Any]) -> None:
         parent = f"torchtfm.{package}".rstrip(".")
         sys.modules.setdefault(parent, types.ModuleType(parent))
         for name in (f"{parent}.{module}" for module in modules.split()):
-            own = vars(sys.modules.setdefault(name, types.ModuleType(name)))
-            own.update({key: public[key] for key in own.keys() & public.keys()}, __getattr__=find)
+            vars(sys.modules.setdefault(name, types.ModuleType(name)))["__getattr__"] = find
     torch.serialization.add_safe_globals(
         [(public[name], f"torchtfm.{home}.{name}") for name, home in _FORMER_HOMES.items()]
     )

@@ -13,8 +13,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchtfm._base.checks import check_int, check_series_shape
-from torchtfm._cp.model import CPModel
-from torchtfm._drawing.canvas import (
+from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._factor.mapping import check_factor_kind
+from torchtfm._forecast.prediction import Prediction
+from torchtfm._labels.kinds import is_labelled, taken_apart
+from torchtfm._model import FactorModel, RankEstimate, check_model, check_single, default_modes
+from torchtfm._plot.canvas import (
     AS_TYPED,
     DROPPED,
     KEPT,
@@ -24,13 +29,8 @@ from torchtfm._drawing.canvas import (
     scree,
     time_axis,
 )
-from torchtfm._drawing.loadings import Mode, bars, heat_maps
-from torchtfm._drawing.paths import MOST_PATHS, Paths, liveliest
-from torchtfm._forecasting.prediction import Prediction
-from torchtfm._labels.kinds import is_labelled, taken_apart
-from torchtfm._model import FactorModel, RankEstimate, check_model, check_single, default_modes
-from torchtfm._use.mapping import check_factor_kind
-from torchtfm._use.standard_errors import StandardErrors
+from torchtfm._plot.loadings import Mode, bars, heat_maps
+from torchtfm._plot.paths import MOST_PATHS, Paths, liveliest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

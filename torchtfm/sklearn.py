@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from torchtfm._base.checks import RankLike, check_int
 from torchtfm._base.extras import is_instance, require
-from torchtfm._dynamics.seasons import Seasons
+from torchtfm._factor.loadings.diagnostics import unjudged
 from torchtfm._labels import functions
 from torchtfm._labels.kinds import is_labelled, taken_apart
-from torchtfm._loadings.trust import unjudged
+from torchtfm._timeseries.seasonality.detection import Seasons
 
 __all__ = ["FactorFeatures"]
 

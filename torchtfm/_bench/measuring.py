@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchtfm._data.simulation import simulate
+from torchtfm._datasets.simulation import simulate
 
 
 def sample(shape: Sequence[int]) -> Tensor:

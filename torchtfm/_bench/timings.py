@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchtfm._base.devices import has_float64
 from torchtfm._bench.measuring import median_seconds, sample, seasonal_sample
-from torchtfm._fit import fit
-from torchtfm._use.forecasting import fit_dynamics, forecast
-from torchtfm._use.imputation import impute
+from torchtfm._factor.fit import fit
+from torchtfm._forecast.predict import fit_dynamics, forecast
+from torchtfm._impute.impute import impute
 from torchtfm.ops._dispatch import use_backend
 
 _BACKENDS = ("auto", "reference")

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchtfm._base.checks import check_series_shape
 from torchtfm._base.extras import require
-from torchtfm._data.indexes import label_index
 from torchtfm._labels.frames import index_like
 from torchtfm._labels.labelled import Axes, Labelled, Layers, time_first
+from torchtfm._readers.indexes import label_index
 
 
 class LabelledArray(Labelled):

@@ -9,15 +9,15 @@ from typing import Any
 
 from torchtfm._base.checks import check_int
 from torchtfm._base.naming import naming
-from torchtfm._cp.model import CPModel
-from torchtfm._dynamics.seasons import Search, check_seasons
-from torchtfm._forecasting.dynamics import Dynamics
+from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.mapping import factor_shape
+from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._labels.covariates import covariate_table
 from torchtfm._labels.kinds import taken_apart
 from torchtfm._labels.matching import axes_of, factor_axes, loadings_for, matched
 from torchtfm._labels.timing import Timing
 from torchtfm._model import CentredModel, FactorModel
-from torchtfm._use.mapping import factor_shape
+from torchtfm._timeseries.seasonality.detection import Search, check_seasons
 
 # Functions, methods and rules that take one row to be one step after the last.
 _LAGGED = frozenset(

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchtfm._base.checks import listing
 from torchtfm._base.extras import is_instance
+from torchtfm._calendar.moments import Moments, read_moments
 from torchtfm._labels.kinds import is_labelled, taken_apart
 from torchtfm._labels.labelled import Labelled
-from torchtfm._times.moments import Moments, read_moments
 
 
 def covariate_table(

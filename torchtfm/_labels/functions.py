@@ -5,23 +5,33 @@ from __future__ import annotations
 import dataclasses
 import functools
 
-from torchtfm import _fit
-from torchtfm._cp.estimation import cp as _cp
-from torchtfm._data import regression
+from torchtfm._evaluation.backtest import backtest as _backtest
+from torchtfm._factor import rolling
+from torchtfm._factor.cp.estimation import cp as _cp
+from torchtfm._factor.fit import fit as _fit
+from torchtfm._factor.inference.standard_errors import standard_errors as _standard_errors
+from torchtfm._factor.loadings import alternating, averaging, projection, robust
+from torchtfm._factor.loadings.pairwise import pairwise as _pairwise
+from torchtfm._factor.loadings.whitened import whitened as _whitened
+from torchtfm._factor.rank import bootstrap, contrast, spectral, validation
+from torchtfm._factor.rotation import align as _align
+from torchtfm._factor.summary import summary as _summary
+from torchtfm._factor.transform import explained_variance as _explained_variance
+from torchtfm._factor.transform import reconstruct as _reconstruct
+from torchtfm._factor.transform import transform as _transform
+from torchtfm._forecast.predict import fit_dynamics as _fit_dynamics
+from torchtfm._forecast.predict import forecast as _forecast
+from torchtfm._forecast.predict import predict as _predict
+from torchtfm._forecast.tensor_ar.fit import tensor_ar as _tensor_ar
+from torchtfm._impute.impute import impute as _impute
+from torchtfm._impute.impute import sample_gaps as _sample_gaps
 from torchtfm._labels import results
-from torchtfm._labels.edge import labelled
 from torchtfm._labels.matching import axes_of, loadings_for
-from torchtfm._loadings import alternating, averaging, projection, robust
-from torchtfm._loadings.pairwise import pairwise as _pairwise
-from torchtfm._loadings.whitened import whitened as _whitened
+from torchtfm._labels.wrapper import labelled
 from torchtfm._model import FactorModel
-from torchtfm._rank import bootstrap, contrast, spectral, validation
-from torchtfm._use import apply, autoregression, backtesting, forecasting, imputation, rolling
-from torchtfm._use.rotation import align as _align
-from torchtfm._use.standard_errors import standard_errors as _standard_errors
-from torchtfm._use.summary import summary as _summary
+from torchtfm._timeseries import regression
 
-fit = labelled(_fit.fit, results.as_model)
+fit = labelled(_fit, results.as_model)
 iterative_projection = labelled(projection.iterative_projection, results.as_model)
 pre_averaging = labelled(averaging.pre_averaging, results.as_model)
 max_ratio = labelled(averaging.max_ratio, results.as_model)
@@ -44,21 +54,21 @@ ic_rank = labelled(spectral.ic_rank, results.as_it_is)
 contrast_rank = labelled(contrast.contrast_rank, results.as_it_is)
 validation_rank = labelled(validation.validation_rank, results.as_it_is)
 
-transform = labelled(apply.transform, results.as_factors)
+transform = labelled(_transform, results.as_factors)
 rolling_factors = labelled(rolling.rolling_factors, results.as_factors)
-reconstruct = labelled(apply.reconstruct, results.as_reconstruction)
-explained_variance = labelled(apply.explained_variance, results.as_it_is)
+reconstruct = labelled(_reconstruct, results.as_reconstruction)
+explained_variance = labelled(_explained_variance, results.as_it_is)
 summary = labelled(_summary, results.as_report)
 standard_errors = labelled(_standard_errors, results.as_report)
 regress_out = labelled(regression.regress_out, results.as_series)
-impute = labelled(imputation.impute, results.as_series)
-sample_gaps = labelled(imputation.sample_gaps, results.as_draws)
+impute = labelled(_impute, results.as_series)
+sample_gaps = labelled(_sample_gaps, results.as_draws)
 
-fit_dynamics = labelled(forecasting.fit_dynamics, results.as_dynamics)
-tensor_ar = labelled(autoregression.tensor_ar, results.as_model)
-forecast = labelled(forecasting.forecast, results.as_forecast)
-predict = labelled(forecasting.predict, results.as_prediction)
-backtest = labelled(backtesting.backtest, results.as_it_is)
+fit_dynamics = labelled(_fit_dynamics, results.as_dynamics)
+tensor_ar = labelled(_tensor_ar, results.as_model)
+forecast = labelled(_forecast, results.as_forecast)
+predict = labelled(_predict, results.as_prediction)
+backtest = labelled(_backtest, results.as_it_is)
 
 
 @functools.wraps(_align)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from torchtfm._base.extras import is_instance
-from torchtfm._data.panel import Panel
 from torchtfm._labels.arrays import LabelledArray
 from torchtfm._labels.frames import LabelledFrame
 from torchtfm._labels.labelled import Labelled
 from torchtfm._labels.panels import LabelledPanel
+from torchtfm._readers.panel import Panel
 
 
 def is_labelled(value: object) -> bool:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtfm._base.checks import as_tensor, check_series_shape
-from torchtfm._times.moments import Moments, read_moments
+from torchtfm._calendar.moments import Moments, read_moments
 
 _TURNED_AT_ONCE = 512
 

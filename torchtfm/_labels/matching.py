@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchtfm._base.checks import listing
 from torchtfm._base.devices import sent
-from torchtfm._data.mode_labels import folded
-from torchtfm._forecasting.dynamics import Dynamics
+from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._labels.labelled import Axes, Labelled
 from torchtfm._model import CentredModel, FactorModel, default_modes
+from torchtfm._readers.mode_labels import folded
 
 _FACTOR = "_factor"
 _MOST_TRIED_ORDERS = 720

@@ -7,8 +7,8 @@ from typing import Any, Self
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._data.panel import Panel, panel_values
 from torchtfm._labels.labelled import Axes, Labelled, Layers
+from torchtfm._readers.panel import Panel, panel_values
 
 
 class LabelledPanel(Labelled):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike
-from torchtfm._forecasting.prediction import Prediction
+from torchtfm._forecast.prediction import Prediction
 from torchtfm._labels.kinds import taken_apart
 from torchtfm._labels.labelled import Layers
 

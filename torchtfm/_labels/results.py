@@ -7,16 +7,16 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from torchtfm._autoregression.model import TensorAR
-from torchtfm._forecasting.dynamics import Dynamics, Labelling
-from torchtfm._forecasting.prediction import Prediction
+from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._factor.summary import Summary
+from torchtfm._forecast.ensemble.dynamics import Dynamics, Labelling
+from torchtfm._forecast.prediction import Prediction
+from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._labels.call import Call
 from torchtfm._labels.labelled import Layers
 from torchtfm._labels.matching import axes_of, factor_axes, numbered_axes
 from torchtfm._labels.prediction import LabelledPrediction
 from torchtfm._model import CentredModel
-from torchtfm._use.standard_errors import StandardErrors
-from torchtfm._use.summary import Summary
 
 _Model = TypeVar("_Model", bound=CentredModel)
 _Report = TypeVar("_Report", Summary, StandardErrors)

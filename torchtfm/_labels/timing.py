@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from torchtfm._base.checks import listing, warn
 from torchtfm._base.extras import is_instance, require
+from torchtfm._calendar.frequency import find_timeline
+from torchtfm._calendar.moments import Moments
+from torchtfm._calendar.timeline import Timeline, can_count
 from torchtfm._labels.labelled import Labelled
-from torchtfm._times.frequency import find_timeline
-from torchtfm._times.moments import Moments
-from torchtfm._times.timeline import Timeline, can_count
 
 _NEAR = 0.25  # Of a step.
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.devices import sent
-from torchtfm._linalg.turning import turn
+from torchtfm._linalg.change_basis import turn
 
 _LONGEST_DENSE = 256  # Up to here one matrix product beats the FFT and its shuffles.
 _LARGEST_WHOLE = 1 << 18

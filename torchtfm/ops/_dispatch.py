@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchtfm.ops import _obstacles, _reference
-from torchtfm.ops._audition import AuditionedKernels
+from torchtfm.ops._autotune import AuditionedKernels
 from torchtfm.ops._cpu import CpuKernels
 from torchtfm.ops._library import library_path, open_library
 from torchtfm.ops._native import Kernels, OutOfReach

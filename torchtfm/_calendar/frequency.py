@@ -1,0 +1,90 @@
+"""Finds the timeline that rising times lie on, even where some are absent."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from torchtfm._calendar.moments import Moments, has_nanoseconds
+from torchtfm._calendar.months import keeps_one_day
+from torchtfm._calendar.timeline import DAY, HOUR, WEEK, Timeline, counted
+
+_LEAST_REPEATS = 3  # Of a day or a week, before what it always lacks is taken to be closed.
+_SHORTEST_MONTH = 25 * DAY
+_BUSINESS_DAYS = np.arange(5)
+
+
+def find_timeline(moments: Moments) -> Timeline:
+    """Of the grids that hold all the times, the one with fewest points to spare."""
+
+    def waste(timeline: Timeline) -> float:
+        ticks = timeline.ticks(moments)
+        return float(ticks[-1]) if (ticks == ticks.round()).all() else np.inf
+
+    timeline = min(_candidates(moments), key=waste)
+    ticks = timeline.ticks(moments).round().astype(np.int64)
+    rows = np.flatnonzero(np.diff(ticks) != 1) + 1
+    return timeline._replace(jumps=tuple(zip(ticks[rows].tolist(), rows.tolist(), strict=True)))
+
+
+def _candidates(moments: Moments) -> Iterator[Timeline]:
+    """Of two that serve equally, the earlier wins."""
+    if not moments.are_dates:
+        yield _regular(moments, "number")
+        return
+    if has_nanoseconds(moments.shown):
+        yield _regular(moments, "nanosecond")
+        return
+    shortest = np.diff(counted(moments, "clock")).min()
+    if shortest >= _SHORTEST_MONTH and np.diff(counted(moments, "month")).all():
+        if not keeps_one_day(moments.shown):
+            yield _regular(moments, "clock")
+        yield _regular(moments, "month")
+        return
+    # When the clocks change, days keep to the clock, and hours to the time that has passed.
+    has_zone = moments.instants is not None
+    if has_zone and shortest < DAY:
+        yield _regular(moments, "instant")
+    if shortest > 0:
+        by_clock = _regular(moments, "clock")
+        if not has_zone or HOUR % by_clock.step:
+            yield by_clock
+        yield from _opening_hours(moments)
+    if has_zone and shortest >= DAY:
+        yield _regular(moments, "instant")
+
+
+def _regular(moments: Moments, scale: str) -> Timeline:
+    counts = counted(moments, scale)
+    gaps, span = np.diff(counts), (counts[-1] - counts[0]).item()
+    median = np.sort(gaps)[(len(gaps) - 1) // 2]
+    usual = span / float((gaps / median).round().sum())
+    if counts.dtype.kind == "f":
+        return Timeline(scale, counts[0].item(), usual)
+    divisor = int(np.gcd.reduce(gaps))
+    # One stray time among hours does not make them minutes, and nor does a jittery clock.
+    is_astray = (gaps == median).mean() > 0.8 or len(gaps) * divisor < 0.2 * span
+    step = round(usual / divisor) * divisor if median > divisor and is_astray else divisor
+    return Timeline(scale, counts[0].item(), step)
+
+
+def _opening_hours(moments: Moments) -> Iterator[Timeline]:
+    """Business days, and other weeks that always lack the same days or hours."""
+    counts = counted(moments, "clock")
+    origin, span = int(counts[0]), int(counts[-1] - counts[0])
+    since_monday = (counts + 3 * DAY) % WEEK  # 1970 began on a Thursday.
+    hours, days = np.unique(since_monday % DAY), np.unique(since_monday // DAY)
+    if len(hours) > 1 and span < (_LEAST_REPEATS - 1) * DAY:
+        return
+    weeks = [(np.arange(7), 0.8)]
+    if days[-1] in _BUSINESS_DAYS:
+        weeks.append((_BUSINESS_DAYS, 0.5 if len(hours) == 1 else 0.8))
+    if span >= _LEAST_REPEATS * WEEK:
+        weeks.append((days, 0.8))
+    for open_days, least_share in weeks:
+        slots = np.sort((open_days[:, None] * DAY + hours - since_monday[0]) % WEEK, axis=None)
+        timeline = Timeline("clock", origin, WEEK, tuple(slots.tolist()))
+        ever_closes = np.ptp(np.diff(slots, append=WEEK)) > 0
+        if ever_closes and len(counts) >= least_share * (timeline.ticks(moments)[-1] + 1):
+            yield timeline

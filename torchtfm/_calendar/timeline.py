@@ -1,0 +1,94 @@
+"""The grid that times lie on. Its points are numbered, and a point's number is its tick."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchtfm._calendar.moments import Moments
+from torchtfm._calendar.months import dates_in_months
+
+HOUR = 3600 * 10**6
+DAY = 24 * HOUR
+WEEK = 7 * DAY
+
+_DTYPES = {"month": "M8[M]", "clock": "M8[us]", "instant": "M8[us]", "nanosecond": "M8[ns]"}
+_ROUNDING = 0.06  # Of a step, as when February is the year 2020.08.
+
+
+class Timeline(NamedTuple):
+    """Models keep one, so the order of its fields is part of the file format.
+
+    Attributes:
+        scale: What is counted: a "number", a "month", microseconds of the local "clock", or of an
+            "instant" in UTC, or a "nanosecond".
+        origin: The count at tick 0.
+        step: The count after which the slots repeat.
+        slots: Where within a step the points lie. Business days are five slots in a week.
+        jumps: The tick and the row after each stretch that the fitted series skipped.
+    """
+
+    scale: str
+    origin: float
+    step: float
+    slots: tuple[float, ...] = (0,)
+    jumps: tuple[tuple[int, int], ...] = ()
+
+    def ticks(self, moments: Moments) -> NDArray[np.float64]:
+        """Whole only for the times that lie on the grid."""
+        steps, rest = np.divmod(counted(moments, self.scale) - self.origin, self.step)
+        within = np.interp(rest, [*self.slots, self.step], np.arange(len(self.slots) + 1))
+        ticks: NDArray[np.float64] = steps * len(self.slots) + within
+        if isinstance(self.step, float):
+            return np.where(abs(ticks - ticks.round()) < _ROUNDING, ticks.round(), ticks)
+        return ticks
+
+    def row(self, tick: int) -> int:
+        """The steps from the start of the fitted series, as the fit counted them."""
+        start, row = max((jump for jump in self.jumps if jump[0] <= tick), default=(0, 0))
+        return row + tick - start
+
+    def times(self, ticks: NDArray[np.int64], like: Moments) -> list[Any]:
+        steps, slot = np.divmod(ticks, len(self.slots))
+        return self._written(self.origin + steps * self.step + np.array(self.slots)[slot], like)
+
+    def following(self, moments: Moments, count: int) -> list[Any]:
+        ahead = np.arange(1, count + 1)
+        if len(self.slots) > 1:
+            return self.times(int(self.ticks(moments)[-1]) + ahead, moments)
+        return self._written(counted(moments, self.scale)[-1] + ahead * self.step, moments)
+
+    def likely_seasons(self) -> tuple[int, ...]:
+        """The steps in an hour, a day, a week and a year."""
+        if self.scale in ("number", "nanosecond"):
+            return ()
+        spans = [12] if self.scale == "month" else [HOUR, DAY, WEEK]
+        if self.step in (DAY, WEEK, 2 * WEEK) and len(self.slots) == 1:
+            spans.append(365 * DAY if self.step == DAY else 52 * WEEK)
+        periods = {span // self.step * len(self.slots) for span in spans if not span % self.step}
+        if self.step == WEEK:
+            periods.add(len({slot % DAY for slot in self.slots}))
+        return tuple(sorted(map(int, periods - {1})))
+
+    def _written(self, counts: NDArray[Any], like: Moments) -> list[Any]:
+        if self.scale == "number":
+            return like.written(counts)
+        dates = counts.astype(np.int64).astype(_DTYPES[self.scale])
+        if self.scale == "month":
+            dates = dates_in_months(dates, like.shown)
+        return like.written(dates, are_instants=self.scale in ("instant", "nanosecond"))
+
+
+def can_count(moments: Moments, scale: str) -> bool:
+    if scale == "instant":
+        return moments.instants is not None
+    return moments.are_dates == (scale != "number")
+
+
+def counted(moments: Moments, scale: str) -> NDArray[Any]:
+    if scale == "number":
+        return moments.shown
+    dates = moments.shown if scale in ("month", "clock") else moments.keys
+    return dates.astype(_DTYPES[scale]).astype(np.int64)

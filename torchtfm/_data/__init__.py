@@ -1,1 +1,0 @@
-"""Data in: simulated, read from files and frames, or cleaned of covariates."""

@@ -1,0 +1,1 @@
+"""What all fits share: options, preparation, iteration and packaging."""

@@ -1,0 +1,1 @@
+"""Backtests, their baselines and their scores."""

@@ -1,0 +1,95 @@
+"""Forecasts of a user's own past, beside the simple methods."""
+
+from __future__ import annotations
+
+import torch
+
+from torchtfm._base.checks import ArrayLike, check_finite, check_int, check_share
+from torchtfm._base.compiling import never_compiled
+from torchtfm._estimation.in_memory import in_memory, working
+from torchtfm._evaluation.baselines import simple_forecasts
+from torchtfm._evaluation.scores import Backtest, score
+from torchtfm._forecast.ensemble.dynamics import Dynamics
+from torchtfm._forecast.inputs import LEAST_LENGTH, covariate_rows
+from torchtfm._forecast.predict import Lags, fit_dynamics, predict, refuse
+from torchtfm._forecast.tensor_ar.fit import refitted
+from torchtfm._forecast.tensor_ar.model import TensorAR
+from torchtfm._timeseries.seasonality.detection import Seasons
+
+_MOST_ORIGINS = 200  # Unless the user asks for more.
+
+
+@never_compiled
+def backtest(
+    x: ArrayLike,
+    model: TensorAR | None = None,
+    *,
+    horizon: int = 1,
+    n_scored: int | None = None,
+    level: float = 0.95,
+    seasons: Seasons = "auto",
+    lags: Lags = "auto",
+    covariates: ArrayLike | None = None,
+    progress: bool | None = None,
+) -> Backtest:
+    """How well the end of `x` would have been forecast, by torchtfm and by one-line methods.
+
+    Every method is fitted once, on what precedes the last `n_scored` time points. Those are then
+    forecast `horizon` at a time, each block from all the data before it. The seasonal methods get
+    whichever season serves them best. Gaps are not scored, nor series that the fit never saw.
+
+    Args:
+        model: A `TensorAR`, to be scored in place of `fit_dynamics`. Only its settings are used:
+            it is fitted anew, since it may have seen the scored times.
+        n_scored: By default a fifth of `x`, in whole blocks, and at most 200 of them.
+        level: Of the intervals whose coverage is counted.
+        seasons, lags, covariates, progress: As in `fit_dynamics`.
+    """
+    if isinstance(model, TensorAR):
+        refuse("a TensorAR", seasons=seasons, lags=lags, covariates=covariates)
+    elif model is not None:
+        raise TypeError(
+            f"model must be a TensorAR or None, but is a {type(model).__name__}; with none, "
+            "backtest runs fit_dynamics itself"
+        )
+    x, horizon = in_memory(x, "backtest"), check_int(horizon, "horizon", 1)
+    level, start = check_share(level, "level"), _first_scored(len(x), horizon, n_scored)
+    check_finite(x, "x", allow_nan=True)
+    covariate_rows(covariates, len(x), "be as long", x)
+    truth = x[start:].masked_fill(x[:start].isnan().all(0), torch.nan).flatten(1).T
+    if truth.isnan().all():
+        raise ValueError(
+            f"there is nothing to score: no series has a value both in the last {len(x) - start} "
+            "time points and before them; change n_scored"
+        )
+    fitted: Dynamics | TensorAR
+    if model is None:
+        fitted = fit_dynamics(x[:start], seasons, lags, covariates, progress=progress)
+    else:
+        fitted = refitted(model, x[:start], progress)
+
+    means, is_covered = [], []
+    with working(x, "backtest", progress, "origins") as bar:
+        for origin in range(start, len(x), horizon):
+            coming = x[origin : origin + horizon]
+            prediction = predict(x[:origin], fitted, len(coming), covariates=covariates)
+            low, high = prediction.interval(level)
+            means.append(prediction.mean)
+            is_covered.append((low <= coming) & (coming <= high))
+            bar.advance(1)
+        ours, covered = (torch.cat(blocks).flatten(1).T for blocks in (means, is_covered))
+        simple = simple_forecasts(x.flatten(1).T.contiguous(), start, horizon, fitted.seasons)
+        return score(truth, ours, covered, simple, horizon, level, fitted.seasons)
+
+
+def _first_scored(length: int, horizon: int, n_scored: int | None) -> int:
+    if n_scored is None:
+        n_scored = horizon * min(max(length // (5 * horizon), 1), _MOST_ORIGINS)
+    if check_int(n_scored, "n_scored", 1) < horizon:
+        raise ValueError(f"n_scored must be at least the horizon, {horizon}, but is {n_scored}")
+    if length - n_scored < LEAST_LENGTH:
+        raise ValueError(
+            f"the history is too short: x has {length} time points, the last {n_scored} are to be "
+            f"scored, and a fit needs at least {LEAST_LENGTH} before them"
+        )
+    return length - int(n_scored)

@@ -1,0 +1,1 @@
+"""Factor models: fitting them, and what is done with a fitted one."""

@@ -1,0 +1,1 @@
+"""Sampling errors of a fitted factor model."""

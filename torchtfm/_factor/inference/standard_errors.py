@@ -1,0 +1,134 @@
+"""Standard errors of loadings, and their intervals."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtfm._base.checks import check_flag, check_share, warn
+from torchtfm._base.compiling import never_compiled
+from torchtfm._base.context import computing_on
+from torchtfm._factor.inference.influence import (
+    count_waves,
+    filled,
+    loading_variances,
+    resting_directions,
+)
+from torchtfm._factor.transform import normalized_by, open_single
+from torchtfm._linalg.student import critical_value
+from torchtfm._model import FactorModel, check_model
+from torchtfm._series.block import Block
+from torchtfm._series.series import Series
+from torchtfm._series.source import SeriesLike
+
+_LEAST_TIMES = 12
+_REASONS = {
+    ("hosvd", "full_sum", "pairwise"): "its error is mostly a bias that more time does not remove",
+    ("pre_averaging", "max_ratio"): "it rests on random samples that the model does not keep",
+    ("tipup", "topup", "itipup", "itopup"): "it rests on autocovariances, and not on a regression",
+    ("whitened",): "it rests on a filter and on weights that the model does not keep",
+    ("huber", "truncated"): "it weighs the data by their own size",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StandardErrors:
+    """The result of `standard_errors`.
+
+    Attributes:
+        loadings: For each mode, the (d_k, r_k) standard errors of `model.loadings`.
+        degrees_of_freedom: Of the t distribution that goes with them.
+        model: The model that they belong to, with any labels.
+    """
+
+    loadings: tuple[Tensor, ...]
+    degrees_of_freedom: int
+    model: FactorModel
+
+    def interval(self, level: float = 0.95) -> tuple[tuple[Tensor, Tensor], ...]:
+        """`(low, high)` for each mode. An interval is for one entry, and not for all at once."""
+        width = critical_value(check_share(level, "level"), self.degrees_of_freedom)
+        pairs = zip(self.model.loadings, self.loadings, strict=True)
+        return tuple((a - width * errors, a + width * errors) for a, errors in pairs)
+
+    def to(self, *args: Any, **kwargs: Any) -> StandardErrors:
+        """A copy on another device or in another floating dtype. Takes what `Tensor.to` takes."""
+        model = self.model.to(*args, **kwargs)
+        errors = tuple(part.to(model.mean) for part in self.loadings)
+        return dataclasses.replace(self, loadings=errors, model=model)
+
+    def __repr__(self) -> str:
+        typical = ", ".join(f"{errors.mean().item():.2g}" for errors in self.loadings)
+        return (
+            f"StandardErrors(dims={self.model.dims}, rank={self.model.rank}, "
+            f"degrees_of_freedom={self.degrees_of_freedom}, mean=({typical}))"
+        )
+
+
+@never_compiled
+def standard_errors(
+    x: SeriesLike, model: FactorModel, *, allow_missing: bool = False
+) -> StandardErrors:
+    """Standard errors of the loadings that `hooi` or the default method found in `x`.
+
+    They allow for noise with memory, unequal variances and correlation between cells. Loadings are
+    known only up to a rotation, so the error is the distance to the true space: for an orthonormal
+    true basis Q, an interval is for an entry of `Q Q' A`. A rotated model gets its own errors.
+
+    Args:
+        x: The data that `model` was fitted to.
+        allow_missing: NaN is a gap, as it was in the fit.
+    """
+    _check_method(check_model(model))
+    raw = open_single(x, model)
+    if raw.n_times < _LEAST_TIMES:
+        raise ValueError(
+            f"standard errors need at least {_LEAST_TIMES} time points, but T is {raw.n_times}"
+        )
+    if not model.converged:
+        warn(
+            "the fit has not converged, so its standard errors do not hold; try hooi, or more steps"
+        )
+    with torch.no_grad(), computing_on(raw.like.device):
+        data, loadings = normalized_by(raw, model, check_flag(allow_missing, "allow_missing"), 0)
+        if not data.has_gaps and model.mean.any():
+            _check_is_fitted(data.series)
+        series, shares = filled(data.series, loadings) if data.has_gaps else (data.series, None)
+        # The default method projects on one direction of each other mode, and `hooi` on all.
+        weights = loadings if model.method == "hooi" else resting_directions(series, loadings)
+        variances = loading_variances(series, loadings, weights)
+        errors = [variance[0].sqrt() for variance in variances]
+        if shares:
+            errors = [(e / s).where(s > 0, torch.inf) for e, s in zip(errors, shares, strict=True)]
+    return StandardErrors(
+        loadings=tuple(errors),
+        degrees_of_freedom=count_waves(raw.n_times),
+        model=model.to(raw.like),
+    )
+
+
+def _check_is_fitted(series: Series) -> None:
+    """Other data, or a part of the same, would get errors of the wrong size."""
+
+    def terms(block: Block) -> list[Tensor]:
+        rows = block.centred()
+        return [rows.sum(1), rows.square().sum()]
+
+    sums, squares = series.total(terms, longest=series.slab_length())
+    rounding = 16 * torch.finfo(sums.dtype).eps * series.n_times * series.center.norm()
+    # By chance, the sums of other data would be about as large as the root of the squares.
+    if series.decide(sums.norm() > squares.sqrt() / 20 + rounding):
+        raise ValueError("x must be the data that the model was fitted to, but has another mean")
+
+
+def _check_method(model: FactorModel) -> None:
+    if model.method not in ("hooi", "iterative_projection"):
+        reasons = [reason for methods, reason in _REASONS.items() if model.method in methods]
+        raise ValueError(
+            f"there are no valid standard errors for the method {model.method!r}, as "
+            f"{reasons[0] if reasons else 'it is not known how it found its loadings'}; fit with "
+            "hooi or the default method"
+        )

@@ -1,0 +1,1 @@
+"""The estimators of loadings, one family a file."""

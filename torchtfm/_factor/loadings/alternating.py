@@ -1,0 +1,136 @@
+"""HOSVD, TIPUP, TOPUP and their iterations: one loop, with three statistics."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import Unpack
+
+from torchtfm._base.checks import RankLike
+from torchtfm._estimation.iteration import Step, settle
+from torchtfm._estimation.options import Options
+from torchtfm._estimation.problem import Estimate, Method, Problem, Start, Stopping
+from torchtfm._factor.loadings.statistics import (
+    Covariance,
+    InnerAutocovariance,
+    OuterAutocovariance,
+    Statistic,
+)
+from torchtfm._factor.pipeline import fit_model
+from torchtfm._linalg.subspaces import largest_change
+from torchtfm._model import FactorModel
+from torchtfm._series.source import SeriesLike
+
+STOPPING = Stopping(max_iter=100, tol=1e-5)
+
+
+def hosvd(x: SeriesLike, rank: RankLike, **options: Unpack[Options]) -> FactorModel:
+    """The leading eigenvectors of `mean_t mat_k(X_t) mat_k(X_t)'`. `options` are as in `fit`."""
+    return fit_model(HOSVD, x, rank, options)
+
+
+def hooi(
+    x: SeriesLike,
+    rank: RankLike,
+    *,
+    start: Start = None,
+    max_iter: int = STOPPING.max_iter,
+    tol: float = STOPPING.tol,
+    **options: Unpack[Options],
+) -> FactorModel:
+    """Least-squares loadings: `hosvd`, repeated mode by mode on data projected on the other modes.
+
+    Args:
+        start: A model, or a (d_k, n) tensor for each mode. By default `hosvd`.
+        max_iter: The most sweeps over the modes.
+        tol: Stop once no mode's loadings move by more than this subspace distance.
+        options: As in `fit`.
+    """
+    return fit_model(HOOI.using(stopping=Stopping(max_iter, tol)), x, rank, options, start=start)
+
+
+def tipup(
+    x: SeriesLike, rank: RankLike, *, lags: int = 1, **options: Unpack[Options]
+) -> FactorModel:
+    """The leading eigenvectors of `sum_h O_h O_h'`, `O_h = mean_t mat_k(X_{t-h}) mat_k(X_t)'`.
+
+    h runs from 1 to `lags`. Noise that is white in time drops out (Chen, Yang and Zhang, 2022).
+    """
+    return fit_model(_one_shot("tipup", InnerAutocovariance(lags)), x, rank, options)
+
+
+def topup(
+    x: SeriesLike, rank: RankLike, *, lags: int = 1, **options: Unpack[Options]
+) -> FactorModel:
+    """`tipup` with `O_h` the unfolding of `mean_t X_{t-h} (outer) X_t`, where nothing cancels."""
+    return fit_model(_one_shot("topup", OuterAutocovariance(lags)), x, rank, options)
+
+
+def itipup(
+    x: SeriesLike,
+    rank: RankLike,
+    *,
+    lags: int = 1,
+    start: Start = None,
+    max_iter: int = STOPPING.max_iter,
+    tol: float = STOPPING.tol,
+    **options: Unpack[Options],
+) -> FactorModel:
+    """`tipup`, iterated as `hooi` iterates `hosvd` (Han, Chen, Yang and Zhang, 2024)."""
+    method = _iterated("itipup", InnerAutocovariance(lags), Stopping(max_iter, tol))
+    return fit_model(method, x, rank, options, start=start)
+
+
+def itopup(
+    x: SeriesLike,
+    rank: RankLike,
+    *,
+    lags: int = 1,
+    start: Start = None,
+    max_iter: int = STOPPING.max_iter,
+    tol: float = STOPPING.tol,
+    **options: Unpack[Options],
+) -> FactorModel:
+    """`topup`, iterated as `hooi` iterates `hosvd` (Han, Chen, Yang and Zhang, 2024)."""
+    method = _iterated("itopup", OuterAutocovariance(lags), Stopping(max_iter, tol))
+    return fit_model(method, x, rank, options, start=start)
+
+
+def decompose(problem: Problem, statistic: Statistic) -> Estimate:
+    return Estimate.of(statistic.unprojected(problem.series), problem.rank, statistic.degree)
+
+
+def alternate(problem: Problem, statistic: Statistic, stopping: Stopping = STOPPING) -> Estimate:
+    """Update one mode after another, each on the others' current loadings."""
+    return settle(problem.series, _sweeps(problem, statistic), stopping)
+
+
+def _sweeps(problem: Problem, statistic: Statistic) -> Iterator[Step]:
+    series, loadings = problem.series, problem.start or decompose(problem, statistic).loadings
+    while True:
+        previous, loadings, matrices = loadings, list(loadings), []
+        for mode, rank in enumerate(problem.rank):
+            matrices.append(statistic.projected(series, loadings, mode))
+            loadings[mode] = matrices[mode].leading(rank)
+        change = series.decide(largest_change(previous, loadings))
+        yield Step(Estimate(loadings, matrices, statistic.degree), change[:, None])
+
+
+def _one_shot(name: str, statistic: Statistic, is_differentiable: bool = False) -> Method:
+    estimate = functools.partial(decompose, statistic=statistic)
+    return Method(name, estimate, statistic.check, is_differentiable=is_differentiable)
+
+
+def _iterated(
+    name: str, statistic: Statistic, stopping: Stopping = STOPPING, is_differentiable: bool = False
+) -> Method:
+    estimate = functools.partial(alternate, statistic=statistic, stopping=stopping)
+    return Method(name, estimate, statistic.check, is_differentiable=is_differentiable)
+
+
+HOSVD = _one_shot("hosvd", Covariance(), is_differentiable=True)
+TIPUP = _one_shot("tipup", InnerAutocovariance(1))
+TOPUP = _one_shot("topup", OuterAutocovariance(1))
+HOOI = _iterated("hooi", Covariance(), is_differentiable=True)
+ITIPUP = _iterated("itipup", InnerAutocovariance(1))
+ITOPUP = _iterated("itopup", OuterAutocovariance(1))

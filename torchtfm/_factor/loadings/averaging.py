@@ -1,0 +1,139 @@
+"""Chen and Lam's first estimators, which sum fibres to average the noise away."""
+
+from __future__ import annotations
+
+import math
+from typing import Unpack
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtfm._base.checks import RankLike, check_int, per_mode
+from torchtfm._estimation.options import Options
+from torchtfm._estimation.problem import Estimate, Method, Problem
+from torchtfm._factor.pipeline import fit_model
+from torchtfm._linalg.modes import rowwise_kron
+from torchtfm._model import FactorModel
+from torchtfm._series.block import end_mode
+from torchtfm._series.condense import condensed
+from torchtfm._series.directions import covariances_along
+from torchtfm._series.draws import random_subsets
+from torchtfm._series.samples import Samples
+from torchtfm._series.selection import mean_of_best
+from torchtfm._series.series import Series
+from torchtfm._series.source import SeriesLike
+
+_N_SAMPLES = 200
+_N_KEEP = 5
+_LEAST_SHARED = 5  # With fewer subsets of a mode, the samples would hardly explore it.
+
+
+def full_sum(x: SeriesLike, rank: RankLike, **options: Unpack[Options]) -> FactorModel:
+    """PCA of the sum of all of each mode's fibres.
+
+    It fails where a loading's entries cancel; `pre_averaging` does not. `options` are as in `fit`.
+    """
+    return fit_model(FULL_SUM, x, rank, options)
+
+
+def pre_averaging(
+    x: SeriesLike,
+    rank: RankLike,
+    *,
+    n_samples: int = _N_SAMPLES,
+    n_keep: int = _N_KEEP,
+    subset_size: RankLike | None = None,
+    eigen_index: RankLike | None = None,
+    generator: torch.Generator | None = None,
+    **options: Unpack[Options],
+) -> FactorModel:
+    """PCA of the random fibre sums that show the factors best (Chen and Lam, section 3).
+
+    A sample sums the fibres in a product of random subsets of the other modes. Its score is
+    lambda_1 / lambda_j of that sum's covariance, and the best samples' covariances are averaged.
+
+    Args:
+        n_samples: Samples drawn for each mode (M_0).
+        n_keep: Samples kept (M).
+        subset_size: Rows drawn from each mode. By default half of them.
+        eigen_index: j, counted from 1. By default half of min(T, d_k), and at least 2.
+        options: As in `fit`.
+    """
+    n_samples = check_int(n_samples, "n_samples", 1)
+    method = PRE_AVERAGING.using(
+        n_samples=n_samples,
+        n_keep=check_int(n_keep, "n_keep", 1, n_samples),
+        subset_size=subset_size,
+        eigen_index=eigen_index,
+    )
+    return fit_model(method, x, rank, options, generator=generator)
+
+
+def max_ratio(
+    x: SeriesLike,
+    rank: RankLike,
+    *,
+    n_samples: int = _N_SAMPLES,
+    subset_size: RankLike | None = None,
+    eigen_index: RankLike | None = None,
+    generator: torch.Generator | None = None,
+    **options: Unpack[Options],
+) -> FactorModel:
+    """`pre_averaging` that keeps only the best sample."""
+    method = MAX_RATIO.using(
+        n_samples=check_int(n_samples, "n_samples", 1),
+        subset_size=subset_size,
+        eigen_index=eigen_index,
+    )
+    return fit_model(method, x, rank, options, generator=generator)
+
+
+def sum_all_fibres(problem: Problem) -> Estimate:
+    series = problem.series
+    ones = [series.like.new_ones(series.members, size, 1) for size in series.dims]
+    return Estimate.of(covariances_along(series, ones), problem.rank)
+
+
+def average_best_samples(
+    problem: Problem,
+    n_samples: int = _N_SAMPLES,
+    n_keep: int = _N_KEEP,
+    subset_size: RankLike | None = None,
+    eigen_index: RankLike | None = None,
+) -> Estimate:
+    series, dims = problem.series, problem.series.dims
+    halves = [max(size // 2, 1) for size in dims]
+    middles = [min(max(min(series.n_times, size) // 2, 2), size) for size in dims]
+    sizes = per_mode(halves if subset_size is None else subset_size, "subset_size", dims)
+    indices = per_mode(middles if eigen_index is None else eigen_index, "eigen_index", dims)
+    if len(dims) == 1:
+        return sum_all_fibres(problem)
+
+    series = condensed(series)
+    samples = _draw_samples(series, n_samples, sizes, problem.draws.stream("subsets"))
+    return Estimate.of(mean_of_best(series, samples, indices, n_keep), problem.rank)
+
+
+def _draw_samples(
+    series: Series, n_samples: int, sizes: tuple[int, ...], random: np.random.Generator
+) -> list[Samples]:
+    """As in the paper, with two or more other modes the samples are a product of their subsets."""
+
+    def subsets(mode: int, count: int) -> Tensor:
+        return random_subsets(series.center, random, (count, series.dims[mode]), sizes[mode])
+
+    divisors = range(_LEAST_SHARED, math.isqrt(n_samples // 2) + 1) if len(sizes) > 2 else ()
+    n_shared = max((n for n in divisors if n_samples % n == 0), default=0)
+    ends = [end_mode(series.dims, mode) if n_shared else mode for mode in series.modes]
+    shared = {end: subsets(end, n_shared) for end in sorted(set(ends)) if n_shared}
+    requests = []
+    for mode, end in enumerate(ends):
+        parts = [subsets(other, n_samples) for other in series.modes if other not in (mode, end)]
+        requests.append(Samples(mode, rowwise_kron(parts), shared.get(end)))
+    return requests
+
+
+FULL_SUM = Method("full_sum", sum_all_fibres)
+PRE_AVERAGING = Method("pre_averaging", average_best_samples)
+MAX_RATIO = Method("max_ratio", average_best_samples).using(n_keep=1)

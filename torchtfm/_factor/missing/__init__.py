@@ -1,0 +1,1 @@
+"""Factor models of data with gaps, by EM."""

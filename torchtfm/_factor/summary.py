@@ -1,0 +1,146 @@
+"""What a model says of a series, as tables for a terminal and for a notebook."""
+
+from __future__ import annotations
+
+import dataclasses
+import html
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtfm._base.checks import check_int
+from torchtfm._base.compiling import never_compiled
+from torchtfm._base.context import computing_on
+from torchtfm._base.text import aligned, printable
+from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.mapping import check_factor_kind, to_factors
+from torchtfm._factor.transform import explained_variance, normalized_by, open_single
+from torchtfm._model import FactorModel, RankEstimate, default_modes
+from torchtfm._series.block import Block
+from torchtfm._series.source import SeriesLike
+
+_MOST_FACTORS = 10
+
+
+class _Table(NamedTuple):
+    title: str
+    rows: list[list[str]]  # The first is the header.
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """The result of `summary`. It prints as tables, and a notebook shows it as HTML.
+
+    Attributes:
+        explained: As from `explained_variance`.
+        shares: (r_1, ..., r_K), or (r,) for a `CPModel`: each factor's part of that.
+    """
+
+    model: FactorModel | CPModel
+    explained: float
+    shares: Tensor
+    n_times: int
+    n_labels: int
+
+    def __repr__(self) -> str:
+        blocks = [self._heading()]
+        for title, rows in self._tables():
+            lines = aligned(rows, left=(0, len(rows[0]) - 1))
+            blocks.append("\n".join([title, *(f"  {line}" for line in lines)]))
+        return "\n\n".join(blocks)
+
+    def _repr_html_(self) -> str:
+        def element(tag: str, text: str) -> str:
+            # The classes keep a notebook from taking a label's dollars for a formula.
+            marks = 'class="tex2jax_ignore mathjax_ignore" style="text-align: left"'
+            return f"<{tag} {marks}>{html.escape(text)}</{tag}>"
+
+        def row(tag: str, cells: list[str]) -> str:
+            return f"<tr>{''.join(element(tag, cell) for cell in cells)}</tr>"
+
+        parts = [element("p", line) for line in self._heading().splitlines()]
+        for title, (header, *rows) in self._tables():
+            body = [element("caption", title), row("th", header), *(row("td", r) for r in rows)]
+            parts.append(f"<table>{''.join(body)}</table>")
+        return "\n".join(parts)
+
+    def _heading(self) -> str:
+        model, evidence = self.model, getattr(self.model, "rank_estimate", None)
+        source = f"chosen by the {evidence.rule} rule" if evidence else "as given"
+        method, cycle = ("cp", 0) if isinstance(model, CPModel) else (model.method, model.cycle)
+        status = f", ended in a cycle of {cycle} states" if cycle > 1 else ""
+        status = "" if model.converged else status or f", not converged in {model.n_iter} steps"
+        beside = f" beside the seasons {model.seasons}" if model.cycles else ""
+        return (
+            f"{self.n_times} times of {' x '.join(map(str, model.dims))} series; "
+            f"{method}{status}\nRank {model.rank}, {source}, explains {self.explained:.1%} "
+            f"of the {'' if model.scale is None else 'standardised '}variance{beside}"
+        )
+
+    def _tables(self) -> Iterator[_Table]:
+        model = self.model
+        names = [printable(name) for name in model.modes or default_modes(len(model.dims))]
+        evidence = getattr(model, "rank_estimate", None)
+        for mode, (name, loading) in enumerate(zip(names, model.loadings, strict=True)):
+            labels = model.labels[mode] if model.labels else range(len(loading))
+            rank, axis = loading.shape[1], 0 if isinstance(model, CPModel) else mode
+            shares = self.shares.movedim(axis, 0).reshape(rank, -1).sum(1).tolist()
+            rows = [
+                [str(factor), f"{share:.1%}", _leading(loading[:, factor], labels, self.n_labels)]
+                for factor, share in enumerate(shares)
+            ]
+            title = f"{name}: rank {rank}{_evidence(evidence, mode)}"
+            yield _Table(title, [["factor", "share", "loads most on"], *rows])
+        if sum(rank > 1 for rank in self.shares.shape) > 1:
+            largest, places = self.shares.flatten().topk(min(self.shares.numel(), _MOST_FACTORS))
+            indices = np.transpose(np.unravel_index(places.tolist(), self.shares.shape)).tolist()
+            rows = [[str(i), f"{s:.1%}"] for i, s in zip(indices, largest.tolist(), strict=True)]
+            yield _Table("The largest factors", [[f"[{', '.join(names)}]", "share"], *rows])
+
+
+@never_compiled
+def summary(
+    x: SeriesLike, model: FactorModel | CPModel, *, n_labels: int = 3, offset: int = 0
+) -> Summary:
+    """The rank and its evidence, each factor's share of the variance, and what loads most on it.
+
+    NaN is a gap. The explained share is then that of the cells seen, and is split among the factors
+    by their squares. So is that of a `CPModel`, whose factors overlap.
+
+    Args:
+        n_labels: The labels to show for each factor.
+        offset: As in `transform`.
+    """
+    raw, n_labels = open_single(x, check_factor_kind(model)), check_int(n_labels, "n_labels", 1)
+    with torch.no_grad(), computing_on(raw.like.device):
+        explained = float(explained_variance(x, model, allow_missing=True, offset=offset))
+        data, loadings = normalized_by(raw, model, True, offset)
+
+        def squares(block: Block) -> list[Tensor]:
+            return [to_factors(model, block.centred(), loadings, data.has_gaps).square().sum(1)]
+
+        (sizes,) = data.series.total(squares, longest=raw.slab_length())
+    shares = (explained * sizes[0] / sizes.sum()).nan_to_num(0)
+    return Summary(model, explained, shares, raw.n_times, n_labels)
+
+
+def _leading(column: Tensor, labels: Sequence[object], count: int) -> str:
+    rows = column.abs().argsort(descending=True, stable=True)[:count].tolist()
+    return ", ".join(f"{printable(labels[row])} {column[row].item():+.2f}" for row in rows)
+
+
+def _evidence(estimate: RankEstimate | None, mode: int) -> str:
+    if estimate is None:
+        return ""
+    rank, parts = estimate.rank[mode], []
+    if estimate.votes:
+        votes = estimate.votes[mode]
+        parts.append(f"{int(votes[rank])} of {int(votes.sum())} votes")
+    values = [f"{value:.3g}" for value in estimate.spectra[mode][: rank + 2].tolist()]
+    parts.append(" ".join(["eigenvalues", *values[:rank], "|", *values[rank:]]))
+    if estimate.thresholds:
+        parts.append(f"threshold {estimate.thresholds[mode]:.3g}")
+    return f" ({', '.join(parts)})"

@@ -1,0 +1,194 @@
+"""Using a model: data to factors, factors to data, and how well they agree."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchtfm._base.checks import (
+    ArrayLike,
+    as_tensor,
+    check_finite,
+    check_flag,
+    check_not_empty,
+    check_offset,
+)
+from torchtfm._base.context import computing_on
+from torchtfm._base.progress import Progress
+from torchtfm._estimation.diagnostics import warn_of_sparse_times
+from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.diagnostics import largest_sizes, warn_of_leaps
+from torchtfm._factor.mapping import check_factor_kind, factor_shape, to_cells, to_factors
+from torchtfm._linalg.modes import Loadings
+from torchtfm._model import FactorModel, check_single
+from torchtfm._series.block import Block
+from torchtfm._series.normalize import Normalized, normalize
+from torchtfm._series.series import Series
+from torchtfm._series.source import Chunked, SeriesLike, Sharded, open_source
+from torchtfm._series.survey import reject_non_finite, survey
+from torchtfm._timeseries.seasonality.blockwise import cycles_at, without_cycles
+
+
+def transform(
+    x: SeriesLike, model: FactorModel | CPModel, *, allow_missing: bool = False, offset: int = 0
+) -> Tensor:
+    """The factors of new or old data, (T, r_1, ..., r_K), under the stored mean and loadings.
+
+    A `CPModel` gives (T, r). Each time point is treated alone, so nothing leaks between them. Axes
+    before time are a batch.
+
+    With `allow_missing`, factors are least squares on the cells that are not NaN. For a `Sharded`
+    series, each process gets the factors of its own stretch. If the model has seasons, `offset` is
+    the number of steps from the start of the fitted series to the start of `x`.
+    """
+    check_factor_kind(model)
+    offset = check_offset(offset)
+    if check_flag(allow_missing, "allow_missing") or isinstance(x, Chunked | Sharded):
+        return _transform_in_blocks(x, model, allow_missing, offset)
+    x = as_tensor(x, "x")
+    _check_shape(tuple(x.shape), "x", model.dims, model)
+    standardized = _standardized(x, model, offset)
+    with computing_on(x.device):
+        factors = to_factors(model, standardized, [a.to(x) for a in model.loadings])
+    # A NaN or inf reaches its time point's factors, which are far fewer to look through.
+    if _has_values(factors) and not factors.isfinite().all():
+        reject_non_finite(open_for(x, model), allow_missing=False)
+    if _has_values(factors) and model.scale is not None:
+        warn_of_leaps(largest_sizes(standardized, len(model.dims)))
+    return factors
+
+
+def reconstruct(factors: ArrayLike, model: FactorModel | CPModel, *, offset: int = 0) -> Tensor:
+    """The data that factors of shape (T, r_1, ..., r_K) stand for, with mean and seasons."""
+    check_factor_kind(model)
+    offset = check_offset(offset)
+    factors = as_tensor(factors, "factors")
+    _check_shape(tuple(factors.shape), "factors", factor_shape(model), model)
+    if _has_values(factors):
+        check_finite(factors, "factors")
+    with computing_on(factors.device):
+        common = to_cells(model, factors, [a.to(factors) for a in model.loadings])
+    if model.scale is not None:
+        common = common * _over_time(model.scale, model, common)
+    return common + _mean_over_time(model, common, offset)
+
+
+def explained_variance(
+    x: SeriesLike, model: FactorModel | CPModel, *, allow_missing: bool = False, offset: int = 0
+) -> Tensor:
+    """The share, from 0 to 1, of the squares of `x - model.mean` that the factors explain.
+
+    If the model standardises or takes out seasons, so does this. With `allow_missing`, only the
+    cells seen count. `offset` is as in `transform`.
+    """
+    raw = open_for(x, check_factor_kind(model))
+    with computing_on(raw.like.device):
+        data, loadings = normalized_by(raw, model, allow_missing, offset)
+
+        def squares(block: Block) -> list[Tensor]:
+            centred = block.centred()
+            common = to_factors(model, centred, loadings, data.has_gaps)
+            if data.has_gaps or isinstance(model, CPModel):  # Else factors have the same squares.
+                common = to_cells(model, common, loadings).where(~centred.isnan(), 0)
+            return [part.square().flatten(1).nansum(1) for part in (common, centred)]
+
+        explained, total = data.series.total(squares, longest=raw.slab_length())
+    if not total.any():
+        raise ValueError("x is constant at the model's mean, so it has no variance to explain")
+    return (explained / total.where(total > 0, 1)).clamp_max(1).view(raw.source.batch_shape)
+
+
+def open_for(x: SeriesLike, model: FactorModel | CPModel) -> Series:
+    """The raw series, checked against the model's shape."""
+    batch_dims = 0
+    if not isinstance(x, Chunked | Sharded):
+        x = as_tensor(x, "x")
+        _check_shape(tuple(x.shape), "x", model.dims, model)
+        batch_dims = x.ndim - len(model.dims) - 1
+    series = Series(open_source(x, batch_dims), None, Progress(False))
+    if isinstance(x, Chunked | Sharded) and (series.dims != model.dims or model.batch_shape):
+        raise ValueError(f"x has modes {series.dims}, which do not suit {model}")
+    return series
+
+
+def open_single(x: SeriesLike, model: FactorModel | CPModel) -> Series:
+    """`open_for`, where neither the series nor the model may be a batch."""
+    raw = open_for(x, check_single(model))
+    if raw.source.batch_shape:
+        raise ValueError(f"x must be one series, but is a batch of {raw.source.batch_shape}")
+    return raw
+
+
+def normalized_by(
+    raw: Series, model: FactorModel | CPModel, allow_missing: bool, offset: int
+) -> tuple[Normalized, Loadings]:
+    loadings = [_by_member(loading, 2, raw) for loading in model.loadings]
+    mean = _by_member(model.mean, len(raw.dims), raw)
+    scale = None if model.scale is None else _by_member(model.scale, len(raw.dims), raw)
+    raw = without_cycles(raw, cycles_by_member(model, raw), check_offset(offset))
+    return normalize(raw, survey(raw, allow_missing), mean, scale), loadings
+
+
+def cycles_by_member(model: FactorModel | CPModel, raw: Series) -> list[Tensor]:
+    return [_by_member(cycle, len(raw.dims) + 1, raw) for cycle in model.cycles]
+
+
+def _transform_in_blocks(
+    x: SeriesLike, model: FactorModel | CPModel, allow_missing: bool, offset: int
+) -> Tensor:
+    raw = open_for(x, model)
+    loadings = [_by_member(loading, 2, raw) for loading in model.loadings]
+    sizes = raw.like.new_zeros(raw.dims)
+
+    def factors_of(block: Block) -> Tensor:
+        rows = block.x.reshape(*raw.source.batch_shape, *block.x.shape[1:])
+        standardized = _standardized(rows, model, offset + raw.source.offset + block.start)
+        if model.scale is not None:
+            sizes.clamp_min_(largest_sizes(standardized, len(raw.dims)))
+        return to_factors(model, standardized.reshape(block.x.shape), loadings, allow_missing)
+
+    with computing_on(raw.like.device), Progress(None, "transform") as raw.progress:
+        factors = raw.collect(factors_of, raw.slab_length())
+    if any(bad for (bad,) in raw.source.peers.gather_integers([not factors.isfinite().all()])):
+        reject_non_finite(raw, allow_missing)
+    warn_of_leaps(sizes)
+    if allow_missing:
+        warn_of_sparse_times(raw, factor_shape(model))
+    return factors.reshape(*raw.source.batch_shape, *factors.shape[1:])
+
+
+def _has_values(tensor: Tensor) -> bool:
+    return not (torch.compiler.is_compiling() or tensor.is_meta)
+
+
+def _mean_over_time(model: FactorModel | CPModel, like: Tensor, offset: int) -> Tensor:
+    mean, axis = _over_time(model.mean, model, like), -len(model.loadings) - 1
+    if not model.cycles:
+        return mean
+    return mean + cycles_at([c.to(like) for c in model.cycles], offset, like.shape[axis], axis)
+
+
+def _standardized(x: Tensor, model: FactorModel | CPModel, offset: int) -> Tensor:
+    centred = x - _mean_over_time(model, x, offset)
+    return centred if model.scale is None else centred / _over_time(model.scale, model, x)
+
+
+def _over_time(cells: Tensor, model: FactorModel | CPModel, like: Tensor) -> Tensor:
+    return cells.to(like).unsqueeze(-len(model.loadings) - 1)
+
+
+def _by_member(tensor: Tensor, ndim: int, series: Series) -> Tensor:
+    own = tensor.shape[-ndim:]
+    return tensor.to(series.like).expand(*series.source.batch_shape, *own).reshape(-1, *own)
+
+
+def _check_shape(
+    shape: tuple[int, ...], name: str, modes: tuple[int, ...], model: FactorModel | CPModel
+) -> None:
+    check_not_empty(shape, name)
+    order, batch = len(modes), model.batch_shape
+    if len(shape) > order and shape[-order:] == modes and batch in ((), shape[: -order - 1]):
+        return
+    wanted = ", ".join(map(str, (*batch, "T", *modes)))
+    hint = f"; for one time point add the time axis, as in {name}[None]" if shape == modes else ""
+    raise ValueError(f"{name} must have shape ({wanted}), but has shape {shape}{hint}")

@@ -1,1 +1,0 @@
-"""The path of a fit, one step a file."""

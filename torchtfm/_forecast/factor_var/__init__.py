@@ -1,0 +1,1 @@
+"""Forecasts from a vector autoregression on a model's factors."""

@@ -1,0 +1,135 @@
+"""Fits a tensor autoregression, and forecasts with it."""
+
+from __future__ import annotations
+
+from typing import Unpack, cast
+
+import numpy as np
+import torch
+
+from torchtfm._base.checks import check_choice, check_finite, check_int, warn
+from torchtfm._base.compiling import never_compiled
+from torchtfm._base.context import computing_on
+from torchtfm._base.naming import mode_name
+from torchtfm._estimation.in_memory import in_memory
+from torchtfm._estimation.options import Options, RuleOptions, check_keywords
+from torchtfm._estimation.packaging import levels
+from torchtfm._estimation.preparation import opened, prepare
+from torchtfm._estimation.problem import Stopping
+from torchtfm._forecast.inputs import check_dims
+from torchtfm._forecast.prediction import Prediction
+from torchtfm._forecast.recent import recent
+from torchtfm._forecast.tensor_ar.estimation import estimate, noise_of
+from torchtfm._forecast.tensor_ar.model import TensorAR
+from torchtfm._forecast.tensor_ar.prediction import RUN_UP, GaussianPrediction
+from torchtfm._forecast.tensor_ar.recursion import spectral_radius
+from torchtfm._impute.impute import impute
+from torchtfm._series.series import Series
+from torchtfm._series.source import SeriesLike
+
+_MOST_REGRESSORS = 8192
+
+
+@never_compiled
+def tensor_ar(
+    x: SeriesLike,
+    lags: int = 1,
+    *,
+    method: str = "lse",
+    max_iter: int = 200,
+    tol: float = 1e-10,
+    **options: Unpack[RuleOptions],
+) -> TensorAR:
+    """Fit `X_t - mean = sum_p (X_{t-p} - mean) x_1 A_p1 ... x_K A_pK + E_t` (Li and Xiao, 2021).
+
+    `forecast`, `predict` and `backtest` take the result. A warning tells if it is not stationary.
+
+    Args:
+        lags: p runs from 1 to this.
+        method: `"lse"` is least squares. `"mle"` is maximum likelihood, for Gaussian noise whose
+            covariance is a Kronecker product.
+        max_iter: The most sweeps over the modes, after a short trial of four starts.
+        tol: Stop once the fitted values move by less than this share of the data.
+        options: `center`, `standardize`, `seasons`, `allow_missing` and `progress`, as in `fit`.
+            Gaps are filled by `impute` first, which needs `x` in memory.
+    """
+    check_keywords("tensor_ar", options, RuleOptions)
+    lags, stopping = check_int(lags, "lags", 1), Stopping(max_iter, tol)
+    by_likelihood = check_choice(method, "method", ("lse", "mle")) == "mle"
+    shared, request = cast(Options, options), ("tensor_ar", lags, method)
+    if options.get("allow_missing"):
+        x = in_memory(x, "tensor_ar with allow_missing")
+        with opened(x, "tensor_ar", Options(progress=False), request) as raw:
+            _check_size(raw, lags)  # Before the long fill.
+        x = impute(x, seasons=options.get("seasons", "auto"), progress=options.get("progress"))
+    with opened(x, "tensor_ar", shared, request) as raw:
+        _check_size(raw, lags)
+        data = prepare(raw, shared)
+        found = estimate(data.series, lags, by_likelihood, stopping)
+        coefficients = list(zip(*found.loadings, strict=True))
+        deviations, correlations = noise_of(data.series, coefficients)
+        radius = spectral_radius(coefficients)
+    if radius >= 1:
+        warn(
+            f"the autoregression is not stationary: its spectral radius is {radius:.3f}, so its "
+            "forecasts can grow without bound; difference x, or use fit_dynamics"
+        )
+    return TensorAR(
+        **levels(data),
+        coefficients=tuple(
+            tuple(a.clone(memory_format=torch.contiguous_format) for a in lag)
+            for lag in coefficients
+        ),
+        method=method,
+        spectral_radius=radius,
+        noise_scale=deviations[0] * data.series.tensor(np.ldexp(1.0, data.exponent)),
+        noise_correlations=tuple(matrix.clone() for matrix in correlations),
+        converged=found.converged,
+        n_iter=found.n_iter,
+    )
+
+
+def refitted(model: TensorAR, x: SeriesLike, progress: bool | None) -> TensorAR:
+    """A model with the same settings, fitted to `x`, where NaN is a gap."""
+    return tensor_ar(
+        x,
+        model.lags,
+        method=model.method,
+        center=bool(model.mean.any()),
+        standardize=model.scale is not None,
+        seasons=model.seasons,
+        allow_missing=True,
+        progress=progress,
+    )
+
+
+def predict_by(x: SeriesLike, model: TensorAR, horizon: int, offset: int) -> Prediction:
+    rows, skipped = recent(x, "predict", model.lags + RUN_UP, (horizon, offset))
+    check_dims(rows, model.dims)
+    if len(rows) < model.lags:
+        raise ValueError(
+            f"the history is too short: x has {len(rows)} time points, and the model's lags need "
+            f"{model.lags}"
+        )
+    end = rows[-model.lags - RUN_UP :]
+    if end.isinf().any():
+        check_finite(rows, "x", allow_nan=True)
+    with torch.no_grad(), computing_on(end.device):
+        start = offset + skipped + len(rows) - len(end)
+        return GaussianPrediction(model.to(end), end, start, horizon)
+
+
+def _check_size(raw: Series, lags: int) -> None:
+    mode = max(raw.modes, key=raw.dims.__getitem__)
+    regressors = lags * raw.dims[mode]
+    equations = max(raw.n_times - lags, 0) * raw.cells // raw.dims[mode]
+    if regressors > _MOST_REGRESSORS:
+        raise ValueError(
+            f"tensor_ar takes at most {_MOST_REGRESSORS} regressors for a row, but {lags} lags of "
+            f"mode {mode_name(mode)} make {regressors}; use fewer lags, or fit_dynamics"
+        )
+    if equations <= regressors + 1:
+        raise ValueError(
+            f"x is too short: each row of mode {mode_name(mode)} has {regressors} coefficients at "
+            f"{lags} lags, and only {equations} values to fit; use fewer lags, or fit_dynamics"
+        )

@@ -1,0 +1,93 @@
+"""Filling gaps, and drawing what they may have held."""
+
+from __future__ import annotations
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from torchtfm._base.checks import ArrayLike, check_int
+from torchtfm._base.compiling import never_compiled
+from torchtfm._estimation.in_memory import check_no_offset, checked, working
+from torchtfm._estimation.options import Options, check_keywords
+from torchtfm._impute.draws import gap_draws
+from torchtfm._impute.factor_model import fill_by_model
+from torchtfm._impute.filler import fillers
+from torchtfm._impute.masked_panel import Gappy
+from torchtfm._model import FactorModel, check_model
+from torchtfm._series.draws import Draws
+from torchtfm._series.source import SeriesLike
+from torchtfm._timeseries.seasonality.detection import Seasons
+
+
+@never_compiled
+def impute(
+    x: SeriesLike,
+    model: FactorModel | None = None,
+    *,
+    seasons: Seasons = "auto",
+    offset: int = 0,
+    generator: torch.Generator | None = None,
+    progress: bool | None = None,
+) -> Tensor:
+    """`x` with each NaN filled. Observed cells are kept as they are.
+
+    With no model, the fill draws on neighbours in time, the seasons and the other series, and
+    every setting is chosen from the data. With a model it is the model's value, given the other
+    cells of that time point; `x` may then be a batch, `Chunked` or `Sharded`, and the result is
+    in memory.
+
+    Args:
+        seasons: "auto" to find them, a period in time steps, several periods, or () for none.
+        offset: For a model with seasons, as in `transform`.
+        generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
+        progress: Show a bar: always, never, or by default for long work at a terminal.
+    """
+    draws = Draws(torch.Generator().manual_seed(0) if generator is None else generator)
+    check_keywords("impute", Options(progress=progress), Options)
+    if model is not None:
+        check_model(model)
+        if not (isinstance(seasons, str) and seasons == "auto"):
+            raise ValueError(
+                "a FactorModel has the seasons of its fit; pass it or seasons, not both"
+            )
+        return fill_by_model(x, model, offset, progress)
+    check_no_offset(offset)
+    x, periods = checked(x, seasons, "impute without a model")
+    if not x.isnan().any():
+        return x.clone()
+    with working(x, "impute", progress) as bar:
+        panel = Gappy.of(x, periods)
+        fills = [filler.fill() for filler in fillers(panel, draws, bar)]
+        return panel.restored(torch.stack(fills).mean(0), x)
+
+
+@never_compiled
+def sample_gaps(
+    x: ArrayLike,
+    n_draws: int,
+    *,
+    seasons: Seasons = "auto",
+    generator: torch.Generator | None = None,
+    progress: bool | None = None,
+) -> Tensor:
+    """(n_draws, T, d_1, ..., d_K): copies of `x`, each with its gaps drawn anew.
+
+    The draws scatter around the fill of `impute(x)`, as widely as it errs on held-out cells. Within
+    one draw, gaps move together as the data do. The other arguments are those of `impute`,
+    except that without a `generator` the draws follow torch's global seed.
+    """
+    draws, n_draws = Draws(generator), check_int(n_draws, "n_draws", 1)
+    check_keywords("sample_gaps", Options(progress=progress), Options)
+    x, periods = checked(x, seasons, "sample_gaps")
+    result = x.expand(n_draws, *x.shape).clone(memory_format=torch.contiguous_format)
+    if not x.isnan().any():
+        return result
+    with working(x, "sample_gaps", progress) as bar:
+        panel, rng = Gappy.of(x, periods), draws.stream("deviations")
+        sources = [gap_draws(panel, filler, rng) for filler in fillers(panel, draws, bar)]
+        for index, source in zip(range(n_draws), itertools.cycle(sources), strict=False):
+            result[index] = panel.restored(next(source), x)
+            bar.advance(1)
+    return result

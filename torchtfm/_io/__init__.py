@@ -1,0 +1,1 @@
+"""Model files and pickles: the container, the schemas' mechanism and the migrations."""

@@ -1,1 +1,0 @@
-"""The estimators, one family a file."""

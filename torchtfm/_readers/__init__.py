@@ -1,0 +1,1 @@
+"""`Panel`, and the readers that make one from a frame or a file."""

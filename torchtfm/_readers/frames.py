@@ -1,0 +1,177 @@
+"""From a long data frame to a tensor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from torchtfm._base.checks import check_flag, check_int
+from torchtfm._calendar.frequency import find_timeline
+from torchtfm._calendar.moments import read_moments
+from torchtfm._calendar.order import time_order
+from torchtfm._calendar.parts import joined
+from torchtfm._readers.columns import Coded, columns_of, described
+from torchtfm._readers.mode_labels import check_spellings, label_order
+from torchtfm._readers.panel import Panel
+
+Names: TypeAlias = Hashable | Sequence[Hashable]
+
+_VALUE_MODE = "variable"
+
+
+def from_frame(
+    frame: Any,
+    *,
+    time: Names = None,
+    modes: Names = (),
+    value: Names,
+    insert_times: bool = False,
+    max_cells: int = 1 << 27,
+) -> Panel:
+    """A `Panel` from a pandas or polars frame that has one row for each time and label.
+
+    Times are put in time order. A mode's labels keep the order of an ordered categorical, and are
+    otherwise sorted, with "9" before "10". Cells with no row are NaN. The levels of a pandas index
+    count as columns.
+
+    Args:
+        time: A column of numbers, dates or unambiguous text; or several, such as the year and the
+            month. By default the index.
+        modes: One column for each mode.
+        value: The column of numbers. A list of columns makes a last mode, named "variable".
+        insert_times: Insert the periods that have no row at all, as gaps.
+        max_cells: A larger grid is refused before it is made. The default is 1 GiB.
+    """
+    max_cells = check_int(max_cells, "max_cells", 1)
+    check_flag(insert_times, "insert_times")
+    table = columns_of(frame)
+    modes, values = _listed(modes, table.names), _listed(value, table.names)
+    has_value_mode = values != [value] or not modes
+    index = [name for name in table.index_names if name not in modes + values]
+    times = index if time is None else _listed(time, table.names)
+    _check_names(times, modes, values)
+    table.drop_blank_rows(times + modes + values)
+    if len(table.rows) == 0:
+        raise ValueError("frame has no rows")
+
+    coded = {name: table.coded(name) for name in times + modes}
+    dims = [len(coded[name].labels) for name in modes] + [len(values)] * has_value_mode
+    if len(times) == 1:  # Before the times are parsed, which is the slow part.
+        _check_size((len(coded[times[0]].labels), *dims), times + modes, max_cells)
+    axes = [_time_axis({name: coded[name] for name in times})]
+    if insert_times:
+        axes[0] = _with_absent_times(axes[0], max_cells // math.prod(dims))
+    shape = (len(axes[0].labels), *dims)
+    _check_size(shape, times + modes, max_cells)
+    axes += [_mode_axis(coded[name], described(name)) for name in modes]
+
+    grid = shape[: len(axes)]
+    cells = np.ravel_multi_index([axis.codes for axis in axes], grid)
+    _check_unique(cells, math.prod(grid), coded, table.rows)
+    array = np.full(shape, np.nan)
+    for place, name in enumerate(values):
+        array.reshape(-1, len(values))[cells, place] = table.numbers(name)
+    for axis, name in enumerate(modes, 1):
+        check_spellings(axes[axis].labels, np.moveaxis(array, axis, 0), described(name))
+    labels = [tuple(axis.labels) for axis in axes[1:]]
+    if has_value_mode:
+        labels.append(tuple(values))
+        modes.append(_VALUE_MODE + "_" * (_VALUE_MODE in modes))
+    return Panel(
+        values=torch.from_numpy(array),
+        times=tuple(axes[0].labels),
+        labels=tuple(labels),
+        modes=tuple(modes),
+    )
+
+
+def _listed(names: Any, known: list[Any]) -> list[Any]:
+    """A tuple is one name if a column has it."""
+    is_one = isinstance(names, str | bytes) or (isinstance(names, tuple) and names in known)
+    return [names] if is_one or not hasattr(names, "__iter__") else list(names)
+
+
+def _check_names(times: list[Any], modes: list[Any], values: list[Any]) -> None:
+    if not times:
+        raise ValueError("the frame has no index of times, so time must name one or more columns")
+    names = times + modes + values
+    if not values or len(set(names)) < len(names):
+        raise ValueError(f"time, modes and value must name different columns, but are {names}")
+
+
+def _check_size(shape: tuple[int, ...], names: list[Any], max_cells: int) -> None:
+    if math.prod(shape) > max_cells:
+        raise ValueError(
+            f"the grid of {tuple(names)} has shape {shape}, which is over the limit of "
+            f"{max_cells} cells; drop a mode, or raise max_cells"
+        )
+
+
+def _time_axis(parts: dict[Any, Coded]) -> Coded:
+    if len(parts) == 1:
+        ((name, coded),) = parts.items()
+        return (
+            coded
+            if coded.is_ordered
+            else coded.reordered(time_order(coded.labels, described(name)))
+        )
+    sizes = [len(part.labels) for part in parts.values()]
+    cells = np.ravel_multi_index([part.codes for part in parts.values()], sizes)
+    distinct = np.unique(cells)
+    columns = [
+        [part.labels[code] for code in codes]
+        for part, codes in zip(parts.values(), np.unravel_index(distinct, sizes), strict=True)
+    ]
+    labels, order = joined(list(parts), columns, f"columns {list(parts)}")
+    return Coded(labels, np.searchsorted(distinct, cells)).reordered(order)
+
+
+def _mode_axis(coded: Coded, where: str) -> Coded:
+    return coded if coded.is_ordered else coded.reordered(label_order(coded.labels, where))
+
+
+def _with_absent_times(axis: Coded, most: int) -> Coded:
+    if len(axis.labels) < 2:
+        return axis
+    moments = read_moments(axis.labels, "the frame")
+    if (moments.keys[1:] <= moments.keys[:-1]).any():
+        raise ValueError("insert_times needs rising times, but their categories have another order")
+    timeline = find_timeline(moments)
+    ticks = timeline.ticks(moments)
+    if (is_astray := ticks != ticks.round()).any():
+        raise ValueError(
+            f"insert_times needs times of one frequency, but {axis.labels[is_astray.argmax()]!r} "
+            f"is no whole number of steps after {axis.labels[0]!r}; round or resample them"
+        )
+    places = ticks.astype(np.int64)
+    if places[-1] >= most:
+        raise ValueError(
+            f"insert_times would make {places[-1] + 1} times from {axis.labels[0]!r} to "
+            f"{axis.labels[-1]!r}, which is over the limit of cells; check them, or raise max_cells"
+        )
+    absent = np.setdiff1d(np.arange(places[-1]), places)
+    labels = dict(zip(places.tolist(), axis.labels, strict=True))
+    labels.update(zip(absent.tolist(), timeline.times(absent, moments), strict=True))
+    return Coded([labels[place] for place in range(len(labels))], places[axis.codes])
+
+
+def _check_unique(
+    cells: NDArray[Any], count: int, keys: dict[Any, Coded], rows: range | NDArray[Any]
+) -> None:
+    is_taken = np.zeros(count, bool)
+    is_taken[cells] = True
+    if np.count_nonzero(is_taken) == len(cells):
+        return
+    order = np.argsort(cells, kind="stable")
+    repeat = np.flatnonzero(np.diff(cells[order]) == 0)[0]
+    first, second = order[repeat : repeat + 2]
+    key = ", ".join(f"{name}={c.labels[c.codes[first]]!r}" for name, c in keys.items())
+    raise ValueError(
+        f"rows {rows[first]} and {rows[second]} are duplicates, both for {key}; keep one, or add "
+        "the column that tells them apart to modes"
+    )

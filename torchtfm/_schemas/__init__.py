@@ -1,0 +1,1 @@
+"""What a file or a pickle holds of each kind of model."""

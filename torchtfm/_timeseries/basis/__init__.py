@@ -1,0 +1,1 @@
+"""Complete orthonormal bases of a panel, which are learnt mode by mode."""

@@ -1,0 +1,1 @@
+"""Seasonal periods, and the seasonal means that go with them."""

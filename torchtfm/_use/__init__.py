@@ -1,1 +1,0 @@
-"""What is done with a fitted model: factors, rotations, features and forecasts."""
