@@ -14,6 +14,7 @@ from torchtfm._factor.summary import Summary
 from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.tensor_ar.model import TensorAR
+from torchtfm._io.files import load, save
 from torchtfm._labels.functions import (
     align,
     backtest,
@@ -57,7 +58,6 @@ from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._readers.frames import from_frame
 from torchtfm._readers.french import read_french
 from torchtfm._readers.panel import Panel
-from torchtfm._schemas.storage import load, save
 from torchtfm._series.source import Chunked, Sharded
 from torchtfm.ops._dispatch import backend_info, use_backend
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 
+from torchtfm import _schemas  # noqa: F401
 from torchtfm._forecast.ensemble.calibration import Spread
 from torchtfm._forecast.ensemble.candidates import Form
 from torchtfm._forecast.ensemble.combination import Ensemble
@@ -21,6 +22,7 @@ from torchtfm._forecast.ensemble.dynamics import Fitted
 from torchtfm._forecast.ensemble.seasonal_ar import Member
 from torchtfm._forecast.history import History
 from torchtfm._forecast.tensor_ar.prediction import GaussianPrediction
+from torchtfm._io.pickling import UNVERSIONED
 from torchtfm._labels.prediction import LabelledPrediction
 from torchtfm._timeseries.basis.kronecker import Rotation
 from torchtfm._timeseries.basis.mode import Basis
@@ -70,8 +72,19 @@ _FORMER_CLASSES: dict[str, Any] = {
 }
 
 
+def _dynamics(state: dict[str, Any]) -> dict[str, Any]:
+    labelling = state.get("labelling", {})
+    return {
+        "format": "torchtfm.Dynamics",
+        "version": 2 + bool(labelling),
+        "state": state,
+        **labelling,
+    }
+
+
 def install(public: Mapping[str, Any]) -> None:
     """Lets each former module give any public name, and any former class."""
+    UNVERSIONED[public["Dynamics"]] = _dynamics
     known = {**public, **_FORMER_CLASSES}
 
     def find(name: str) -> Any:

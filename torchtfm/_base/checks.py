@@ -181,6 +181,11 @@ def listing(items: Sequence[object], most: int = 20) -> str:
     return ", ".join(map(str, items[:most])) + rest
 
 
+def any_of(names: Sequence[str]) -> str:
+    """Such as "a, b or c"."""
+    return " or ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+
+
 def warn(message: str) -> None:
     """Warn from the user's own line, however deep in the package we are."""
     level, frame = 1, sys._getframe()

@@ -12,6 +12,9 @@ import numpy as np
 
 from torchtfm._base.extras import is_instance, require
 
+# In every schema, these keys hold the user's own objects.
+LABEL_KEYS = "modes", "labels", "timeline", "covariates"
+
 
 def _pandas() -> Any:
     return require("pandas", "a model with pandas' own kinds of label")
@@ -31,13 +34,6 @@ _READERS: dict[str, Callable[..., Any]] = {
     "timestamp": lambda text: _pandas().Timestamp(text),
     "uuid": uuid.UUID,
 }
-
-
-def check_labels(modes: Any, labels: Any, dims: tuple[int, ...]) -> None:
-    if modes is not None and len(modes) != len(dims):
-        raise ValueError(f"the model names {len(modes)} modes, but has {len(dims)}")
-    if labels is not None and (sizes := tuple(len(set(row)) for row in labels)) != dims:
-        raise ValueError(f"the model has {sizes} distinct labels, but its modes have {dims} rows")
 
 
 def encoded(label: Any) -> Any:

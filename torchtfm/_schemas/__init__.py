@@ -1,1 +1,8 @@
-"""What a file or a pickle holds of each kind of model."""
+"""What a file or a pickle holds of each kind. Importing a module registers its kinds.
+
+To change what is stored, raise `VERSION` in `_io/schemas.py` and add a migration there.
+"""
+
+from torchtfm._schemas import dynamics, models
+
+__all__ = ["dynamics", "models"]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -11,7 +10,7 @@ from torchtfm._base.devices import map_tensors, moved
 from torchtfm._forecast.ensemble.calibration import Spread
 from torchtfm._forecast.ensemble.candidates import Form
 from torchtfm._forecast.ensemble.combination import Ensemble
-from torchtfm._forecast.ensemble.state import from_plain, to_plain
+from torchtfm._io.pickling import PickledBySchema
 from torchtfm._model import check_floating
 
 
@@ -35,11 +34,11 @@ class Labelling(NamedTuple):
     covariates: tuple[Any, ...] | None = None
 
 
-class Dynamics:
+class Dynamics(PickledBySchema):
     """What happens next: the model that `fit_dynamics` returns, for `forecast` and `predict`."""
 
-    def __init__(self, fitted: Fitted, labelling: Labelling | None = None) -> None:
-        self._fitted, self._labelling = fitted, labelling or Labelling()
+    def __init__(self, _fitted: Fitted, _labelling: Labelling | None = None) -> None:
+        self._fitted, self._labelling = _fitted, _labelling or Labelling()
 
     @property
     def modes(self) -> tuple[Any, ...] | None:
@@ -83,13 +82,6 @@ class Dynamics:
         like = like if like.element_size() > 2 else like.float()
         return Dynamics(suited(self._fitted, like), self._labelling)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**to_plain(self._fitted), "labelling": self._labelling._asdict()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._fitted = from_plain(Fitted, state)
-        self._labelling = Labelling(**state.get("labelling", {}))  # Format version 2 has none.
-
     def __repr__(self) -> str:
         covariates = f", n_covariates={self.n_covariates}" if self.n_covariates else ""
         modes = f", modes={self.modes}" if self.modes else ""
@@ -110,22 +102,3 @@ def suited(fitted: Fitted, like: Tensor) -> Fitted:
         lowest=there.lowest.to(like),
         highest=there.highest.to(like),
     )
-
-
-def check_fitted(fitted: Fitted) -> None:
-    """Refuses parts that do not belong together, as in a file that was edited."""
-    ensemble, spread, count = fitted.ensemble, fitted.spread, math.prod(fitted.form.dims)
-    by_series = [fitted.lowest, fitted.highest, ensemble.is_inert, ensemble.is_floored]
-    by_series += [spread.by_series, spread.usual_change]
-    for outline in ensemble.outlines:
-        by_series += [*outline.warp[1:], outline.level, outline.slope, outline.noisiness]
-        by_series += [outline.effects, *outline.cycles]
-    by_series += [part for m in ensemble.members for part in (m.polynomial, m.variance)]
-    powers = {outline.warp.power for outline in ensemble.outlines}
-    if not (
-        all(part.ndim == 2 and len(part) == count for part in by_series)
-        and ensemble.weights.shape == (len(ensemble.members), len(ensemble.steps))
-        and ensemble.guide in range(len(ensemble.members))
-        and all(m.power in powers and m.rotation.dims == fitted.form.dims for m in ensemble.members)
-    ):
-        raise ValueError(f"its parts do not suit the dimensions {fitted.form.dims}")

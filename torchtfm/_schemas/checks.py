@@ -1,0 +1,91 @@
+"""Refuses models whose parts do not belong together, as in a file that was edited."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchtfm._base.checks import check_int
+from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.inference.influence import MOST_WAVES
+from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._forecast.ensemble.dynamics import Dynamics
+from torchtfm._forecast.tensor_ar.model import TensorAR
+from torchtfm._model import CentredModel, FactorModel
+
+
+def check_factor_model(model: FactorModel) -> None:
+    _check_matrices("loadings", model.loadings)
+    _check_centred(model)
+
+
+def check_cp(model: CPModel) -> None:
+    _check_matrices("loadings", model.loadings)
+    _check_shapes("loadings", model.loadings, [(size, model.rank) for size in model.dims])
+    _check_centred(model)
+
+
+def check_tensor_ar(model: TensorAR) -> None:
+    _check_matrices("coefficients", model.coefficients[0])
+    for matrices in (*model.coefficients, model.noise_correlations):
+        _check_shapes("matrices", matrices, [(size, size) for size in model.dims])
+    _check_shapes("noise scales", [model.noise_scale], [model.dims])
+    _check_centred(model)
+
+
+def check_standard_errors(errors: StandardErrors) -> None:
+    check_factor_model(errors.model)
+    _check_shapes("standard errors", errors.loadings, [a.shape for a in errors.model.loadings])
+    check_int(errors.degrees_of_freedom, "degrees_of_freedom", 1, MOST_WAVES)
+
+
+def check_dynamics(model: Dynamics) -> None:
+    _check_labels(model)
+    fitted = model._fitted
+    ensemble, spread, count = fitted.ensemble, fitted.spread, math.prod(fitted.form.dims)
+    by_series = [fitted.lowest, fitted.highest, ensemble.is_inert, ensemble.is_floored]
+    by_series += [spread.by_series, spread.usual_change]
+    for outline in ensemble.outlines:
+        by_series += [*outline.warp[1:], outline.level, outline.slope, outline.noisiness]
+        by_series += [outline.effects, *outline.cycles]
+    by_series += [part for m in ensemble.members for part in (m.polynomial, m.variance)]
+    powers = {outline.warp.power for outline in ensemble.outlines}
+    if not (
+        all(part.ndim == 2 and len(part) == count for part in by_series)
+        and ensemble.weights.shape == (len(ensemble.members), len(ensemble.steps))
+        and ensemble.guide in range(len(ensemble.members))
+        and all(m.power in powers and m.rotation.dims == fitted.form.dims for m in ensemble.members)
+    ):
+        raise ValueError(f"its parts do not suit the dimensions {fitted.form.dims}")
+
+
+def _check_centred(model: CentredModel) -> None:
+    _check_labels(model)
+    cells, order = (*model.batch_shape, *model.dims), len(model.dims)
+    for name, tensor in {"mean": model.mean, "scale": model.scale}.items():
+        if tensor is not None and tensor.shape != cells:
+            raise ValueError(f"the model's {name} has shape {tuple(tensor.shape)}, not {cells}")
+    for shape in (tuple(cycle.shape) for cycle in model.cycles):
+        without_phases = (*shape[: -order - 1], *shape[-order:])
+        if len(shape) != len(cells) + 1 or without_phases != cells or 0 in shape:
+            raise ValueError(f"a cycle of the model has shape {shape}, which does not suit {cells}")
+
+
+def _check_labels(model: CentredModel | Dynamics) -> None:
+    modes, labels, dims = model.modes, model.labels, model.dims
+    if modes is not None and len(modes) != len(dims):
+        raise ValueError(f"the model names {len(modes)} modes, but has {len(dims)}")
+    if labels is not None and (sizes := tuple(len(set(row)) for row in labels)) != dims:
+        raise ValueError(f"the model has {sizes} distinct labels, but its modes have {dims} rows")
+
+
+def _check_matrices(name: str, tensors: Sequence[Tensor]) -> None:
+    if not tensors or any(tensor.ndim < 2 for tensor in tensors):
+        raise ValueError(f"the model's {name} are not matrices")
+
+
+def _check_shapes(name: str, tensors: Sequence[Tensor], shapes: Sequence[Sequence[int]]) -> None:
+    if (found := [tuple(t.shape) for t in tensors]) != (wanted := list(map(tuple, shapes))):
+        raise ValueError(f"the model's {name} have the shapes {found}, not {wanted}")

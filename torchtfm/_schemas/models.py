@@ -1,0 +1,105 @@
+"""The stored keys of the models that are public dataclasses."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._forecast.tensor_ar.model import TensorAR
+from torchtfm._io.fields import (
+    ANYTHING,
+    FLAG,
+    INTEGER,
+    REAL,
+    TEXT,
+    Codec,
+    Plain,
+    each,
+    key,
+    numbered,
+    optional,
+    record,
+)
+from torchtfm._io.schemas import Schema, register
+from torchtfm._model import FactorModel, RankEstimate
+from torchtfm._schemas import checks
+
+_CENTRED = {
+    "mean": key("mean"),
+    "scale": Codec(lambda v: {} if v is None else {"scale": v}, lambda plain: plain.get("scale")),
+    "cycles": numbered("cycles"),
+    "converged": key("converged", FLAG),
+    "n_iter": key("n_iter", INTEGER),
+    "modes": key("modes", ANYTHING),
+    "labels": key("labels", ANYTHING),
+    "_timeline": key("timeline", ANYTHING),
+}
+_EVIDENCE = record(
+    dict,
+    rank=key("rank", each(INTEGER)),
+    rule=key("rule", TEXT),
+    thresholds=key("thresholds", optional(each(REAL))),
+    path=key("path", each(each(INTEGER))),
+)
+_SPECTRA, _VOTES = numbered("spectra"), numbered("votes")
+
+
+def _dump_evidence(evidence: RankEstimate | None) -> Plain:
+    """Its tensors stand beside those of the model."""
+    if evidence is None:
+        return {"rank_estimate": None}
+    tensors = _SPECTRA.dump(evidence.spectra) | _VOTES.dump(evidence.votes or ())
+    return {"rank_estimate": _EVIDENCE.dump(evidence), **tensors}
+
+
+def _load_evidence(plain: Plain) -> RankEstimate | None:
+    if plain["rank_estimate"] is None:
+        return None
+    tensors = {"spectra": _SPECTRA.load(plain), "votes": _VOTES.load(plain) or None}
+    return RankEstimate(**_EVIDENCE.load(plain["rank_estimate"]), **tensors)
+
+
+def _dump_lags(coefficients: Any) -> Plain:
+    plain = {"lags": len(coefficients)}
+    for lag, matrices in enumerate(coefficients, 1):
+        plain |= numbered(f"lag{lag}").dump(matrices)
+    return plain
+
+
+def _load_lags(plain: Plain) -> Any:
+    if plain["lags"] != sum(name.startswith("lag") and name.endswith("_0") for name in plain):
+        raise ValueError(f"it does not hold the {plain['lags']} lags that it names")
+    return tuple(numbered(f"lag{lag + 1}").load(plain) for lag in range(plain["lags"]))
+
+
+_FACTOR_MODEL = record(
+    FactorModel,
+    **_CENTRED,
+    loadings=numbered("loadings"),
+    eigenvalues=numbered("eigenvalues"),
+    method=key("method", TEXT),
+    cycle=key("cycle", INTEGER),
+    rank_estimate=Codec(_dump_evidence, _load_evidence),
+)
+_CP = record(CPModel, **_CENTRED, loadings=numbered("loadings"), lags=key("lags", INTEGER))
+_TENSOR_AR = record(
+    TensorAR,
+    **_CENTRED,
+    coefficients=Codec(_dump_lags, _load_lags),
+    method=key("method", TEXT),
+    spectral_radius=key("spectral_radius", REAL),
+    noise_scale=key("noise_scale"),
+    noise_correlations=numbered("correlations"),
+)
+_ERRORS = record(
+    StandardErrors,
+    model=_FACTOR_MODEL,
+    loadings=numbered("errors"),
+    degrees_of_freedom=key("degrees_of_freedom", INTEGER),
+)
+
+register(FactorModel, Schema("torchtfm.FactorModel", _FACTOR_MODEL, checks.check_factor_model))
+register(CPModel, Schema("torchtfm.CPModel", _CP, checks.check_cp))
+register(TensorAR, Schema("torchtfm.TensorAR", _TENSOR_AR, checks.check_tensor_ar))
+register(StandardErrors, Schema("torchtfm.StandardErrors", _ERRORS, checks.check_standard_errors))
