@@ -12,7 +12,8 @@ import torchtfm as tfm
 from benchmarks.measure import label, mean_and_worst, run_parts, seasonal_sample, speedup
 from benchmarks.memory import added_memory, in_new_process
 from benchmarks.tasks.made_up import GAPS, PANELS, made_up_task
-from torchtfm._timeseries.seasonality.detection import Search, detect_seasons
+from torchtfm._timeseries.seasonality.detection import detect_seasons
+from torchtfm._timeseries.seasonality.periods import Search
 
 _SEEDS = range(100, 110)
 

@@ -58,6 +58,12 @@ def _autoregression(data):
     return [model, ahead.interval(), ahead.sample(2, generator=seeded()), scores]
 
 
+def _factor_bands(data):
+    ahead = tfm.predict(hide(data.x, 0.1), data.model, 3)
+    scores = tfm.backtest(data.x, data.model, n_scored=2)
+    return [ahead.interval(), ahead.sample(2, generator=seeded()), scores]
+
+
 def _cp(data):
     x = cp_series(48, (6, 5), 2)[0].float().to(data.device)
     models = tfm.cp(x, 2), tfm.cp(hide(x, 0.1), 2, lags=1, allow_missing=True)
@@ -137,6 +143,7 @@ CALLS = {
     "forecast, by a model": lambda data: tfm.forecast(
         hide(data.x, 0.1), data.model, 2, allow_missing=True
     ),
+    "predict, by a model": _factor_bands,
     "sample_gaps": lambda data: tfm.sample_gaps(data.gappy[:, :2], 1, generator=seeded()),
     "impute": lambda data: tfm.impute(data.gappy[:, :2], seasons=(), generator=seeded()),
     "predict": _predictions,

@@ -3,7 +3,7 @@
 import importlib as _importlib
 from typing import Any as _Any
 
-from torchtfm import _legacy, ops, plot
+from torchtfm import _legacy, _schemas, ops, plot  # noqa: F401
 from torchtfm._base.publishing import publish as _publish
 from torchtfm._datasets.simulation import Simulation, simulate, simulate_setting
 from torchtfm._evaluation.scores import Backtest

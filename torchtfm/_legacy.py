@@ -6,6 +6,8 @@ this table never grows when code moves.
 
 from __future__ import annotations
 
+import collections
+import functools
 import sys
 import types
 from collections.abc import Mapping
@@ -13,21 +15,9 @@ from typing import Any
 
 import torch
 
-from torchtfm import _schemas  # noqa: F401
-from torchtfm._forecast.ensemble.calibration import Spread
-from torchtfm._forecast.ensemble.candidates import Form
-from torchtfm._forecast.ensemble.combination import Ensemble
-from torchtfm._forecast.ensemble.deterministic import Outline
-from torchtfm._forecast.ensemble.dynamics import Fitted
-from torchtfm._forecast.ensemble.seasonal_ar import Member
-from torchtfm._forecast.history import History
-from torchtfm._forecast.tensor_ar.prediction import GaussianPrediction
+from torchtfm._io.fields import Plain
 from torchtfm._io.pickling import UNVERSIONED
-from torchtfm._labels.prediction import LabelledPrediction
-from torchtfm._timeseries.basis.kronecker import Rotation
-from torchtfm._timeseries.basis.mode import Basis
-from torchtfm._timeseries.box_cox import Warp
-from torchtfm._timeseries.regression import _Residuals
+from torchtfm._timeseries.regression import Residuals
 
 # For each package, the modules in it that a release's pickles name.
 _FORMER_MODULES = {
@@ -39,7 +29,6 @@ _FORMER_MODULES = {
     "_features": "forecasting rolling",
     "_forecasting": "dynamics ensemble history member outline prediction recipes rotation scores "
     "spread warps",
-    "_labels": "prediction",
     "_linalg": "subspaces",
     "_loadings": "alternating averaging pairwise projection robust whitened",
     "_rank": "bootstrap contrast spectral validation",
@@ -63,31 +52,66 @@ _FORMER_HOMES = {
     "Summary": "_use.summary",
     "TensorAR": "_autoregression.model",
 }
-_FORMER_CLASSES: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        *(GaussianPrediction, LabelledPrediction, _Residuals, Basis, Fitted, Ensemble, History),
-        *(Member, Outline, Form, Rotation, Spread, Warp),
-    )
+# The private tuples within a pickled `Prediction`. Their fields are now the keys of its schema.
+_FORMER_TUPLES = {
+    "Basis": "rotation mirror",
+    "Ensemble": "outlines members steps weights guide is_inert is_floored",
+    "Fitted": "form start ensemble spread covariate_mean covariate_scale lowest highest",
+    "Form": "dims seasons lags",
+    "History": "values start covariates",
+    "Member": "power has_trend has_cycles rotation polynomial variance",
+    "Outline": "warp length level slope cycles effects noisiness spent",
+    "Rotation": "dims bases",
+    "Spread": "by_series by_step by_phase level_power usual_change quantiles",
+    "Warp": "power shift level scale",
 }
 
 
-def _dynamics(state: dict[str, Any]) -> dict[str, Any]:
+class _Residuals(Residuals):
+    def __setstate__(self, state: Plain) -> None:
+        vars(self).update(_keys(state))
+
+
+def _keys(state: Plain) -> Plain:
+    """Each attribute is stored under the name that it had, less its underscore."""
+    return {name.lstrip("_"): value for name, value in state.items()}
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "_fields"):
+        return {name: _plain(field) for name, field in value._asdict().items()}
+    return list(map(_plain, value)) if isinstance(value, tuple) else value
+
+
+def _versioned(kind: str, state: Plain, version: int = 3) -> Plain:
+    return {"format": f"torchtfm.{kind}", "version": version, **_keys(state)}
+
+
+def _dynamics(state: Plain) -> Plain:
     labelling = state.get("labelling", {})
-    return {
-        "format": "torchtfm.Dynamics",
-        "version": 2 + bool(labelling),
-        "state": state,
-        **labelling,
-    }
+    return _versioned("Dynamics", {"state": state, **labelling}, 3 if labelling else 2)
+
+
+def _prediction(state: Plain) -> Plain:
+    if "_fitted" not in state:
+        return _versioned(
+            "Prediction.labelled" if "_bare" in state else "Prediction.tensor_ar", state
+        )
+    fitted = _plain(state["_fitted"])
+    history = {**_plain(state["_history"]), "dims": fitted["form"]["dims"]}
+    return _versioned("Prediction.ensemble", {**state, "state": fitted, "_history": history})
 
 
 def install(public: Mapping[str, Any]) -> None:
     """Lets each former module give any public name, and any former class."""
-    UNVERSIONED[public["Dynamics"]] = _dynamics
-    known = {**public, **_FORMER_CLASSES}
+    UNVERSIONED[public["Dynamics"]], UNVERSIONED[public["Prediction"]] = _dynamics, _prediction
+    for name in ("Chunked", "Sharded"):
+        UNVERSIONED[public[name]] = functools.partial(_versioned, name)
+    known = {**public, "GaussianPrediction": public["Prediction"], "_Residuals": _Residuals}
 
     def find(name: str) -> Any:
+        if name in _FORMER_TUPLES:
+            return collections.namedtuple(name, _FORMER_TUPLES[name])
         if name not in known:
             raise AttributeError(name)
         return known[name]

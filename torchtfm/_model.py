@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -39,6 +39,15 @@ class RankEstimate:
         return f"RankEstimate(rank={self.rank}, rule={self.rule!r}, votes={votes})"
 
 
+class Labelling(NamedTuple):
+    """What a fit on labelled data leaves to match later data by."""
+
+    modes: tuple[Any, ...] | None = None
+    labels: tuple[tuple[Any, ...], ...] | None = None
+    timeline: tuple[Any, ...] | None = None
+    covariates: tuple[Any, ...] | None = None
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CentredModel(abc.ABC):
     """What a model of the departures from a mean holds. `FactorModel` describes each field."""
@@ -71,6 +80,28 @@ class CentredModel(abc.ABC):
         mean = check_floating(self.mean.to(*args, **kwargs))
         fields: dict[str, Any] = {**self._fields_like(mean), "mean": mean}
         return dataclasses.replace(self, **fields)
+
+    @property
+    def _counts_steps(self) -> bool:
+        """If not, the model serves any times, and need not know its own."""
+        return bool(self.cycles)
+
+    @property
+    def _labelling(self) -> Labelling:
+        return Labelling(self.modes, self.labels, self._timeline)
+
+    def _labelled(self, labelling: Labelling) -> Self:
+        modes, labels, timeline, _ = labelling
+        return dataclasses.replace(self, modes=modes, labels=labels, _timeline=timeline)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name.lstrip("_"): value for name, value in vars(self).items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A field that an older pickle lacks takes its default."""
+        for field in dataclasses.fields(self):
+            value = state.get(field.name, state.get(field.name.lstrip("_"), field.default))
+            object.__setattr__(self, field.name, value)
 
     def _fields_like(self, like: Tensor) -> dict[str, Any]:
         plain = ("modes", "labels", "_timeline")
@@ -135,10 +166,6 @@ class FactorModel(CentredModel):
             "rank_estimate": self.rank_estimate and evidence_on(self.rank_estimate, like),
         }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        added = {"cycles": (), "modes": None, "labels": None, "_timeline": None}
-        vars(self).update(added | state)  # Older pickles lack those.
-
     def __repr__(self) -> str:
         cycle = f", cycle={self.cycle}" if self.cycle else ""
         return (
@@ -184,6 +211,11 @@ def check_single(model: _Model) -> _Model:
     if model.batch_shape:
         raise ValueError(f"model must be of one series, but is a batch of {model.batch_shape}")
     return model
+
+
+def labelling_of(model: object) -> Labelling:
+    """An empty one for whatever keeps none."""
+    return getattr(model, "_labelling", Labelling())
 
 
 def default_modes(order: int) -> tuple[str, ...]:

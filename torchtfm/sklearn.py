@@ -16,7 +16,7 @@ from torchtfm._base.extras import is_instance, require
 from torchtfm._factor.loadings.diagnostics import unjudged
 from torchtfm._labels import functions
 from torchtfm._labels.kinds import is_labelled, taken_apart
-from torchtfm._timeseries.seasonality.detection import Seasons
+from torchtfm._timeseries.seasonality.periods import Seasons
 
 __all__ = ["FactorFeatures"]
 

@@ -12,7 +12,7 @@ from helpers import hide, seeded
 from kernel_sweep import emulator_control
 from torchtfm._bench.measuring import seasonal_sample
 from torchtfm._impute.stopping import Stopper
-from torchtfm._timeseries import har, pooling
+from torchtfm._timeseries import har, tuning
 
 PATHS = {"kernels": "native", "twins": "reference"}
 EACH_PATH = pytest.mark.parametrize("path", PATHS)
@@ -94,8 +94,8 @@ def test_fit_dynamics(cuda, count, path, monkeypatch):
     counting(monkeypatch, har, "is_stable", calls)
     counting(monkeypatch, har, "pooled_slopes", calls)
     _, launches = count(tfm.fit_dynamics, seasonal_sample(336, 12, 10), path, auditions=False)
-    iterations = calls["is_stable"] + pooling._ROUNDS * calls["pooled_slopes"]
-    assert (cuda.waits["pooled_slopes"], cuda.waits["Memory._stabilized"]) == (
+    iterations = calls["is_stable"] + tuning.POOLING_ROUNDS * calls["pooled_slopes"]
+    assert (cuda.waits["pooled_slopes"], cuda.waits["HARSpec._stabilized"]) == (
         0,
         calls["is_stable"],
     )

@@ -38,7 +38,7 @@ def test_with_a_gpu_each_clock_is_read_after_a_warm_up_and_a_wait(
     readings = []
 
     def clock():
-        readings.append((cuda.is_busy, cuda.waits["AuditionedKernels._timed"]))
+        readings.append((cuda.is_busy, cuda.waits["AutotunedKernels._timed"]))
         return time.perf_counter()
 
     monkeypatch.setattr(measuring, "time", type("Clock", (), {"perf_counter": clock}))

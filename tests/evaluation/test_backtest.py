@@ -92,3 +92,32 @@ def test_bad_arguments(options, message, x):
     x[-2:] = torch.nan
     with pytest.raises(ValueError, match=message):
         tfm.backtest(x, **options)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda x: tfm.fit_dynamics(x, seasons=6, lags=2),
+        lambda x: tfm.tensor_ar(x, 2, seasons=12),
+        lambda x: tfm.hooi(x, (2, 1), seasons=12, standardize=True),
+        lambda x: tfm.fit(x, "ratio", method="tipup", center=False),
+    ],
+)
+def test_a_model_is_fitted_again_with_its_settings_and_never_sees_the_scored_times(fit, x):
+    scores = tfm.backtest(x, fit(100 * x.flip(0)), horizon=5, n_scored=20)
+    model = fit(x[:180])
+    forecasts = torch.cat([tfm.forecast(x[:origin], model, 5) for origin in range(180, 200, 5)])
+    assert scores.rmse["torchtfm"] == pytest.approx(rms(forecasts - x[180:]))
+    assert scores.seasons == model.seasons
+
+
+def test_a_model_that_does_not_suit_is_refused(x):
+    for model, options, message in [
+        (tfm.fit_dynamics(x, covariates=torch.randn(200)), {}, "so pass covariates="),
+        (tfm.fit_dynamics(x), {"seasons": 4}, "seasons cannot be given with a fitted Dynamics"),
+        (tfm.hosvd(x, 1), {"covariates": torch.randn(200)}, "covariates cannot be given"),
+        (tfm.hosvd(x.mT, 1), {}, r"must have shape \(T, 5, 6\)"),
+        (tfm.hosvd(x.view(2, 100, 6, 5), 1, batch_dims=1), {}, "is a batch"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            tfm.backtest(x, model, **options)

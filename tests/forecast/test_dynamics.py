@@ -284,5 +284,5 @@ def test_data_that_do_not_suit_the_model(series, model):
         tfm.forecast(series, tfm.fit_dynamics(series, covariates=torch.randn(240)), 1)
     with pytest.raises(ValueError, match=r"x must have shape \(T, "):
         tfm.forecast(tfm.Chunked(series[..., :1]), model, 1)
-    with pytest.raises(TypeError, match="must be a Dynamics"):
-        tfm.predict(series, tfm.hosvd(series, 1), 1)
+    with pytest.raises(TypeError, match="a FactorModel, a Dynamics, a TensorAR or None, but is a"):
+        tfm.predict(series, tfm.cp(series, 1), 1)

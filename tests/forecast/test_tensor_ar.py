@@ -201,7 +201,11 @@ def test_bad_arguments():
             lambda: tfm.predict(x, model, 2, seasons=4),
         ),
         (ValueError, "lags cannot be given", lambda: tfm.backtest(x, model, lags=4)),
-        (TypeError, "must be a TensorAR or None", lambda: tfm.backtest(x, 3)),
+        (
+            TypeError,
+            "a TensorAR or None, but is a int; did you mean horizon=3",
+            lambda: tfm.backtest(x, 3),
+        ),
         (TypeError, "but is a TensorAR", lambda: tfm.transform(x, model)),
     ]:
         with pytest.raises(kind, match=message):

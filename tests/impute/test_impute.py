@@ -75,9 +75,9 @@ def test_a_late_series_follows_the_growth_of_the_others():
 
 def test_small_series_are_filled_well_beside_large_ones(draw):
     truth = draw(200, (12,), 1)
-    units = torch.logspace(-6, 6, 12).to(truth.x)
+    box_cox = torch.logspace(-6, 6, 12).to(truth.x)
     gappy = hide(truth.x, 0.2)
-    errors = (fill(gappy * units) / units - truth.x).where(gappy.isnan(), torch.nan)
+    errors = (fill(gappy * box_cox) / box_cox - truth.x).where(gappy.isnan(), torch.nan)
     assert errors.square().nanmean(0).sqrt().max() < 2 * rms(truth.noise)
 
 

@@ -178,6 +178,7 @@ def pipeline(x, options):
         tfm.transform(x, model, **options),
         tfm.explained_variance(x, model, **options),
         tfm.forecast(x, model, 2, **options),
+        tfm.predict(x, model, 2, **options).quantile(0.9),
     )
 
 

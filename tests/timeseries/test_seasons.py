@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from helpers import hide
-from torchtfm._timeseries.seasonality.detection import Search, detect_seasons
+from torchtfm._timeseries.seasonality.detection import detect_seasons
+from torchtfm._timeseries.seasonality.periods import Search
 
 
 def found(x, share=0.3):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -74,3 +75,22 @@ def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
         rebuild = getattr(value, "_make", type(value))
         return rebuild([map_tensors(change, part) for part in value])
     return change(value) if isinstance(value, Tensor) else value
+
+
+def converted(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """`map_tensors` through dataclasses too. A part that is shared stays shared."""
+    done: dict[int, Any] = {}
+
+    def visit(part: Any) -> Any:
+        if id(part) not in done:
+            if dataclasses.is_dataclass(part) and not isinstance(part, type):
+                names = (field.name for field in dataclasses.fields(part) if field.init)
+                new: Any = dataclasses.replace(part, **{n: visit(getattr(part, n)) for n in names})
+            elif isinstance(part, tuple):
+                new = getattr(part, "_make", tuple)(map(visit, part))
+            else:
+                new = map_tensors(change, part)
+            done[id(part)] = new
+        return done[id(part)]
+
+    return visit(value)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchtfm.ops import _reference
 from torchtfm.ops._native import KernelError, Kernels
 
-# (members, times, dims, samples). They lie on both sides of the edges of the kernels' tiles.
+# (batch, times, dims, samples). They lie on both sides of the edges of the kernels' tiles.
 _SERIES = [(2, 7, (5, 3), 1), (1, 33, (31, 4), 5), (2, 65, (3, 33, 5), 4), (1, 130, (65, 17), 67)]
 _ORDERS = [2, 33, 64, 97, 256]
 _ROUNDINGS = 300  # The error allowed, over the result's size and the dtype's resolution.

@@ -12,7 +12,8 @@ from torch import Tensor
 from torchtfm._base.devices import has_float64
 from torchtfm._bench.measuring import median_seconds, sample, seasonal_sample
 from torchtfm._factor.fit import fit
-from torchtfm._forecast.predict import fit_dynamics, forecast
+from torchtfm._forecast.ensemble.fit import fit_dynamics
+from torchtfm._forecast.predict import forecast
 from torchtfm._impute.impute import impute
 from torchtfm.ops._dispatch import use_backend
 

@@ -14,7 +14,7 @@ from torchtfm._series.survey import batch_position
 
 
 def positions(series: Series, mask: Tensor) -> list[tuple[int, ...]]:
-    """The indices at which a mask of (members, ...) holds, with the batch axes restored."""
+    """The indices at which a mask of (batch, ...) holds, with the batch axes restored."""
     batch_shape = series.source.batch_shape
     return [(*batch_position(member, batch_shape), *at) for member, *at in mask.nonzero().tolist()]
 
@@ -27,7 +27,7 @@ def warn_of_unobserved(raw: Series, counts: Tensor) -> None:
             f"are guessed from the rows that they lie in: {listing(cells)}"
         )
     for mode in raw.modes if cells else ():
-        absent = never.movedim(mode + 1, 1).reshape(raw.members, raw.dims[mode], -1).all(2)
+        absent = never.movedim(mode + 1, 1).reshape(raw.batch_size, raw.dims[mode], -1).all(2)
         if rows := [row_name(mode, index) for index in positions(raw, absent)]:
             warn(
                 f"rows {listing(rows)} of mode {mode_name(mode)} are never observed, so their "

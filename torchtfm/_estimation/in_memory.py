@@ -21,7 +21,7 @@ from torchtfm._base.progress import Progress
 from torchtfm._estimation.diagnostics import series_names
 from torchtfm._estimation.options import Options, check_keywords
 from torchtfm._series.source import Chunked, SeriesLike, Sharded
-from torchtfm._timeseries.seasonality.detection import Search, check_seasons
+from torchtfm._timeseries.seasonality.periods import Search, check_seasons
 
 
 def in_memory(x: object, caller: str) -> Tensor:

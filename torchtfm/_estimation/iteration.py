@@ -22,7 +22,7 @@ Merit: TypeAlias = Callable[[Series, Sequence[Estimate]], Tensor]  # (states, me
 
 class Step(NamedTuple):
     state: Estimate
-    distances: NDArray[Any]  # (members, n): from each of the n last states, the latest first.
+    distances: NDArray[Any]  # (batch, n): from each of the n last states, the latest first.
 
 
 def settle(
@@ -33,7 +33,7 @@ def settle(
     From a cycle or an unfinished run, that is the recent state of the highest `merit`.
     """
     tolerance = stopping.tolerance(series.like.dtype)
-    periods = [_RUNNING] * series.members
+    periods = [_RUNNING] * series.batch_size
     recent: deque[Estimate] = deque()
     final: Estimate | None = None
     for count, (state, distances) in enumerate(steps, 1):

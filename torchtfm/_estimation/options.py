@@ -12,10 +12,10 @@ from torchtfm._base.checks import (
 from torchtfm._estimation.problem import Method, Rule, Start
 from torchtfm._linalg.eigen import orthonormalize
 from torchtfm._linalg.modes import Loadings
-from torchtfm._model import FactorModel
+from torchtfm._model import CentredModel, FactorModel
 from torchtfm._series.series import Series
 from torchtfm._series.source import Chunked, Sharded
-from torchtfm._timeseries.seasonality.detection import Seasons
+from torchtfm._timeseries.seasonality.periods import Seasons
 
 
 class RuleOptions(TypedDict, total=False):
@@ -33,6 +33,17 @@ class Options(RuleOptions, total=False):
 
     batch_dims: int
     differentiable: bool
+
+
+def options_of(model: CentredModel, progress: bool | None) -> RuleOptions:
+    """Those that fit such a model again, to data in which NaN is a gap."""
+    return RuleOptions(
+        center=bool(model.mean.any()),
+        standardize=model.scale is not None,
+        seasons=model.seasons,
+        allow_missing=True,
+        progress=progress,
+    )
 
 
 def check_keywords(name: str, options: RuleOptions, allowed: type) -> None:
@@ -80,5 +91,5 @@ def starting_loadings(start: Start, raw: Series) -> Loadings:
         if not columns[..., 0].any(-1).all():
             raise ValueError(f"{name} must give a direction, but its first column is zero")
         basis = orthonormalize(columns).to(raw.like)
-        loadings.append(basis.reshape(-1, *basis.shape[-2:]).expand(raw.members, -1, -1))
+        loadings.append(basis.reshape(-1, *basis.shape[-2:]).expand(raw.batch_size, -1, -1))
     return loadings

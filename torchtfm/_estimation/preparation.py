@@ -24,8 +24,9 @@ from torchtfm._series.normalize import Normalized, is_flat, location_and_scale, 
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike, Sharded, open_source
 from torchtfm._series.survey import Survey, batch_position, survey
-from torchtfm._timeseries.seasonality.blockwise import phase_cycles, without_cycles
-from torchtfm._timeseries.seasonality.detection import Search, check_seasons, detect_seasons
+from torchtfm._timeseries.seasonality.blockwise import deseasonalized, fit_seasonal_means
+from torchtfm._timeseries.seasonality.detection import detect_seasons
+from torchtfm._timeseries.seasonality.periods import Search, check_seasons
 
 
 @contextlib.contextmanager
@@ -74,8 +75,8 @@ def surveyed(
     allow_missing = options.get("allow_missing", False)
     seasons = seasons_of(raw, options["seasons"]) if "seasons" in options else ()
     found = survey(raw, allow_missing)
-    if cycles := phase_cycles(raw, found, seasons):
-        raw = without_cycles(raw, cycles)
+    if cycles := fit_seasonal_means(raw, found, seasons):
+        raw = deseasonalized(raw, cycles)
         found = survey(raw, allow_missing)._replace(removed=found.spread.detach())
     if method is not None and method.clean is not None:
         raw = Series(raw.source.holding(method.clean(raw.whole().x)), None, raw.progress)
@@ -102,7 +103,7 @@ def prepare(raw: Series, options: Options, method: Method | None = None) -> Norm
 def _check_variation(raw: Series, found: Survey, standardize: bool) -> None:
     flat = [member for member, peak in enumerate(found.peaks) if not peak]
     batch_shape = raw.source.batch_shape
-    if len(flat) == raw.members:
+    if len(flat) == raw.batch_size:
         what = "constant over time" if found.counts is None else "constant or missing"
         raise ValueError(f"all of x is {what}, so it has no factors to estimate")
     if flat:

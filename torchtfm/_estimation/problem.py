@@ -28,7 +28,7 @@ class Problem(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    loadings: Loadings  # (members, d_k, r_k)
+    loadings: Loadings  # (batch, d_k, r_k)
     matrices: Sequence[Scatter]  # The statistics behind the loadings.
     degree: int = 2  # The power of the data's unit that those carry.
     converged: bool = True
@@ -69,6 +69,7 @@ class Method:
     review: Callable[[Series, Estimate, Sequence[Tensor]], None] | None = None  # With its spectra.
     is_differentiable: bool = False
     is_pairwise: bool = False  # It estimates from the gaps as they are, and needs no fill.
+    uses_lags: bool = False  # So it needs evenly spaced times.
 
     def using(self, **settings: Any) -> Method:
         return dataclasses.replace(self, estimate=functools.partial(self.estimate, **settings))
@@ -79,6 +80,7 @@ class Rule:
     name: str
     choose: Callable[[Series, Draws], RankEstimate]
     check: Callable[[Series], None] = _accept
+    uses_lags: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,20 +1,22 @@
-"""Forecasts of a user's own past, beside the simple methods."""
+"""Forecasts of a user's own past, beside the baselines."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import torch
+from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, check_finite, check_int, check_share
 from torchtfm._base.compiling import never_compiled
 from torchtfm._estimation.in_memory import in_memory, working
-from torchtfm._evaluation.baselines import simple_forecasts
+from torchtfm._evaluation.baselines import baselines
 from torchtfm._evaluation.scores import Backtest, score
-from torchtfm._forecast.ensemble.dynamics import Dynamics
-from torchtfm._forecast.inputs import LEAST_LENGTH, covariate_rows
-from torchtfm._forecast.predict import Lags, fit_dynamics, predict, refuse
-from torchtfm._forecast.tensor_ar.fit import refitted
-from torchtfm._forecast.tensor_ar.model import TensorAR
-from torchtfm._timeseries.seasonality.detection import Seasons
+from torchtfm._forecast.forecaster import as_forecaster
+from torchtfm._forecast.history import History
+from torchtfm._forecast.inputs import LEAST_LENGTH, Lags, covariate_rows
+from torchtfm._forecast.predict import Model
+from torchtfm._timeseries.seasonality.periods import Seasons
 
 _MOST_ORIGINS = 200  # Unless the user asks for more.
 
@@ -22,7 +24,7 @@ _MOST_ORIGINS = 200  # Unless the user asks for more.
 @never_compiled
 def backtest(
     x: ArrayLike,
-    model: TensorAR | None = None,
+    model: Model | None = None,
     *,
     horizon: int = 1,
     n_scored: int | None = None,
@@ -30,6 +32,7 @@ def backtest(
     seasons: Seasons = "auto",
     lags: Lags = "auto",
     covariates: ArrayLike | None = None,
+    ridge: float | None = None,
     progress: bool | None = None,
 ) -> Backtest:
     """How well the end of `x` would have been forecast, by torchtfm and by one-line methods.
@@ -45,41 +48,40 @@ def backtest(
         level: Of the intervals whose coverage is counted.
         seasons, lags, covariates, progress: As in `fit_dynamics`.
     """
-    if isinstance(model, TensorAR):
-        refuse("a TensorAR", seasons=seasons, lags=lags, covariates=covariates)
-    elif model is not None:
-        raise TypeError(
-            f"model must be a TensorAR or None, but is a {type(model).__name__}; with none, "
-            "backtest runs fit_dynamics itself"
-        )
+    forecaster = as_forecaster(model).using(covariates, seasons=seasons, lags=lags, ridge=ridge)
     x, horizon = in_memory(x, "backtest"), check_int(horizon, "horizon", 1)
     level, start = check_share(level, "level"), _first_scored(len(x), horizon, n_scored)
     check_finite(x, "x", allow_nan=True)
-    covariate_rows(covariates, len(x), "be as long", x)
+    history = History.of(x, 0, covariate_rows(covariates, len(x), "be as long", x))
     truth = x[start:].masked_fill(x[:start].isnan().all(0), torch.nan).flatten(1).T
     if truth.isnan().all():
         raise ValueError(
             f"there is nothing to score: no series has a value both in the last {len(x) - start} "
             "time points and before them; change n_scored"
         )
-    fitted: Dynamics | TensorAR
-    if model is None:
-        fitted = fit_dynamics(x[:start], seasons, lags, covariates, progress=progress)
-    else:
-        fitted = refitted(model, x[:start], progress)
-
+    fitted = forecaster.refit(history.first(start), progress)
     means, is_covered = [], []
     with working(x, "backtest", progress, "origins") as bar:
         for origin in range(start, len(x), horizon):
             coming = x[origin : origin + horizon]
-            prediction = predict(x[:origin], fitted, len(coming), covariates=covariates)
+            prediction = fitted.predict(history.first(origin), len(coming))
             low, high = prediction.interval(level)
             means.append(prediction.mean)
             is_covered.append((low <= coming) & (coming <= high))
             bar.advance(1)
         ours, covered = (torch.cat(blocks).flatten(1).T for blocks in (means, is_covered))
-        simple = simple_forecasts(x.flatten(1).T.contiguous(), start, horizon, fitted.seasons)
-        return score(truth, ours, covered, simple, horizon, level, fitted.seasons)
+        rivals = _baseline_forecasts(history, start, horizon, fitted.periods)
+        return score(truth, ours, covered, rivals, horizon, level, fitted.periods)
+
+
+def _baseline_forecasts(
+    history: History, start: int, horizon: int, seasons: tuple[int, ...]
+) -> Iterator[tuple[str, Tensor]]:
+    history = history.with_values(history.values.contiguous())
+    times = torch.arange(start, history.length, device=history.values.device)
+    for baseline in baselines(seasons):
+        fitted = baseline.refit(history.first(start))
+        yield baseline.name, fitted.forecast_at(history, times, (times - start) % horizon + 1)
 
 
 def _first_scored(length: int, horizon: int, n_scored: int | None) -> int:

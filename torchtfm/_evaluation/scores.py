@@ -20,7 +20,7 @@ _SHOWN_STEPS = 4
 class Backtest:
     """Errors on the last time points of a series. It prints as a table.
 
-    Each dictionary has the key "torchtfm", and then one for each simple method.
+    Each dictionary has the key "torchtfm", and then one for each baseline.
 
     Attributes:
         rmse, mae: Over all the scored cells.
@@ -68,12 +68,12 @@ def score(
     truth: Tensor,
     ours: Tensor,
     is_covered: Tensor,
-    simple: Iterable[tuple[str, Tensor]],
+    baselines: Iterable[tuple[str, Tensor]],
     horizon: int,
     level: float,
     seasons: tuple[int, ...],
 ) -> Backtest:
-    """Tensors are (series, n_scored). Of simple forecasts that share a name, the best counts."""
+    """Tensors are (series, n_scored). Of baselines that share a name, the best counts."""
     scored = ~widened(truth).isnan()
     counts = folded(scored, horizon).sum((0, 1))
 
@@ -92,7 +92,7 @@ def score(
             rmse_by_step[name] = by_step.sqrt().to(truth)
 
     add(_OURS, ours)
-    for name, forecasts in simple:
+    for name, forecasts in baselines:
         add(name, forecasts)
     coverage, by_step = means(is_covered)
     return Backtest(

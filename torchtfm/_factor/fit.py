@@ -15,9 +15,9 @@ from torchtfm._factor.pipeline import fit_model
 from torchtfm._factor.rank import bootstrap, contrast, spectral, validation
 from torchtfm._model import FactorModel
 from torchtfm._series.source import SeriesLike
-from torchtfm._timeseries.seasonality.detection import Seasons
+from torchtfm._timeseries.seasonality.periods import Seasons
 
-_METHODS = {
+METHODS = {
     method.name: method
     for method in (
         projection.ITERATIVE_PROJECTION,
@@ -36,7 +36,7 @@ _METHODS = {
         pairwise.PAIRWISE,
     )
 }
-_RULES = {
+RULES = {
     rule.name: rule
     for rule in (
         bootstrap.BOOTSTRAP,
@@ -50,7 +50,7 @@ _REVIEWED = dataclasses.replace(projection.ITERATIVE_PROJECTION, review=warn_if_
 
 
 def method_named(name: str) -> Method:
-    return _METHODS[check_choice(name, "method", _METHODS)]
+    return METHODS[check_choice(name, "method", METHODS)]
 
 
 def fit(
@@ -97,6 +97,6 @@ def fit(
         differentiable=differentiable,
         progress=progress,
     )
-    given = _RULES[check_choice(rank, "rank", _RULES)] if isinstance(rank, str) else rank
+    given = RULES[check_choice(rank, "rank", RULES)] if isinstance(rank, str) else rank
     chosen = _REVIEWED if chosen is projection.ITERATIVE_PROJECTION else chosen
     return fit_model(chosen, x, given, options, generator=generator)

@@ -34,8 +34,8 @@ from torchtfm._series.normalize import Normalized
 from torchtfm._series.series import Series
 from torchtfm._series.source import Chunked, Sharded, open_source
 from torchtfm._series.survey import survey
-from torchtfm._timeseries.seasonality.blockwise import cycles_at
-from torchtfm._timeseries.seasonality.detection import Seasons
+from torchtfm._timeseries.seasonality.blockwise import means_at
+from torchtfm._timeseries.seasonality.periods import Seasons
 
 _BATCH_BYTES = 8 << 20
 _WINDOW_PER_BATCH_SPAN = 6  # So that a batch's last window still mostly overlaps its start's.
@@ -166,6 +166,6 @@ def _rows_ahead(raw: Series, ends: range, step: int, data: Normalized) -> Tensor
         rows = torch.cat([rows, rows.new_zeros(short, *raw.dims)])
     centred: Tensor = rows.unflatten(0, (len(ends), -1)) - data.mean[:, None]
     if data.cycles:
-        centred -= cycles_at(data.cycles, data.series.n_times, centred.shape[1])
+        centred -= means_at(data.cycles, data.series.n_times, centred.shape[1])
     centred[-1, centred.shape[1] - short :] = 0
     return centred if data.scale is None else centred / data.scale[:, None]

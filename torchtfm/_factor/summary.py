@@ -16,8 +16,9 @@ from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
 from torchtfm._base.text import aligned, printable
 from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.inputs import normalized_by, open_single
 from torchtfm._factor.mapping import check_factor_kind, to_factors
-from torchtfm._factor.transform import explained_variance, normalized_by, open_single
+from torchtfm._factor.transform import explained_variance
 from torchtfm._model import FactorModel, RankEstimate, default_modes
 from torchtfm._series.block import Block
 from torchtfm._series.source import SeriesLike

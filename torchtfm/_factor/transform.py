@@ -10,7 +10,6 @@ from torchtfm._base.checks import (
     as_tensor,
     check_finite,
     check_flag,
-    check_not_empty,
     check_offset,
 )
 from torchtfm._base.context import computing_on
@@ -18,15 +17,13 @@ from torchtfm._base.progress import Progress
 from torchtfm._estimation.diagnostics import warn_of_sparse_times
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.diagnostics import largest_sizes, warn_of_leaps
+from torchtfm._factor.inputs import by_member, check_shape, normalized_by, open_for
 from torchtfm._factor.mapping import check_factor_kind, factor_shape, to_cells, to_factors
-from torchtfm._linalg.modes import Loadings
-from torchtfm._model import FactorModel, check_single
+from torchtfm._model import FactorModel
 from torchtfm._series.block import Block
-from torchtfm._series.normalize import Normalized, normalize
-from torchtfm._series.series import Series
-from torchtfm._series.source import Chunked, SeriesLike, Sharded, open_source
-from torchtfm._series.survey import reject_non_finite, survey
-from torchtfm._timeseries.seasonality.blockwise import cycles_at, without_cycles
+from torchtfm._series.source import Chunked, SeriesLike, Sharded
+from torchtfm._series.survey import reject_non_finite
+from torchtfm._timeseries.seasonality.blockwise import means_at
 
 
 def transform(
@@ -46,7 +43,7 @@ def transform(
     if check_flag(allow_missing, "allow_missing") or isinstance(x, Chunked | Sharded):
         return _transform_in_blocks(x, model, allow_missing, offset)
     x = as_tensor(x, "x")
-    _check_shape(tuple(x.shape), "x", model.dims, model)
+    check_shape(tuple(x.shape), "x", model.dims, model)
     standardized = _standardized(x, model, offset)
     with computing_on(x.device):
         factors = to_factors(model, standardized, [a.to(x) for a in model.loadings])
@@ -63,7 +60,7 @@ def reconstruct(factors: ArrayLike, model: FactorModel | CPModel, *, offset: int
     check_factor_kind(model)
     offset = check_offset(offset)
     factors = as_tensor(factors, "factors")
-    _check_shape(tuple(factors.shape), "factors", factor_shape(model), model)
+    check_shape(tuple(factors.shape), "factors", factor_shape(model), model)
     if _has_values(factors):
         check_finite(factors, "factors")
     with computing_on(factors.device):
@@ -98,46 +95,11 @@ def explained_variance(
     return (explained / total.where(total > 0, 1)).clamp_max(1).view(raw.source.batch_shape)
 
 
-def open_for(x: SeriesLike, model: FactorModel | CPModel) -> Series:
-    """The raw series, checked against the model's shape."""
-    batch_dims = 0
-    if not isinstance(x, Chunked | Sharded):
-        x = as_tensor(x, "x")
-        _check_shape(tuple(x.shape), "x", model.dims, model)
-        batch_dims = x.ndim - len(model.dims) - 1
-    series = Series(open_source(x, batch_dims), None, Progress(False))
-    if isinstance(x, Chunked | Sharded) and (series.dims != model.dims or model.batch_shape):
-        raise ValueError(f"x has modes {series.dims}, which do not suit {model}")
-    return series
-
-
-def open_single(x: SeriesLike, model: FactorModel | CPModel) -> Series:
-    """`open_for`, where neither the series nor the model may be a batch."""
-    raw = open_for(x, check_single(model))
-    if raw.source.batch_shape:
-        raise ValueError(f"x must be one series, but is a batch of {raw.source.batch_shape}")
-    return raw
-
-
-def normalized_by(
-    raw: Series, model: FactorModel | CPModel, allow_missing: bool, offset: int
-) -> tuple[Normalized, Loadings]:
-    loadings = [_by_member(loading, 2, raw) for loading in model.loadings]
-    mean = _by_member(model.mean, len(raw.dims), raw)
-    scale = None if model.scale is None else _by_member(model.scale, len(raw.dims), raw)
-    raw = without_cycles(raw, cycles_by_member(model, raw), check_offset(offset))
-    return normalize(raw, survey(raw, allow_missing), mean, scale), loadings
-
-
-def cycles_by_member(model: FactorModel | CPModel, raw: Series) -> list[Tensor]:
-    return [_by_member(cycle, len(raw.dims) + 1, raw) for cycle in model.cycles]
-
-
 def _transform_in_blocks(
     x: SeriesLike, model: FactorModel | CPModel, allow_missing: bool, offset: int
 ) -> Tensor:
     raw = open_for(x, model)
-    loadings = [_by_member(loading, 2, raw) for loading in model.loadings]
+    loadings = [by_member(loading, 2, raw) for loading in model.loadings]
     sizes = raw.like.new_zeros(raw.dims)
 
     def factors_of(block: Block) -> Tensor:
@@ -165,7 +127,7 @@ def _mean_over_time(model: FactorModel | CPModel, like: Tensor, offset: int) -> 
     mean, axis = _over_time(model.mean, model, like), -len(model.loadings) - 1
     if not model.cycles:
         return mean
-    return mean + cycles_at([c.to(like) for c in model.cycles], offset, like.shape[axis], axis)
+    return mean + means_at([c.to(like) for c in model.cycles], offset, like.shape[axis], axis)
 
 
 def _standardized(x: Tensor, model: FactorModel | CPModel, offset: int) -> Tensor:
@@ -175,20 +137,3 @@ def _standardized(x: Tensor, model: FactorModel | CPModel, offset: int) -> Tenso
 
 def _over_time(cells: Tensor, model: FactorModel | CPModel, like: Tensor) -> Tensor:
     return cells.to(like).unsqueeze(-len(model.loadings) - 1)
-
-
-def _by_member(tensor: Tensor, ndim: int, series: Series) -> Tensor:
-    own = tensor.shape[-ndim:]
-    return tensor.to(series.like).expand(*series.source.batch_shape, *own).reshape(-1, *own)
-
-
-def _check_shape(
-    shape: tuple[int, ...], name: str, modes: tuple[int, ...], model: FactorModel | CPModel
-) -> None:
-    check_not_empty(shape, name)
-    order, batch = len(modes), model.batch_shape
-    if len(shape) > order and shape[-order:] == modes and batch in ((), shape[: -order - 1]):
-        return
-    wanted = ", ".join(map(str, (*batch, "T", *modes)))
-    hint = f"; for one time point add the time axis, as in {name}[None]" if shape == modes else ""
-    raise ValueError(f"{name} must have shape ({wanted}), but has shape {shape}{hint}")

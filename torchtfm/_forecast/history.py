@@ -1,17 +1,31 @@
-"""A stretch of a user's series, with its place in time."""
+"""What a forecaster is given: a stretch of a series, with its place in time."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 
-class History(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class History:
     values: Tensor  # (series, T) in the user's dtype, with NaN in the gaps.
+    dims: tuple[int, ...]
     start: int  # The steps from the first time point of the fit.
     covariates: Tensor  # (count, T or more), from the same start.
+    _memo: list[Any] = dataclasses.field(default_factory=list, init=False, repr=False)
+
+    @classmethod
+    def of(cls, x: Tensor, start: int, covariates: Tensor) -> History:
+        """From (T, d_1, ..., d_K)."""
+        return cls(x.flatten(1).T, tuple(x.shape[1:]), start, covariates)
+
+    @property
+    def x(self) -> Tensor:
+        return self.values.T.view(self.length, *self.dims)
 
     @property
     def length(self) -> int:
@@ -21,12 +35,23 @@ class History(NamedTuple):
     def end(self) -> int:
         return self.start + self.length
 
+    def with_values(self, values: Tensor) -> History:
+        return History(values, self.dims, self.start, self.covariates)
+
     def first(self, length: int) -> History:
-        return self._replace(values=self.values[:, :length])
+        return self.with_values(self.values[:, :length])
 
     def last(self, length: int) -> History:
-        skipped = max(self.length - length, 0)
-        return History(self.values[:, skipped:], self.start + skipped, self.covariates[:, skipped:])
+        cut = max(self.length - length, 0)
+        return History(self.values[:, cut:], self.dims, self.start + cut, self.covariates[:, cut:])
+
+    def once(self, key: object, work: Callable[[], Tensor]) -> Tensor:
+        """Lets forecasters that run one after another share a result. Only the last is kept."""
+        if not self._memo or self._memo[0] != key:
+            self._memo.clear()
+            self._memo.extend([key, work()])
+        result: Tensor = self._memo[1]
+        return result
 
     def extremes(self) -> tuple[Tensor, Tensor]:
         """Each series' lowest and highest value, (series, 1). For one never seen, they cross."""
@@ -39,3 +64,9 @@ class History(NamedTuple):
 
     def times(self, first: int, count: int) -> Tensor:
         return torch.arange(first, first + count, device=self.values.device) + self.start
+
+
+def as_series(rows: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """A copy of (..., series, times) rows, as (..., times, d_1, ..., d_K)."""
+    turned = rows.mT.clone(memory_format=torch.contiguous_format)
+    return turned.view(*turned.shape[:-1], *dims)

@@ -2,135 +2,154 @@
 
 from __future__ import annotations
 
-import functools
+import abc
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import ArrayLike, check_int, check_share, warn
+from torchtfm._base.checks import ArrayLike, check_int, check_share
 from torchtfm._base.context import computing_on
-from torchtfm._base.devices import sent, widened
-from torchtfm._forecast.ensemble.dynamics import Fitted
-from torchtfm._forecast.ensemble.nowcast import completed, silences
-from torchtfm._forecast.history import History
-from torchtfm._linalg.deterministic import lower_median
-from torchtfm._linalg.filters import convolved
+from torchtfm._base.devices import sent
+from torchtfm._io.pickling import PickledBySchema
 from torchtfm._series.draws import Draws
 
-_STRAY = 4  # Times the range of all that a series has shown.
-_LEAST_VALUES = 3
-_DRAWN_CELLS = 1 << 21
+if TYPE_CHECKING:  # Before Python 3.13, only type checkers know of defaults.
+    import typing_extensions
+
+    _Values = typing_extensions.TypeVar("_Values", default=Tensor)
+    _Stack = typing_extensions.TypeVar("_Stack", default=_Values)
+else:
+    _Values, _Stack = map(TypeVar, ["_Values", "_Stack"])
 
 
-def check_levels(q: float | Sequence[float] | ArrayLike) -> tuple[Tensor, bool]:
-    """(count, 1, 1), and whether `q` was a sequence."""
-    given = q.tolist() if isinstance(q, Tensor | np.ndarray) else q
-    several = given if isinstance(given, Sequence) else [given]
-    shares = [check_share(level, "q") for level in several]
-    # On the host, since float32 cannot tell a level near 1 from 1.
-    return torch.tensor(shares, dtype=torch.float64, device="cpu")[:, None, None], several is given
+# No `ABC`: a pickle makes an empty `Prediction`, and its state then says which subclass it is.
+class Prediction(PickledBySchema, Generic[_Values, _Stack]):
+    """The distribution of the coming time points, which `predict` returns.
 
+    Each value is (horizon, d_1, ..., d_K), or for labelled data an object of their kind. Several
+    values are stacked along a first axis; for a `Panel` they are a tuple of panels.
 
-class Prediction:
-    """The distribution of the coming time points. Each of them is (horizon, d_1, ..., d_K)."""
+    Example:
+        >>> prediction = tfm.predict(tfm.simulate(60, (4, 3)).x, horizon=2)
+        >>> low, high = prediction.interval(0.9)
+        >>> prediction.sample(100).shape
+        torch.Size([100, 2, 4, 3])
+    """
 
-    def __init__(self, fitted: Fitted, history: History, horizon: int, skipped: int) -> None:
-        """`skipped` empty time points lie between the history and the first step."""
-        self._fitted, self._history, self._skipped = fitted, history, skipped
-        ensemble = fitted.ensemble
-        self._means = ensemble.forecast(completed(ensemble, history), skipped + horizon)
-        self._floors = ensemble.floors(history)
-        self._warn_if_astray()
+    def __init__(self) -> None:
+        raise TypeError("Prediction is abstract; get one from predict")
 
     @property
-    def mean(self) -> Tensor:
+    def mean(self) -> _Values:
         """What `forecast` returns."""
-        return self._shaped(self._means)
+        mean: _Values = self._dressed(self._mean())
+        return mean
 
-    def quantile(self, q: float | Sequence[float] | ArrayLike) -> Tensor:
-        """The value that each cell stays under with probability `q`. Several add a first axis."""
-        levels, is_several = check_levels(q)
-        values = self._at_scores(sent(torch.special.ndtri(levels), self._means, torch.float32))
-        # A count is zero with at least the probability of one less its mean.
-        is_count = (self._floors == 0) & self._history.is_whole()
-        chance = widened(1 - self._means)
-        is_zero = is_count & (sent(levels, chance) < chance).to(is_count.device)
-        values = values.masked_fill(self._shaped(is_zero), 0)
-        return values if is_several else values[0]
+    @overload
+    def quantile(self, q: float) -> _Values: ...
+    @overload
+    def quantile(self, q: Sequence[float] | ArrayLike) -> _Stack: ...
+    def quantile(self, q: float | Sequence[float] | ArrayLike) -> Any:
+        """The value that each cell stays under with probability `q`.
 
-    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """`(low, high)`, between which each cell falls with probability `level`."""
+        Args:
+            q: A share above 0 and below 1, or several.
+
+        Returns:
+            One value, or a stack with one for each of `q`.
+
+        Example:
+            >>> tfm.predict(tfm.simulate(60, (4, 3)).x, horizon=2).quantile([0.1, 0.5, 0.9]).shape
+            torch.Size([3, 2, 4, 3])
+        """
+        given = q.tolist() if isinstance(q, Tensor | np.ndarray) else q
+        if not isinstance(given, Sequence):
+            return self._dressed(self._quantiles(_levels([given]))[0])
+        levels = _levels(given)
+        return self._dressed(self._quantiles(levels), "quantile", levels.tolist())
+
+    def interval(self, level: float = 0.95) -> tuple[_Values, _Values]:
+        """The central prediction interval of each cell.
+
+        Args:
+            level: The probability that a cell falls within it.
+
+        Returns:
+            `(low, high)`.
+
+        Example:
+            >>> low, high = tfm.predict(tfm.simulate(60, (4, 3)).x, horizon=2).interval(0.8)
+            >>> bool((low < high).all())
+            True
+        """
         tail = (1 - check_share(level, "level")) / 2
-        low, high = self.quantile([tail, 1 - tail])
+        low, high = map(self._dressed, self._quantiles(_levels([tail, 1 - tail])))
         return low, high
 
-    def sample(self, n: int, *, generator: torch.Generator | None = None) -> Tensor:
-        """(n, horizon, d_1, ..., d_K) paths, whose errors move together across series and steps."""
+    def sample(self, n: int, *, generator: torch.Generator | None = None) -> _Stack:
+        """Sample paths, whose errors move together across series and steps.
+
+        Args:
+            n: The number of paths.
+            generator: The source of random draws. By default torch's global state.
+
+        Returns:
+            A stack of `n` values.
+
+        Example:
+            >>> paths = tfm.predict(tfm.simulate(60, (4, 3)).x, horizon=2).sample(500)
+            >>> paths.sum((1, 2, 3)).shape  # The whole panel's total, in each path.
+            torch.Size([500])
+        """
         n, rng = check_int(n, "n", 1), Draws(generator).stream("paths")
-        guide = self._fitted.ensemble.guide_member
-        (count, steps), paths = self._means.shape, []
-        with computing_on(self._means.device):
-            response = guide.response(steps)
-            deviations = guide.error_variances(response).sqrt() + 1e-20
-            response = (response * guide.variance.sqrt())[:, None]
-            batch = max(_DRAWN_CELLS // (count * steps), 1)
-            for done in range(0, n, batch):
-                shocks = rng.standard_normal((min(batch, n - done), count, steps), np.float32)
-                errors = convolved(sent(shocks, response).movedim(0, 1), response, steps)
-                paths.append(
-                    self._at_scores(guide.rotation.out_of(errors).movedim(1, 0) / deviations)
-                )
-        return torch.cat(paths)
+        paths: _Stack = self._dressed(self._paths(n, rng), "draw", range(n))
+        return paths
 
     def __repr__(self) -> str:
-        horizon = self._means.shape[1] - self._skipped
-        return f"Prediction(horizon={horizon}, dims={self._fitted.form.dims})"
+        horizon, *dims = self._mean().shape
+        return f"Prediction(horizon={horizon}, dims={tuple(dims)})"
 
-    @functools.cached_property
-    def _sizes(self) -> Tensor:
-        fitted, history = self._fitted, self._history
-        late = silences(history.values) * ~fitted.ensemble.is_inert
+    @abc.abstractmethod
+    def _mean(self) -> Tensor:
+        """A new tensor, which the user may overwrite."""
+
+    @abc.abstractmethod
+    def _quantiles(self, levels: Tensor) -> Tensor:
+        """One value for each of the levels, which are in float64 on the host."""
+
+    @abc.abstractmethod
+    def _paths(self, n: int, rng: np.random.Generator) -> Tensor: ...
+
+    def _dressed(self, values: Tensor, axis: str = "", labels: Sequence[Any] = ()) -> Any:
+        """In the kind of the data. A stack comes with the name and labels of its first axis."""
+        return values
+
+
+class GaussianPrediction(Prediction):
+    """Each cell is normal. A subclass gives the two moments, and the errors of whole paths."""
+
+    _means: Tensor
+    _deviations: Tensor
+
+    def _mean(self) -> Tensor:
+        return self._means.clone()
+
+    def _quantiles(self, levels: Tensor) -> Tensor:
+        scores = sent(torch.special.ndtri(levels), self._means).view(-1, *[1] * self._means.ndim)
+        return self._means + scores * self._deviations
+
+    def _paths(self, n: int, rng: np.random.Generator) -> Tensor:
         with computing_on(self._means.device):
-            sizes = fitted.spread.sizes(fitted.ensemble, history, self._means, late)
-        (low, high), is_inert = self._range(), fitted.ensemble.is_inert
-        # A series that stood still in the fit, but has since moved, can move as far again.
-        sizes = sizes.where(~is_inert, high - low)
-        # One that has hardly been seen only looks still.
-        is_new = is_inert & ((~history.values.isnan()).sum(1, True) < _LEAST_VALUES)
-        usual = lower_median(sizes.masked_fill(is_inert, torch.nan), 0).nan_to_num(0)
-        return sizes.maximum(usual * is_new).where(low <= high, self._unseen())
+            return self._means + self._errors(n, rng)
 
-    def _unseen(self) -> Tensor:
-        """Of a series never seen, all that is known is how far apart the others lie."""
-        levels = self._fitted.ensemble.outlines[0].warp.level
-        return levels.std(correction=0) + self._fitted.ensemble.outlines[0].warp.scale
+    @abc.abstractmethod
+    def _errors(self, n: int, rng: np.random.Generator) -> Tensor: ...
 
-    def _range(self) -> tuple[Tensor, Tensor]:
-        low, high = self._history.extremes()
-        return low.minimum(self._fitted.lowest), high.maximum(self._fitted.highest)
 
-    def _at_scores(self, scores: Tensor) -> Tensor:
-        values = self._means + self._sizes * self._fitted.spread.standard(scores)
-        return self._shaped(values.maximum(self._floors))
-
-    def _shaped(self, rows: Tensor) -> Tensor:
-        ahead = rows[..., self._skipped :].mT.clone(memory_format=torch.contiguous_format)
-        return ahead.view(*ahead.shape[:-1], *self._fitted.form.dims)
-
-    def _warn_if_astray(self) -> None:
-        low, high = self._fitted.lowest, self._fitted.highest
-        for _ in range(2):
-            room = _STRAY * (high - low)
-            is_near = (self._means >= low - room) & (self._means <= high + room)
-            astray = ~is_near & ~self._fitted.ensemble.is_inert
-            if not astray.any():
-                return
-            low, high = self._range()
-        step = max(int(astray.any(0).byte().argmax()) - self._skipped, 0) + 1
-        warn(
-            f"the forecast of {int(astray.any(1).sum())} series grows to over {_STRAY} times the "
-            f"range of their history, from step {step} on, and may be exploding; shorten the "
-            "horizon, or check the covariates"
-        )
+def _levels(shares: Sequence[object]) -> Tensor:
+    """On the host, since float32 cannot tell a level near 1 from 1."""
+    checked = [check_share(share, "q") for share in shares]
+    return torch.tensor(checked, dtype=torch.float64, device="cpu")

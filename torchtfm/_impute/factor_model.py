@@ -8,16 +8,14 @@ from torch import Tensor
 from torchtfm._base.context import computing_on
 from torchtfm._base.progress import Progress
 from torchtfm._estimation.diagnostics import warn_of_sparse_times
+from torchtfm._factor.inputs import normalized_by, open_for, seasonal_means_by_member
 from torchtfm._factor.missing.gaussian import GapModel, weigh
-from torchtfm._factor.transform import cycles_by_member, normalized_by, open_for
+from torchtfm._impute import tuning
 from torchtfm._model import FactorModel
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
-from torchtfm._timeseries.seasonality.blockwise import cycles_at
-
-_FOLDS = 4
-_STANDARD_ERRORS = 3
+from torchtfm._timeseries.seasonality.blockwise import means_at
 
 
 def fill_by_model(x: SeriesLike, model: FactorModel, offset: int, progress: bool | None) -> Tensor:
@@ -32,8 +30,8 @@ def fill_by_model(x: SeriesLike, model: FactorModel, offset: int, progress: bool
                 slopes = _slopes(data.series, weighed)
             common = data.series.collect(lambda b: weighed.common(b.centred()), raw.slab_length())
             values = data.restored(common * slopes[:, None])
-            if cycles := cycles_by_member(model, raw):
-                values = values + cycles_at(cycles, offset + raw.source.offset, raw.source.length)
+            if cycles := seasonal_means_by_member(model, raw):
+                values = values + means_at(cycles, offset + raw.source.offset, raw.source.length)
             filled = filled.where(~filled.isnan(), values)
             warn_of_sparse_times(raw, model.rank)
         else:
@@ -48,12 +46,16 @@ def _slopes(series: Series, model: GapModel) -> Tensor:
     """
     longest = series.slab_length()
     (missed,) = series.total(lambda b: [b.x.isnan().sum(1, dtype=b.x.dtype)], longest=longest)
-    turn = ((missed > 0).flatten(1).cumsum(1) % _FOLDS).view_as(missed).where(missed > 0, -1)
+    turn = (
+        ((missed > 0).flatten(1).cumsum(1) % tuning.CALIBRATION_FOLDS)
+        .view_as(missed)
+        .where(missed > 0, -1)
+    )
 
     def terms(block: Block) -> list[Tensor]:
         centred = block.centred()
         predicted = torch.zeros_like(centred)
-        for fold in range(_FOLDS):
+        for fold in range(tuning.CALIBRATION_FOLDS):
             is_out = (turn == fold)[:, None]
             predicted += is_out * model.common(centred.masked_fill(is_out, torch.nan))
         errors = centred - predicted
@@ -64,5 +66,5 @@ def _slopes(series: Series, model: GapModel) -> Tensor:
     excess = products / squares
     freedom = series.n_times - missed - 1
     variance = (errors - excess * products).clamp_min(0) / freedom / squares
-    kept = (1 - _STANDARD_ERRORS**2 * variance / excess.square()).clamp_min(0)
+    kept = (1 - tuning.SLOPE_STANDARD_ERRORS**2 * variance / excess.square()).clamp_min(0)
     return (1 + kept * excess).where(freedom >= 10, 1).nan_to_num(1).clamp(0, 10)

@@ -5,22 +5,20 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchtfm._impute import tuning
 from torchtfm._timeseries.parts import count_by_series, in_parts
 
 SHORT, LONG, BLACKOUT = KINDS = range(3)
 
-_REACH = 2
-_BLACKOUT_SHARE = 0.9
 
-
-def gap_kinds(seen: Tensor) -> Tensor:
+def gap_kinds(observed: Tensor) -> Tensor:
     """For each cell: is nearly every series missing then, or else is its own seen close by?"""
-    is_near = seen.clone()
-    for lag in range(1, _REACH + 1):
-        is_near[:, lag:] |= seen[:, :-lag]
-        is_near[:, :-lag] |= seen[:, lag:]
-    kinds = torch.full_like(seen, LONG, dtype=torch.uint8).masked_fill_(is_near, SHORT)
-    return kinds.masked_fill_(blackouts(seen), BLACKOUT)
+    is_near = observed.clone()
+    for lag in range(1, tuning.SHORT_GAP_REACH + 1):
+        is_near[:, lag:] |= observed[:, :-lag]
+        is_near[:, :-lag] |= observed[:, lag:]
+    kinds = torch.full_like(observed, LONG, dtype=torch.uint8).masked_fill_(is_near, SHORT)
+    return kinds.masked_fill_(blackouts(observed), BLACKOUT)
 
 
 @in_parts
@@ -29,6 +27,6 @@ def by_kind(kinds: Tensor, values: Tensor) -> Tensor:
     return values[kinds.long()]
 
 
-def blackouts(seen: Tensor) -> Tensor:
+def blackouts(observed: Tensor) -> Tensor:
     """The times at which nearly all series are missing."""
-    return count_by_series(seen.T)[:, 0] <= (1 - _BLACKOUT_SHARE) * seen.any(1).sum()
+    return count_by_series(observed.T)[:, 0] <= (1 - tuning.BLACKOUT_SHARE) * observed.any(1).sum()

@@ -7,37 +7,36 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.devices import sent
+from torchtfm._impute import tuning
 from torchtfm._impute.gap_kinds import BLACKOUT, KINDS, blackouts, gap_kinds
-from torchtfm._impute.masked_panel import Gappy
-from torchtfm._impute.stacking import Floats, blend_weights
+from torchtfm._impute.masked_panel import MaskedPanel
+from torchtfm._impute.stacking import Floats, stacking_weights
 from torchtfm._timeseries.parts import count_by_series, in_parts
 
-_SHARES = 0.03, 0.1  # Of the observed cells, for a large panel and for a small one.
-_ENOUGH = 30_000
 _MOST_JUDGED = 1 << 16
-_LEAST_KEPT = 0.4
-_TRIES = 20
-_TRIES_IN_PLACE = 5
-_BLOCKS = 20  # Stretches of one series that are taken to err independently.
-_RARE = 0.02
+_TRIES, _TRIES_IN_PLACE = 20, 5
 
 
 class Holdout:
     """Values and errors are small host arrays, with one entry for each cell that is judged."""
 
-    def __init__(self, panel: Gappy, rng: np.random.Generator) -> None:
-        length = panel.seen.shape[1]
-        held = _choose(panel.seen, panel.period, rng) & (panel.units.scale > 0)
-        self.kept = panel.seen & ~held
+    def __init__(self, panel: MaskedPanel, rng: np.random.Generator) -> None:
+        length = panel.observed.shape[1]
+        held = _choose(panel.observed, panel.period, rng) & (panel.box_cox.scale > 0)
+        self.kept = panel.observed & ~held
         cells = held.flatten().nonzero()[:, 0]
         self.cells = cells[:: 1 + len(cells) // _MOST_JUDGED].clone()
-        self.truth = self.values(panel.units.linear(panel.z))
+        self.truth = self.values(panel.box_cox.linear(panel.z))
         self.series, self.times = np.divmod(self.cells.numpy(force=True), length)
         self.kinds = gap_kinds(self.kept).flatten()[self.cells].numpy(force=True)
-        stretches = self.series * _BLOCKS + self.times * _BLOCKS // length
+        stretches = (
+            self.series * tuning.BLOCKS_PER_SERIES + self.times * tuning.BLOCKS_PER_SERIES // length
+        )
         # In a blackout all series miss the same news.
         self.blocks = np.where(self.kinds == BLACKOUT, self.times, stretches)
-        self._common = [k for k in KINDS if np.sum(self.kinds == k) > _RARE * len(self.kinds)]
+        self._common = [
+            k for k in KINDS if np.sum(self.kinds == k) > tuning.RARE_KIND * len(self.kinds)
+        ]
 
     def values(self, rows: Tensor) -> Floats:
         return rows.take(self.cells).numpy(force=True).astype(np.float64)
@@ -54,16 +53,19 @@ class Holdout:
         stacked, weights = np.stack(errors), []
         for kind, prior in zip(KINDS, priors, strict=True):
             chosen = (self.kinds == kind) | (kind not in self._common)
-            weights.append(blend_weights(stacked[:, chosen], self.blocks[chosen], prior))
+            weights.append(stacking_weights(stacked[:, chosen], self.blocks[chosen], prior))
         return np.stack(weights)
 
 
-def _choose(seen: Tensor, period: int, rng: np.random.Generator) -> Tensor:
+def _choose(observed: Tensor, period: int, rng: np.random.Generator) -> Tensor:
     """Copies of the gaps, moved in time by whole seasons, and thinned."""
-    (n_series, length), counts = seen.shape, count_by_series(seen)
-    gaps = ~seen & (counts > 0)
-    wanted = int(counts.sum()) * min(max(_SHARES[0], _ENOUGH / seen.numel()), _SHARES[1])
-    held, n_held = torch.zeros_like(seen), 0
+    (n_series, length), counts = observed.shape, count_by_series(observed)
+    gaps = ~observed & (counts > 0)
+    wanted = int(counts.sum()) * min(
+        max(tuning.HELD_OUT_SHARES[0], tuning.ENOUGH_HELD_OUT / observed.numel()),
+        tuning.HELD_OUT_SHARES[1],
+    )
+    held, n_held = torch.zeros_like(observed), 0
     for attempt in range(_TRIES):
         # Gaps that are few, or that come with the season, must go further afield, and multiply.
         is_short = attempt >= _TRIES_IN_PLACE
@@ -71,10 +73,10 @@ def _choose(seen: Tensor, period: int, rng: np.random.Generator) -> Tensor:
         shift = step * int(rng.uniform(0.1, 0.9) * length / step + 0.5)
         moved = (gaps | held if is_short else gaps).roll(shift, 1)
         moved = moved.roll(int(rng.integers(n_series)), 0) if is_short else moved
-        free = moved & seen & ~held
+        free = moved & observed & ~held
         share = min(wanted / 2, wanted - n_held) / max(int(free.count_nonzero()), 1)
         more = held | (free & _some_runs(moved, counts, share, rng))
-        held = more.where(counts - count_by_series(more) >= _LEAST_KEPT * counts, held)
+        held = more.where(counts - count_by_series(more) >= tuning.LEAST_KEPT * counts, held)
         n_held = int(held.count_nonzero())
         if n_held > 0.8 * wanted:
             break

@@ -14,11 +14,11 @@ from torchtfm._estimation.options import Options, check_keywords
 from torchtfm._impute.draws import gap_draws
 from torchtfm._impute.factor_model import fill_by_model
 from torchtfm._impute.filler import fillers
-from torchtfm._impute.masked_panel import Gappy
+from torchtfm._impute.masked_panel import MaskedPanel
 from torchtfm._model import FactorModel, check_model
 from torchtfm._series.draws import Draws
 from torchtfm._series.source import SeriesLike
-from torchtfm._timeseries.seasonality.detection import Seasons
+from torchtfm._timeseries.seasonality.periods import Seasons
 
 
 @never_compiled
@@ -58,7 +58,7 @@ def impute(
     if not x.isnan().any():
         return x.clone()
     with working(x, "impute", progress) as bar:
-        panel = Gappy.of(x, periods)
+        panel = MaskedPanel.of(x, periods)
         fills = [filler.fill() for filler in fillers(panel, draws, bar)]
         return panel.restored(torch.stack(fills).mean(0), x)
 
@@ -85,7 +85,7 @@ def sample_gaps(
     if not x.isnan().any():
         return result
     with working(x, "sample_gaps", progress) as bar:
-        panel, rng = Gappy.of(x, periods), draws.stream("deviations")
+        panel, rng = MaskedPanel.of(x, periods), draws.stream("deviations")
         sources = [gap_draws(panel, filler, rng) for filler in fillers(panel, draws, bar)]
         for index, source in zip(range(n_draws), itertools.cycle(sources), strict=False):
             result[index] = panel.restored(next(source), x)

@@ -1,4 +1,4 @@
-"""A user's series with gaps, made ready to be filled."""
+"""A series with gaps, as a transformed matrix and a mask."""
 
 from __future__ import annotations
 
@@ -6,25 +6,26 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchtfm._timeseries.scaling import Units, units_of
-from torchtfm._timeseries.seasonality.detection import Search, detect_seasons
+from torchtfm._timeseries.box_cox import RescaledBoxCox
+from torchtfm._timeseries.seasonality.detection import detect_seasons
+from torchtfm._timeseries.seasonality.periods import Search
 
 
-class Gappy(NamedTuple):
+class MaskedPanel(NamedTuple):
     z: Tensor  # (series, T), and zero in the gaps.
-    seen: Tensor
+    observed: Tensor
     dims: tuple[int, ...]
     seasons: tuple[int, ...]
-    units: Units
+    box_cox: RescaledBoxCox
 
     @classmethod
-    def of(cls, x: Tensor, seasons: tuple[int, ...] | Search) -> Gappy:
+    def of(cls, x: Tensor, seasons: tuple[int, ...] | Search) -> MaskedPanel:
         """From (T, d_1, ..., d_K)."""
         seasons = detect_seasons(x, seasons) if isinstance(seasons, Search) else seasons
         rows, dims = x.flatten(1).T.contiguous(), tuple(x.shape[1:])
-        seen = ~rows.isnan()
-        units = units_of(rows, seen, dims, seasons)
-        return cls(units.of(rows), seen, dims, seasons, units)
+        observed = ~rows.isnan()
+        box_cox = RescaledBoxCox.fit(rows, observed, dims, seasons)
+        return cls(box_cox.forward(rows), observed, dims, seasons, box_cox)
 
     @property
     def period(self) -> int:
@@ -32,12 +33,12 @@ class Gappy(NamedTuple):
 
     def is_placed(self) -> Tensor:
         """(series, 1): whether something was seen in each of the rows that a series lies in."""
-        seen = self.seen.any(1).view(*self.dims, 1)
-        placed = seen.new_ones(seen.shape)
+        observed = self.observed.any(1).view(*self.dims, 1)
+        placed = observed.new_ones(observed.shape)
         for mode in range(len(self.dims)):
-            placed &= seen.any([axis for axis in range(seen.ndim) if axis != mode], True)
+            placed &= observed.any([axis for axis in range(observed.ndim) if axis != mode], True)
         return placed.view(-1, 1)
 
     def restored(self, linear: Tensor, x: Tensor) -> Tensor:
         """`x`, with its gaps taken from a fill in linear units."""
-        return x.where(~x.isnan(), self.units.values(linear).T.reshape(x.shape)).contiguous()
+        return x.where(~x.isnan(), self.box_cox.values(linear).T.reshape(x.shape)).contiguous()

@@ -1,4 +1,4 @@
-"""Weights for several fills, from their errors on held-out cells."""
+"""Stacking (Breiman, 1996): weights for several fills, from their errors on held-out cells."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 
 
-def blend_weights(errors: Floats, blocks: NDArray[np.int64], prior: Floats) -> Floats:
-    """The mixture of the (fills, cells) `errors` with the least square, drawn towards `prior`.
+def stacking_weights(errors: Floats, blocks: NDArray[np.int64], prior: Floats) -> Floats:
+    """The w on the simplex that minimises `|w' errors|^2 + ridge |w - prior|^2`, rescaled.
 
-    Cells of one block err together, so the fewer blocks carry the error, the more the prior counts.
+    `errors` is (fills, cells). Cells of one block err together, so the fewer blocks carry the
+    error, the larger the ridge.
     """
     mass = np.bincount(blocks, np.square(prior @ errors))
     if not mass.any():
@@ -24,8 +25,10 @@ def blend_weights(errors: Floats, blocks: NDArray[np.int64], prior: Floats) -> F
     ridge = np.square(mass / mass.sum()).sum() + 1e-6
     # A fill that the prior leaves out must earn its place by more than one standard error.
     best = errors[products.diagonal().argmin()]
-    doubts = np.array([np.linalg.norm(np.bincount(blocks, (row - best) * best)) for row in errors])
-    linear = ridge * prior - (prior == 0) * doubts / least
+    standard_errors = np.array(
+        [np.linalg.norm(np.bincount(blocks, (row - best) * best)) for row in errors]
+    )
+    linear = ridge * prior - (prior == 0) * standard_errors / least
     return _on_simplex(products / least + ridge * np.eye(len(prior)), linear)
 
 

@@ -1,4 +1,4 @@
-"""Stochastic EM for one view: learn the field from a completed panel, then draw its gaps anew."""
+"""Stochastic EM (Celeux and Diebolt, 1985) for the Gaussian process of one folding."""
 
 from __future__ import annotations
 
@@ -9,55 +9,49 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from torchtfm._impute.foldings import View
-from torchtfm._impute.spectral_gp import Field
-from torchtfm._impute.stopping import Effort
+from torchtfm._impute import tuning
+from torchtfm._impute.foldings import Folding
+from torchtfm._impute.spectral_gp import SpectralGP
 from torchtfm._timeseries.parts import in_parts
 
-_FIRST_DIRECTIONS = 4
-_MOST_DIRECTIONS = 256
-# A round starts from the last one's answer, but a deviation starts from nothing.
-_DRAW = Effort(13, 0.04)
-_MEAN = Effort(10, 0.04)
-_DEVIATION = Effort(40, 0.002)
 
+class StochasticEM:
+    """Each round fits the process to a completed panel, and then draws the gaps anew from it.
 
-class Chain:
-    """Takes and gives (series, T) panels, of which the field explains all but `profile`.
-
+    It takes and gives (series, T) panels, of which the process explains all but `seasonal`.
     A panel that it gives is overwritten by the next call.
     """
 
-    def __init__(self, view: View, start: Tensor, profile: Tensor, rng: Generator) -> None:
+    def __init__(self, folding: Folding, start: Tensor, seasonal: Tensor, rng: Generator) -> None:
         """Overwrites `start`."""
-        self._view, self._length, self._rng = view, start.shape[1], rng
-        self._offset = start.new_zeros(len(start), 1) if view.learns_cycles else profile
-        self._draw = view.laid_out(start.sub_(self._offset))
+        self._folding, self._length, self._rng = folding, start.shape[1], rng
+        self._offset = start.new_zeros(len(start), 1) if folding.has_cycle_mode else seasonal
+        self._draw = folding.laid_out(start.sub_(self._offset))
         self._mean, self._gaps = self._draw.clone(), torch.ones_like(self._draw)
 
     @functools.cached_property
-    def _field(self) -> Field:
-        return Field(self._draw, self._view.care)
+    def _gp(self) -> SpectralGP:
+        return SpectralGP(self._draw, self._folding.regularization)
 
-    def observe(self, z: Tensor, seen: Tensor) -> None:
-        for gaps, draw, mean, known, offset, is_seen in self._view.aligned(
-            [self._gaps, self._draw, self._mean], [z, self._offset.expand_as(z), seen]
+    def observe(self, z: Tensor, observed: Tensor) -> None:
+        for gaps, draw, mean, known, offset, is_observed in self._folding.aligned(
+            [self._gaps, self._draw, self._mean], [z, self._offset.expand_as(z), observed]
         ):
-            gaps.copy_(~is_seen)
-            torch.where(is_seen, known, draw.add_(offset), out=draw).sub_(offset)
-            torch.where(is_seen, draw, mean, out=mean)
+            gaps.copy_(~is_observed)
+            torch.where(is_observed, known, draw.add_(offset), out=draw).sub_(offset)
+            torch.where(is_observed, draw, mean, out=mean)
 
     def warm_up(self) -> None:
         """A round with few directions and no draw, so that a poor start does not teach itself."""
-        self._learn(_FIRST_DIRECTIONS)
-        self._mean.copy_(self._field.settle(self._draw, self._gaps, _DRAW))
+        self._maximize(tuning.FIRST_DIRECTIONS)
+        self._mean.copy_(self._gp.condition(self._draw, self._gaps, tuning.WARM_SOLVE))
 
     def advance(self) -> Tensor:
-        """One round. Gives the conditional mean under the field that it learnt."""
-        self._learn(_MOST_DIRECTIONS)
-        self._field.settle(self._draw, self._gaps, _DRAW, self._rng)
-        self._field.settle(self._mean, self._gaps, _MEAN)
-        return self._view.as_rows(self._mean, self._length, self._field.scratch).add_(self._offset)
+        """One round. Gives the conditional mean under the process that it fitted."""
+        self._maximize(tuning.MOST_DIRECTIONS)
+        self._gp.condition(self._draw, self._gaps, tuning.WARM_SOLVE, self._rng)
+        self._gp.condition(self._mean, self._gaps, tuning.MEAN_SOLVE)
+        return self._folding.as_rows(self._mean, self._length, self._gp.scratch).add_(self._offset)
 
     def variance(self) -> Tensor:
         """Each series' conditional variance, averaged over its gaps."""
@@ -66,25 +60,25 @@ class Chain:
         )
         return _squared_distance(draw, mean) / gaps.sum(1, True).clamp_min(1)
 
-    def deviations(self, seen: Tensor, rng: Generator) -> Iterator[Tensor]:
-        """Endless independent draws, less their mean, given the cells `seen`."""
+    def deviations(self, observed: Tensor, rng: Generator) -> Iterator[Tensor]:
+        """Endless independent draws, less their mean, given the cells `observed`."""
         gaps = torch.ones_like(self._gaps)
-        for part, is_seen in self._view.aligned([gaps], [seen]):
-            part.copy_(~is_seen)
-        self._field.aim(gaps, rng)
+        for part, is_observed in self._folding.aligned([gaps], [observed]):
+            part.copy_(~is_observed)
+        self._gp.precondition(gaps, rng)
         while True:
-            drawn = self._field.settle(torch.zeros_like(gaps), gaps, _DEVIATION, rng)
-            yield self._view.as_rows(drawn, self._length, self._field.scratch)
+            drawn = self._gp.condition(torch.zeros_like(gaps), gaps, tuning.COLD_SOLVE, rng)
+            yield self._folding.as_rows(drawn, self._length, self._gp.scratch)
 
-    def _learn(self, directions: int) -> None:
-        if self._view.learns_cycles:
+    def _maximize(self, directions: int) -> None:
+        if self._folding.has_cycle_mode:
             # The data were centred on the cells seen, which misplaces a series that starts late.
             shift = self._draw.view(len(self._offset), -1).mean(1, True)
             self._offset = self._offset + shift
             for data in (self._draw, self._mean):
                 data.view(len(shift), -1).sub_(shift)
-        self._field.learn(self._draw, self._gaps, directions)
-        self._field.aim(self._gaps, self._rng)
+        self._gp.fit(self._draw, self._gaps, directions)
+        self._gp.precondition(self._gaps, self._rng)
 
 
 @in_parts

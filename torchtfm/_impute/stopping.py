@@ -1,4 +1,4 @@
-"""When the gap filler's solver stops, decided without holding a GPU up at every step."""
+"""When conjugate gradients stop, decided without holding a GPU up at every step."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 
-class Effort(NamedTuple):
+class CGTolerance(NamedTuple):
     most_steps: int
     small_move: float  # As a share of the largest squared step.
 
@@ -20,21 +20,21 @@ class Stopper:
     ended. Steps past the end must be void, by `is_open`, so they change no answer.
     """
 
-    def __init__(self, effort: Effort) -> None:
-        self._effort, self._first_look = effort, 2
+    def __init__(self, tolerance: CGTolerance) -> None:
+        self._tolerance, self._first_look = tolerance, 2
 
     def steps(self, like: Tensor) -> Iterator[None]:
         self._largest_move, self._needed = like.new_zeros(()), like.new_ones(())
         self.is_open = self._needed > 0
-        for step in range(1, self._effort.most_steps + 1):
+        for step in range(1, self._tolerance.most_steps + 1):
             yield
             if (like.is_cpu or step >= self._first_look) and (needed := int(self._needed)) <= step:
                 self._first_look = needed
                 return
-        self._first_look = self._effort.most_steps
+        self._first_look = self._tolerance.most_steps
 
     def record(self, move: Tensor) -> None:
         """The square of the step just made."""
         self._largest_move = self._largest_move.maximum(move)
-        self.is_open = move > self._effort.small_move * self._largest_move
+        self.is_open = move > self._tolerance.small_move * self._largest_move
         self._needed += self.is_open

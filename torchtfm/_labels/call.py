@@ -5,48 +5,53 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchtfm._base.checks import check_int
 from torchtfm._base.naming import naming
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.mapping import factor_shape
-from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._labels.covariates import covariate_table
 from torchtfm._labels.kinds import taken_apart
 from torchtfm._labels.matching import axes_of, factor_axes, loadings_for, matched
 from torchtfm._labels.timing import Timing
-from torchtfm._model import CentredModel, FactorModel
-from torchtfm._timeseries.seasonality.detection import Search, check_seasons
+from torchtfm._model import FactorModel, labelling_of
+from torchtfm._timeseries.seasonality.periods import Search, check_seasons
 
-# Functions, methods and rules that take one row to be one step after the last.
-_LAGGED = frozenset(
-    {"tipup", "topup", "itipup", "itopup", "whitened", "ratio", "ic", "contrast"}
-    | {"fit_dynamics", "forecast", "predict", "backtest", "sample_gaps", "tensor_ar"}
-)
+
+class Traits(NamedTuple):
+    """What a function does with time, as declared where it is wrapped."""
+
+    counts_steps: bool | Callable[[Call], bool] = False  # It takes one row to be one step.
+    looks_ahead: bool = False  # Its `horizon` lies after the data.
 
 
 class Call:
     def __init__(
-        self, function: Callable[..., Any], args: tuple[Any, ...], keywords: dict[str, Any]
+        self,
+        function: Callable[..., Any],
+        traits: Traits,
+        args: tuple[Any, ...],
+        keywords: dict[str, Any],
     ) -> None:
         self._function, self._parameters = function, _signature(function).parameters
+        self._traits = traits
         try:
             bound = _signature(function).bind(*args, **keywords)
         except TypeError as error:
             raise TypeError(f"{function.__name__}() {error}") from None
         self._arguments = dict(zip(bound.arguments, args, strict=False)) | keywords
-        if self._given("batch_dims"):
+        if self.given("batch_dims"):
             raise ValueError("labelled data are one series, so batch_dims must be 0")
 
-        name, self.model = next(iter(self._parameters)), self._given("model")
+        name, self.model = next(iter(self._parameters)), self.given("model")
         self.data = taken_apart(self._arguments[name], name)
         if known := axes_of(self.model):
             if name == "factors" and isinstance(self.model, FactorModel | CPModel):
                 known = factor_axes(known.modes, factor_shape(self.model))
             self.data = matched(self.data, known)
         self._arguments[name] = self.data.values
-        self.timing = Timing(self.data, _fitted_timeline(self.model))
+        self.timing = Timing(self.data, labelling_of(self.model).timeline)
         self.covariate_names: tuple[Any, ...] | None = None
 
     def run(self) -> Any:
@@ -59,8 +64,8 @@ class Call:
     @functools.cached_property
     def coming(self) -> Any:
         """The times of the horizon."""
-        horizon = self._given("horizon")
-        if horizon is None or self._function.__name__ == "backtest":
+        horizon = self.given("horizon")
+        if horizon is None or not self._traits.looks_ahead:
             return []
         return self.timing.following(check_int(horizon, "horizon", 1))
 
@@ -70,11 +75,11 @@ class Call:
             arguments["offset"] = timing.offset()
         if self._counts_steps():
             timing.warn_if_uneven(self._function.__name__)
-        seasons = self._given("seasons")
+        seasons = self.given("seasons")
         if self.model is None and isinstance(seasons, str) and seasons == "auto" and timing.own:
             arguments["seasons"] = Search(timing.own.likely_seasons())
-        if self._given("covariates") is not None:
-            known = self.model._labelling.covariates if isinstance(self.model, Dynamics) else None
+        if self.given("covariates") is not None:
+            known = labelling_of(self.model).covariates
             arguments["covariates"], self.covariate_names = covariate_table(
                 arguments["covariates"], self.data, self.coming, known
             )
@@ -83,29 +88,21 @@ class Call:
         takes_flag = {"allow_missing", "options"} & self._parameters.keys()
         if self.data.has_absent_series and takes_flag:
             self._arguments.setdefault("allow_missing", True)
-        if isinstance(start := self._given("start"), FactorModel):
+        if isinstance(start := self.given("start"), FactorModel):
             self._arguments["start"] = loadings_for(self.data.axes, "x", start, "start")
 
     def _counts_steps(self) -> bool:
-        name = self._function.__name__.removesuffix("_rank")
-        named = [name, self._given("method"), self._given("rank")]
-        if _LAGGED.intersection(word for word in named if isinstance(word, str)):
+        counts = self._traits.counts_steps
+        if counts(self) if callable(counts) else counts:
             return True
-        if (self.model is None and name == "impute") or (name == "cp" and self._given("lags")):
-            return True
-        if self.model is None and self._given("seasons") is not None:
-            return bool(check_seasons(self._given("seasons"), len(self.data.times)))
+        if self.model is None and self.given("seasons") is not None:
+            return bool(check_seasons(self.given("seasons"), len(self.data.times)))
         return bool(getattr(self.model, "seasons", ()))
 
-    def _given(self, name: str) -> Any:
+    def given(self, name: str) -> Any:
+        """An argument or its default. It is None if the function has no such parameter."""
         default = self._parameters[name].default if name in self._parameters else None
         return self._arguments.get(name, default)
 
 
 _signature = functools.cache(inspect.signature)
-
-
-def _fitted_timeline(model: object) -> tuple[Any, ...] | None:
-    if isinstance(model, Dynamics):
-        return model._labelling.timeline
-    return model._timeline if isinstance(model, CentredModel) else None

@@ -8,6 +8,7 @@ import functools
 from torchtfm._evaluation.backtest import backtest as _backtest
 from torchtfm._factor import rolling
 from torchtfm._factor.cp.estimation import cp as _cp
+from torchtfm._factor.fit import METHODS, RULES
 from torchtfm._factor.fit import fit as _fit
 from torchtfm._factor.inference.standard_errors import standard_errors as _standard_errors
 from torchtfm._factor.loadings import alternating, averaging, projection, robust
@@ -19,56 +20,64 @@ from torchtfm._factor.summary import summary as _summary
 from torchtfm._factor.transform import explained_variance as _explained_variance
 from torchtfm._factor.transform import reconstruct as _reconstruct
 from torchtfm._factor.transform import transform as _transform
-from torchtfm._forecast.predict import fit_dynamics as _fit_dynamics
+from torchtfm._forecast.ensemble.fit import fit_dynamics as _fit_dynamics
 from torchtfm._forecast.predict import forecast as _forecast
 from torchtfm._forecast.predict import predict as _predict
 from torchtfm._forecast.tensor_ar.fit import tensor_ar as _tensor_ar
 from torchtfm._impute.impute import impute as _impute
 from torchtfm._impute.impute import sample_gaps as _sample_gaps
 from torchtfm._labels import results
+from torchtfm._labels.call import Call
 from torchtfm._labels.matching import axes_of, loadings_for
 from torchtfm._labels.wrapper import labelled
 from torchtfm._model import FactorModel
 from torchtfm._timeseries import regression
 
-fit = labelled(_fit, results.as_model)
+
+def _names_lags(call: Call) -> bool:
+    """Whether the method or the rank rule that a call names rests on lags."""
+    named = (METHODS, call.given("method")), (RULES, call.given("rank"))
+    return any(isinstance(n, str) and n in known and known[n].uses_lags for known, n in named)
+
+
+fit = labelled(_fit, results.as_model, counts_steps=_names_lags)
 iterative_projection = labelled(projection.iterative_projection, results.as_model)
 pre_averaging = labelled(averaging.pre_averaging, results.as_model)
 max_ratio = labelled(averaging.max_ratio, results.as_model)
 full_sum = labelled(averaging.full_sum, results.as_model)
 hosvd = labelled(alternating.hosvd, results.as_model)
 hooi = labelled(alternating.hooi, results.as_model)
-tipup = labelled(alternating.tipup, results.as_model)
-topup = labelled(alternating.topup, results.as_model)
-itipup = labelled(alternating.itipup, results.as_model)
-itopup = labelled(alternating.itopup, results.as_model)
-whitened = labelled(_whitened, results.as_model)
+tipup = labelled(alternating.tipup, results.as_model, counts_steps=True)
+topup = labelled(alternating.topup, results.as_model, counts_steps=True)
+itipup = labelled(alternating.itipup, results.as_model, counts_steps=True)
+itopup = labelled(alternating.itopup, results.as_model, counts_steps=True)
+whitened = labelled(_whitened, results.as_model, counts_steps=True)
 huber = labelled(robust.huber, results.as_model)
 truncated = labelled(robust.truncated, results.as_model)
 pairwise = labelled(_pairwise, results.as_model)
-cp = labelled(_cp, results.as_model)
+cp = labelled(_cp, results.as_model, counts_steps=lambda call: bool(call.given("lags")))
 
 bootstrap_rank = labelled(bootstrap.bootstrap_rank, results.as_it_is)
-ratio_rank = labelled(spectral.ratio_rank, results.as_it_is)
-ic_rank = labelled(spectral.ic_rank, results.as_it_is)
-contrast_rank = labelled(contrast.contrast_rank, results.as_it_is)
+ratio_rank = labelled(spectral.ratio_rank, results.as_it_is, counts_steps=True)
+ic_rank = labelled(spectral.ic_rank, results.as_it_is, counts_steps=True)
+contrast_rank = labelled(contrast.contrast_rank, results.as_it_is, counts_steps=True)
 validation_rank = labelled(validation.validation_rank, results.as_it_is)
 
 transform = labelled(_transform, results.as_factors)
-rolling_factors = labelled(rolling.rolling_factors, results.as_factors)
+rolling_factors = labelled(rolling.rolling_factors, results.as_factors, counts_steps=_names_lags)
 reconstruct = labelled(_reconstruct, results.as_reconstruction)
 explained_variance = labelled(_explained_variance, results.as_it_is)
 summary = labelled(_summary, results.as_report)
 standard_errors = labelled(_standard_errors, results.as_report)
 regress_out = labelled(regression.regress_out, results.as_series)
-impute = labelled(_impute, results.as_series)
-sample_gaps = labelled(_sample_gaps, results.as_draws)
+impute = labelled(_impute, results.as_series, counts_steps=lambda call: call.model is None)
+sample_gaps = labelled(_sample_gaps, results.as_draws, counts_steps=True)
 
-fit_dynamics = labelled(_fit_dynamics, results.as_dynamics)
-tensor_ar = labelled(_tensor_ar, results.as_model)
-forecast = labelled(_forecast, results.as_forecast)
-predict = labelled(_predict, results.as_prediction)
-backtest = labelled(_backtest, results.as_it_is)
+fit_dynamics = labelled(_fit_dynamics, results.as_model, counts_steps=True)
+tensor_ar = labelled(_tensor_ar, results.as_model, counts_steps=True)
+forecast = labelled(_forecast, results.as_forecast, counts_steps=True, looks_ahead=True)
+predict = labelled(_predict, results.as_prediction, counts_steps=True, looks_ahead=True)
+backtest = labelled(_backtest, results.as_it_is, counts_steps=True)
 
 
 @functools.wraps(_align)

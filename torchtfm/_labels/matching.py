@@ -12,9 +12,8 @@ from torch import Tensor
 
 from torchtfm._base.checks import listing
 from torchtfm._base.devices import sent
-from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._labels.labelled import Axes, Labelled
-from torchtfm._model import CentredModel, FactorModel, default_modes
+from torchtfm._model import FactorModel, default_modes, labelling_of
 from torchtfm._readers.mode_labels import folded
 
 _FACTOR = "_factor"
@@ -22,10 +21,10 @@ _MOST_TRIED_ORDERS = 720
 
 
 def axes_of(model: object) -> Axes | None:
-    if not isinstance(model, CentredModel | Dynamics) or model.labels is None:
+    modes, labels, *_ = labelling_of(model)
+    if labels is None:
         return None
-    modes = model.modes or default_modes(len(model.labels))
-    return Axes(tuple(modes), tuple(map(tuple, model.labels)))
+    return Axes(tuple(modes or default_modes(len(labels))), tuple(map(tuple, labels)))
 
 
 def factor_axes(modes: Sequence[Any], rank: Sequence[int]) -> Axes:

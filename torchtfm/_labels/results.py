@@ -9,16 +9,15 @@ from torch import Tensor
 
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._factor.summary import Summary
-from torchtfm._forecast.ensemble.dynamics import Dynamics, Labelling
+from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.prediction import Prediction
-from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._labels.call import Call
 from torchtfm._labels.labelled import Layers
 from torchtfm._labels.matching import axes_of, factor_axes, numbered_axes
 from torchtfm._labels.prediction import LabelledPrediction
-from torchtfm._model import CentredModel
+from torchtfm._model import CentredModel, Labelling
 
-_Model = TypeVar("_Model", bound=CentredModel)
+_Model = TypeVar("_Model", CentredModel, Dynamics)
 _Report = TypeVar("_Report", Summary, StandardErrors)
 
 
@@ -27,17 +26,9 @@ def as_it_is(result: Any, call: Call) -> Any:
 
 
 def as_model(model: _Model, call: Call) -> _Model:
-    """With no season and no steps to take, a model serves any times, and need not know its own."""
-    modes, labels = call.data.axes
-    timeline = call.timing.own if model.cycles or isinstance(model, TensorAR) else None
-    return dataclasses.replace(
-        model, modes=modes, labels=labels, _timeline=timeline and tuple(timeline)
-    )
-
-
-def as_dynamics(model: Dynamics, call: Call) -> Dynamics:
-    timeline = call.timing.own and tuple(call.timing.own)
-    return Dynamics(model._fitted, Labelling(*call.data.axes, timeline, call.covariate_names))
+    timeline = call.timing.own if model._counts_steps else None
+    labelling = Labelling(*call.data.axes, timeline and tuple(timeline), call.covariate_names)
+    return model._labelled(labelling)
 
 
 def as_series(values: Tensor, call: Call) -> Any:
@@ -64,7 +55,7 @@ def as_forecast(values: Tensor, call: Call) -> Any:
     return call.data.dress(values, call.coming)
 
 
-def as_prediction(prediction: Prediction, call: Call) -> Prediction:
+def as_prediction(prediction: Prediction, call: Call) -> Prediction[Any, Any]:
     return LabelledPrediction(prediction, as_forecast(prediction.mean, call))
 
 

@@ -11,7 +11,7 @@ from torchtfm.ops._registration import call
 
 
 def leading_vectors(matrices: Tensor, count: int) -> Tensor:
-    """(members, n, count), by descending eigenvalue, each with its largest entry positive."""
+    """(batch, n, count), by descending eigenvalue, each with its largest entry positive."""
     if krylov.is_worth_trying(matrices, count):
         found = krylov.lanczos_vectors(matrices, count)
         if found is not None:

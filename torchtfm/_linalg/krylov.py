@@ -22,7 +22,7 @@ def is_worth_trying(matrices: Tensor, count: int) -> bool:
 
 
 def lanczos_vectors(matrices: Tensor, count: int) -> Tensor | None:
-    """(members, n, count), as exact as a dense solver's. None if the eigenvalues lie too close."""
+    """(batch, n, count), as exact as a dense solver's. None if the eigenvalues lie too close."""
     members, size, _ = matrices.shape
     width, tolerance = count + 1, 16 * torch.finfo(matrices.dtype).eps
     steps, wide = size // _ROWS_PER_BASIS_VECTOR // width, matrices.double()

@@ -64,7 +64,7 @@ def common_component(factors: Tensor, loadings: Loadings) -> Tensor:
 
 
 def multiply_mode(x: Tensor, matrix: Tensor, mode: int) -> Tensor:
-    """(members, T, d_1, ..., d_K) by one mode's (members, d_k, n), which turns d_k into n."""
+    """(batch, T, d_1, ..., d_K) by one mode's (batch, d_k, n), which turns d_k into n."""
     before, (size, *later) = x.shape[1 : mode + 2], x.shape[mode + 2 :]
     rows = x.reshape(len(x), math.prod(before), size, math.prod(later))
     product = matrix.mT[:, None] @ rows if later else rows[..., 0] @ matrix

@@ -48,7 +48,7 @@ class Scatter:
         return self._compact
 
     def leading(self, count: int) -> Tensor:
-        """The leading eigenvectors, (members, d, count)."""
+        """The leading eigenvectors, (batch, d, count)."""
         if self.is_square:
             return leading_vectors(self.values, count)
         known = min(count, self.values.shape[-2])
@@ -56,7 +56,7 @@ class Scatter:
         return _unit_columns(torch.constant_pad_nd(columns, [0, count - known]))
 
     def spectrum(self, count: int | None = None) -> Tensor:
-        """The leading eigenvalues, (members, count). By default all d."""
+        """The leading eigenvalues, (batch, count). By default all d."""
         count, compact = count or self.size, self.compact()
         known = min(count, compact.shape[-1])
         values = spectrum(compact, known) / self.divisor

@@ -63,9 +63,9 @@ def _as_seen(label: str) -> str:
 
 
 def _alike(labels: list[Any], key: Any) -> Iterator[tuple[int, int]]:
-    seen: dict[str, int] = {}
+    observed: dict[str, int] = {}
     for row, label in enumerate(labels):
-        if isinstance(label, str) and (first := seen.setdefault(key(label), row)) != row:
+        if isinstance(label, str) and (first := observed.setdefault(key(label), row)) != row:
             yield first, row
 
 

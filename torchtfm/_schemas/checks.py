@@ -12,6 +12,7 @@ from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.inference.influence import MOST_WAVES
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._forecast.ensemble.dynamics import Dynamics
+from torchtfm._forecast.ensemble.seasonal_ar import SeasonalAR
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._model import CentredModel, FactorModel
 
@@ -43,22 +44,21 @@ def check_standard_errors(errors: StandardErrors) -> None:
 
 def check_dynamics(model: Dynamics) -> None:
     _check_labels(model)
-    fitted = model._fitted
-    ensemble, spread, count = fitted.ensemble, fitted.spread, math.prod(fitted.form.dims)
-    by_series = [fitted.lowest, fitted.highest, ensemble.is_inert, ensemble.is_floored]
-    by_series += [spread.by_series, spread.usual_change]
-    for outline in ensemble.outlines:
-        by_series += [*outline.warp[1:], outline.level, outline.slope, outline.noisiness]
-        by_series += [outline.effects, *outline.cycles]
-    by_series += [part for m in ensemble.members for part in (m.polynomial, m.variance)]
-    powers = {outline.warp.power for outline in ensemble.outlines}
+    state, combination = model._state, model._state.combination
+    members = [member for member in combination.members if isinstance(member, SeasonalAR)]
+    by_series = [state.lowest, state.highest, combination.is_constant, combination.is_floored]
+    by_series += [state.calibration.by_series, state.calibration.usual_change]
+    for terms in combination.terms:
+        by_series += [*terms.box_cox[1:], terms.level, terms.slope, terms.noise_share]
+        by_series += [terms.coefficients, *terms.seasonal_means]
+    by_series += [part for member in members for part in (member.polynomial, member.variance)]
     if not (
-        all(part.ndim == 2 and len(part) == count for part in by_series)
-        and ensemble.weights.shape == (len(ensemble.members), len(ensemble.steps))
-        and ensemble.guide in range(len(ensemble.members))
-        and all(m.power in powers and m.rotation.dims == fitted.form.dims for m in ensemble.members)
+        all(part.ndim == 2 and len(part) == math.prod(model.dims) for part in by_series)
+        and combination.weights.shape == (len(combination.members), len(combination.steps))
+        and combination.covariance_index in range(len(combination.members))
+        and all(m.basis.dims == model.dims for m in [*members, combination.covariance_member])
     ):
-        raise ValueError(f"its parts do not suit the dimensions {fitted.form.dims}")
+        raise ValueError(f"its parts do not suit the dimensions {model.dims}")
 
 
 def _check_centred(model: CentredModel) -> None:

@@ -2,57 +2,98 @@
 
 from __future__ import annotations
 
-from torchtfm._forecast.ensemble.calibration import Spread
-from torchtfm._forecast.ensemble.candidates import Form
-from torchtfm._forecast.ensemble.combination import Ensemble
-from torchtfm._forecast.ensemble.deterministic import Outline
-from torchtfm._forecast.ensemble.dynamics import Dynamics, Fitted, Labelling
-from torchtfm._forecast.ensemble.seasonal_ar import Member
-from torchtfm._io.fields import ANYTHING, FLAG, INTEGER, REAL, TENSOR, each, key, optional, record
+from torchtfm._forecast.ensemble.calibration import IntervalCalibration
+from torchtfm._forecast.ensemble.combination import Combination
+from torchtfm._forecast.ensemble.deterministic import DeterministicTerms
+from torchtfm._forecast.ensemble.dynamics import Dynamics
+from torchtfm._forecast.ensemble.seasonal_ar import SeasonalAR
+from torchtfm._forecast.ensemble.state import EnsembleState
+from torchtfm._forecast.ensemble.training import EnsembleConfig
+from torchtfm._io.fields import (
+    ANYTHING,
+    FLAG,
+    INTEGER,
+    REAL,
+    TENSOR,
+    Codec,
+    Plain,
+    each,
+    key,
+    optional,
+    record,
+)
 from torchtfm._io.labels import LABEL_KEYS
-from torchtfm._io.schemas import Schema, register
+from torchtfm._io.schemas import ANY_KIND, Schema, register
+from torchtfm._model import Labelling
 from torchtfm._schemas.checks import check_dynamics
-from torchtfm._timeseries.basis.kronecker import Rotation
-from torchtfm._timeseries.basis.mode import Basis
-from torchtfm._timeseries.box_cox import Warp
+from torchtfm._timeseries.basis.kronecker import KroneckerBasis
+from torchtfm._timeseries.basis.mode import ModeBasis
+from torchtfm._timeseries.box_cox import BoxCox
 
 _BOX_COX = record(
-    Warp, power=key("power", REAL), shift=key("shift"), level=key("level"), scale=key("scale")
+    BoxCox, power=key("power", REAL), shift=key("shift"), level=key("level"), scale=key("scale")
 )
 _TERMS = record(
-    Outline,
-    warp=key("warp", _BOX_COX),
+    DeterministicTerms,
+    box_cox=key("warp", _BOX_COX),
     length=key("length", INTEGER),
     level=key("level"),
     slope=key("slope"),
-    cycles=key("cycles", each(TENSOR)),
-    effects=key("effects"),
-    noisiness=key("noisiness"),
-    spent=key("spent", REAL),
+    seasonal_means=key("cycles", each(TENSOR)),
+    coefficients=key("effects"),
+    noise_share=key("noisiness"),
+    seasonal_dof=key("spent", REAL),
 )
-_MODE_BASIS = record(Basis, rotation=key("rotation"), mirror=key("mirror", optional(TENSOR)))
-BASIS = record(Rotation, dims=key("dims", each(INTEGER)), bases=key("bases", each(_MODE_BASIS)))
+_MODE_BASIS = record(
+    ModeBasis, rotation=key("rotation"), householder=key("mirror", optional(TENSOR))
+)
+BASIS = record(
+    KroneckerBasis, dims=key("dims", each(INTEGER)), bases=key("bases", each(_MODE_BASIS))
+)
 _SEASONAL_AR = record(
-    Member,
-    power=key("power", REAL),
+    dict,
     has_trend=key("has_trend", FLAG),
-    has_cycles=key("has_cycles", FLAG),
-    rotation=key("rotation", BASIS),
+    has_seasonal_means=key("has_cycles", FLAG),
+    basis=key("rotation", BASIS),
     polynomial=key("polynomial"),
     variance=key("variance"),
 )
-_ENSEMBLE = record(
-    Ensemble,
-    outlines=key("outlines", each(_TERMS)),
-    members=key("members", each(_SEASONAL_AR)),
+_COMBINATION = record(
+    dict,
+    terms=key("outlines", each(_TERMS)),
     steps=key("steps", each(INTEGER)),
     weights=key("weights"),
-    guide=key("guide", INTEGER),
-    is_inert=key("is_inert"),
+    covariance_index=key("guide", INTEGER),
+    is_constant=key("is_inert"),
     is_floored=key("is_floored"),
 )
+
+
+def _dump_combination(combination: Combination) -> Plain:
+    """A seasonal AR names its terms by their power. Any other member names its own kind."""
+    members = [
+        {"power": member.terms.box_cox.power, **_SEASONAL_AR.dump(member)}
+        if isinstance(member, SeasonalAR)
+        else ANY_KIND.dump(member)
+        for member in combination.members
+    ]
+    return {**_COMBINATION.dump(combination), "members": members}
+
+
+def _load_combination(plain: Plain) -> Combination:
+    fields = _COMBINATION.load(plain)
+    by_power = {terms.box_cox.power: terms for terms in fields["terms"]}
+    members = tuple(
+        ANY_KIND.load(member)
+        if "format" in member
+        else SeasonalAR(by_power[member["power"]], **_SEASONAL_AR.load(member))
+        for member in plain["members"]
+    )
+    return Combination(**fields, members=members)
+
+
 _CALIBRATION = record(
-    Spread,
+    IntervalCalibration,
     by_series=key("by_series"),
     by_step=key("by_step"),
     by_phase=key("by_phase"),
@@ -61,23 +102,23 @@ _CALIBRATION = record(
     quantiles=key("quantiles"),
 )
 _CONFIG = record(
-    Form,
+    EnsembleConfig,
     dims=key("dims", each(INTEGER)),
     seasons=key("seasons", each(INTEGER)),
     lags=key("lags", optional(each(INTEGER))),
 )
-FORECASTER = record(
-    Fitted,
-    form=key("form", _CONFIG),
+STATE = record(
+    EnsembleState,
+    config=key("form", _CONFIG),
     start=key("start", INTEGER),
-    ensemble=key("ensemble", _ENSEMBLE),
-    spread=key("spread", _CALIBRATION),
+    combination=key("ensemble", Codec(_dump_combination, _load_combination)),
+    calibration=key("spread", _CALIBRATION),
     covariate_mean=key("covariate_mean"),
     covariate_scale=key("covariate_scale"),
     lowest=key("lowest"),
     highest=key("highest"),
 )
 _LABELLING = record(Labelling, **{name: key(name, ANYTHING) for name in LABEL_KEYS})
-_DYNAMICS = record(Dynamics, _fitted=key("state", FORECASTER), _labelling=_LABELLING)
+_DYNAMICS = record(Dynamics, _state=key("state", STATE), _labelling=_LABELLING)
 
 register(Dynamics, Schema("torchtfm.Dynamics", _DYNAMICS, check_dynamics))

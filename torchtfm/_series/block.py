@@ -17,8 +17,8 @@ _MOST_DIRECT_WEIGHTS = 3
 class Block(NamedTuple):
     """Stands for `x - center`, which the kernels form as they read."""
 
-    x: Tensor  # (members, times, d_1, ..., d_K)
-    center: Tensor  # (members, d_1, ..., d_K)
+    x: Tensor  # (batch, times, d_1, ..., d_K)
+    center: Tensor  # (batch, d_1, ..., d_K)
     overlap: int = 0  # Leading rows that belong to earlier blocks, and are here as history.
     start: int = 0  # The time of the first row of its own, counted within this process.
 
@@ -27,7 +27,7 @@ class Block(NamedTuple):
         return cls(x, x.new_zeros((x.shape[0], *x.shape[2:])))
 
     @property
-    def members(self) -> int:
+    def batch_size(self) -> int:
         return self.x.shape[0]
 
     @property
@@ -38,19 +38,19 @@ class Block(NamedTuple):
         return self.x - self.center[:, None]
 
     def fibres(self, mode: int) -> Tensor:
-        """Every centred fibre of a mode: (members, times, d / d_k, d_k)."""
+        """Every centred fibre of a mode: (batch, times, d / d_k, d_k)."""
         return self.centred().movedim(mode + 2, -1).reshape(*self.x.shape[:2], -1, self.dims[mode])
 
     def fibre_sum(self, weights: Tensor, mode: int) -> Tensor:
-        """(members, samples, times, d_k), for weights of ([members,] samples, d / d_k)."""
+        """(batch, samples, times, d_k), for weights of ([batch,] samples, d / d_k)."""
         return self._run("fibre_sum", weights, mode)
 
     def scatter(self, weights: Tensor, mode: int) -> Tensor:
-        """The fibre sums' outer products, added over time: (members, samples, d_k, d_k)."""
+        """The fibre sums' outer products, added over time: (batch, samples, d_k, d_k)."""
         return self._run("projected_scatter", weights, mode)
 
     def mode_scatter(self, mode: int) -> Tensor:
-        """The outer products of all of a mode's fibres, added up: (members, d_k, d_k)."""
+        """The outer products of all of a mode's fibres, added up: (batch, d_k, d_k)."""
         size, *later = self.dims[mode:]
         result: Tensor = call("mode_scatter", self.x, self.center, size, math.prod(later))
         return result
@@ -63,33 +63,33 @@ class Block(NamedTuple):
         return Block.already_centred(sums.view(-1, times, *rest))
 
     def project(self, loadings: Loadings, mode: int) -> Tensor:
-        """One mode's fibres on the other modes' loadings: (members, r / r_k, times, d_k)."""
+        """One mode's fibres on the other modes' loadings: (batch, r / r_k, times, d_k)."""
         block, weights, mode = self._narrowed(loadings, mode)
         sums = block.fibre_sum(weights, mode)
-        return sums.view(self.members, -1, *sums.shape[2:])
+        return sums.view(self.batch_size, -1, *sums.shape[2:])
 
     def projected_scatter(self, loadings: Loadings, mode: int) -> Tensor:
-        """The outer products of `project`, added over time and fibres: (members, d_k, d_k)."""
+        """The outer products of `project`, added over time and fibres: (batch, d_k, d_k)."""
         block, weights, mode = self._narrowed(loadings, mode)
         scatter = block.scatter(weights, mode)
-        size, members = scatter.shape[2], self.members
+        size, members = scatter.shape[2], self.batch_size
         if scatter.numel() == members * size * size:
             return scatter.squeeze(1)
         return scatter.view(members, -1, size, size).sum(1)
 
     def factors(self, loadings: Loadings) -> Tensor:
-        """The data on every mode's loadings: (members, times, r_1, ..., r_K)."""
-        sums = torch.unflatten(self.contract(loadings[0].mT, 0).x, 0, (self.members, -1))
+        """The data on every mode's loadings: (batch, times, r_1, ..., r_K)."""
+        sums = torch.unflatten(self.contract(loadings[0].mT, 0).x, 0, (self.batch_size, -1))
         if len(loadings) > 1:
             sums = multiply_modes(sums.flatten(1, 2), loadings[1:]).unflatten(1, sums.shape[1:3])
         return sums.transpose(1, 2)
 
     def explained(self, loadings: Loadings) -> Tensor:
-        """The sum of squares that the loadings explain: (members,)."""
+        """The sum of squares that the loadings explain: (batch,)."""
         return self.factors(loadings).square().flatten(1).sum(1)
 
     def residuals(self, loadings: Loadings) -> Tensor:
-        """What the loadings leave unexplained: (members, times, d_1, ..., d_K)."""
+        """What the loadings leave unexplained: (batch, times, d_1, ..., d_K)."""
         common = common_component(self.factors(loadings), loadings)
         return self.centred().sub_(common)
 
@@ -121,7 +121,7 @@ class Block(NamedTuple):
 
     def _call(self, op: str, weights: Tensor, size: int, inner: int) -> Tensor:
         if weights.shape[:-2] != self.x.shape[:1]:
-            weights = weights.expand(self.members, -1, -1)
+            weights = weights.expand(self.batch_size, -1, -1)
         result: Tensor = call(op, self.x, self.center, weights, size, inner)
         return result
 

@@ -26,7 +26,7 @@ def condensed(series: Series) -> Series:
     """
     cells = series.cells
     is_thin = cells <= _MOST_CELLS and series.n_times >= _LEAST_TIMES_PER_CELL * cells
-    if not is_thin or series.members * cells**2 > _MOST_ELEMENTS or torch.is_grad_enabled():
+    if not is_thin or series.batch_size * cells**2 > _MOST_ELEMENTS or torch.is_grad_enabled():
         return series
     return series.once(condensed, lambda: _stand_in(series)) or series
 
@@ -47,7 +47,7 @@ def _stand_in(series: Series) -> Series | None:
 
 @fused
 def condensed_rows(x: Tensor, center: Tensor) -> tuple[Tensor, Tensor]:
-    """R as (members, d, d_1, ..., d_K), and a flag for each member that has none."""
+    """R as (batch, d, d_1, ..., d_K), and a flag for each member that has none."""
     return _root(_scatter(x, center), x.shape[2:])
 
 

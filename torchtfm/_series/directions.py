@@ -1,4 +1,4 @@
-"""Projections on one direction of each mode. A direction is (members, d_k, 1)."""
+"""Projections on one direction of each mode. A direction is (batch, d_k, 1)."""
 
 from __future__ import annotations
 
@@ -90,7 +90,7 @@ def _turned(covariances: Sequence[Scatter], earlier: Sequence[Loadings]) -> tupl
 
 
 def _projections(block: Block, directions: Loadings) -> Tensor:
-    """(members, times, sum of d_k)."""
+    """(batch, times, sum of d_k)."""
     return torch.cat([block.project(directions, k)[:, 0] for k in range(len(directions))], 2)
 
 

@@ -32,7 +32,7 @@ def partner_modes(series: Series, rank: tuple[int, ...]) -> dict[int, int]:
 
 
 def shows_correlation(series: Series, loadings: Loadings, partners: Mapping[int, int]) -> Tensor:
-    """(members,): whether the rows of some mode are correlated, and alike in both halves.
+    """(batch,): whether the rows of some mode are correlated, and alike in both halves.
 
     Chance does not recur, and nor do common sources that reach each fibre in a way of its own.
     """
@@ -41,7 +41,7 @@ def shows_correlation(series: Series, loadings: Loadings, partners: Mapping[int,
 
 
 def agreement(halves: Tensor) -> Tensor:
-    """(members,): the share of the squared correlations that recurs, or 0 if they are slight."""
+    """(batch,): the share of the squared correlations that recurs, or 0 if they are slight."""
     variances = halves.diagonal(0, 2, 3).mean(1, True)
     scales = variances.clamp_min(torch.finfo(halves.dtype).eps).rsqrt()  # Rounding is no evidence.
     correlations = halves * scales[..., None] * scales[..., None, :]
@@ -54,7 +54,7 @@ def agreement(halves: Tensor) -> Tensor:
 def half_covariances(
     series: Series, loadings: Loadings, partners: Mapping[int, int], fibres_per_row: int
 ) -> dict[int, Tensor]:
-    """(members, 2, d_k, d_k) for each mode in `partners`, of mean variance 1, in one pass.
+    """(batch, 2, d_k, d_k) for each mode in `partners`, of mean variance 1, in one pass.
 
     Only as many evenly spaced time points are read as give that many fibres.
     """

@@ -28,7 +28,7 @@ class Normalized(NamedTuple):
     cycles: tuple[Tensor, ...] = ()  # Means by phase, taken out before all else.
 
     def restored(self, values: Tensor) -> Tensor:
-        """(members, times, d_1, ..., d_K) values of `series`, with mean and scale put back."""
+        """(batch, times, d_1, ..., d_K) values of `series`, with mean and scale put back."""
         if any(self.exponent):
             unit = self.series.tensor(np.ldexp(1.0, self.exponent))
             values = values * unit.view(-1, *[1] * (values.ndim - 1))
@@ -71,13 +71,13 @@ def guess_unobserved(values: Tensor, counts: Tensor | None) -> Tensor:
     """For a series never observed: the overall level, plus the effect of each row that it is in."""
     if counts is None:
         return values
-    seen, axes = counts > 0, list(range(1, values.ndim))
-    known = values.where(seen, torch.nan)
+    observed, axes = counts > 0, list(range(1, values.ndim))
+    known = values.where(observed, torch.nan)
     guess = level = known.nanmean(axes, keepdim=True).nan_to_num()
     for axis in axes if len(axes) > 1 else ():
         others = [other for other in axes if other != axis]
         guess = guess + (known - level).nanmean(others, keepdim=True).nan_to_num()
-    return values.where(seen, guess)
+    return values.where(observed, guess)
 
 
 def normalize(raw: Series, found: Survey, mean: Tensor, scale: Tensor | None) -> Normalized:

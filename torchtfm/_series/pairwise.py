@@ -20,7 +20,7 @@ _MOST_SUMS, _MOST_CACHED_SUMS = 1 << 23, 1 << 18
 
 def pairwise_covariances(series: Series, modes: Sequence[int]) -> list[Scatter]:
     """For each mode, the sum over fibres of each pair's mean product while both are seen."""
-    means = {k: series.like.new_zeros(series.members, *[series.dims[k]] * 2) for k in modes}
+    means = {k: series.like.new_zeros(series.batch_size, *[series.dims[k]] * 2) for k in modes}
     seers = {k: torch.zeros_like(means[k]) for k in modes}  # The fibres that see each pair.
     longest = max(series.slab_length(), *(series.dims[mode] for mode in modes))
     for parts in _passes(series, modes):
@@ -42,7 +42,7 @@ def _passes(series: Series, modes: Sequence[int]) -> Iterator[list[tuple[int, ra
     parts: list[tuple[int, range]] = []
     held, most = 0, _MOST_CACHED_SUMS if series.is_whole and series.like.is_cpu else _MOST_SUMS
     for mode in modes:
-        fibres, each = series.cells // series.dims[mode], series.members * series.dims[mode] ** 2
+        fibres, each = series.cells // series.dims[mode], series.batch_size * series.dims[mode] ** 2
         step = min(max(most // each, 1), fibres)
         for first in range(0, fibres, step):
             if parts and held + step * each > most:
@@ -57,13 +57,13 @@ def _terms(block: Block, parts: list[tuple[int, range]]) -> list[Tensor]:
     sums = []
     for mode, chosen in parts:
         fibres = _some_fibres(block, mode, chosen)
-        seen = ~fibres.isnan()
-        sums += [part.mT @ part for part in (fibres.where(seen, 0), seen.to(fibres.dtype))]
+        observed = ~fibres.isnan()
+        sums += [part.mT @ part for part in (fibres.where(observed, 0), observed.to(fibres.dtype))]
     return sums
 
 
 def _some_fibres(block: Block, mode: int, chosen: range) -> Tensor:
-    """(members, fibres, times, d_k), centred. The other fibres are not copied."""
+    """(batch, fibres, times, d_k), centred. The other fibres are not copied."""
     inner = math.prod(block.dims[mode + 1 :])
     numbers = torch.arange(chosen.start, chosen.stop, device=block.x.device)
 

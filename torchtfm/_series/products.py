@@ -20,7 +20,7 @@ def fibre_shape(series: Series, loadings: Loadings | None, mode: int) -> tuple[i
 
 
 def fibres_of(series: Series, loadings: Loadings | None, mode: int) -> Tensor:
-    """Those fibres, from all processes: (members, T, fibres, d_k)."""
+    """Those fibres, from all processes: (batch, T, fibres, d_k)."""
     if loadings is None:
         return series.gathered(lambda block: block.fibres(mode), series.slab_length())
     return series.gathered(lambda block: block.project(loadings, mode).transpose(1, 2))
@@ -34,7 +34,7 @@ def outer_products(left: Tensor, right: Tensor) -> Tensor:
 def mean_outer_product(
     series: Series, fibres: Callable[[Block], Tensor], shape: tuple[int, int], history: int = 0
 ) -> Scatter:
-    """Over time, of (members, fibres, times, d_k) that need `history`. See `fibre_shape`."""
+    """Over time, of (batch, fibres, times, d_k) that need `history`. See `fibre_shape`."""
     if is_wide(*shape):
         rows = series.gathered(lambda block: fibres(block).transpose(1, 2), history=history)
         return Scatter(rows.flatten(1, 2), series.n_times - history)

@@ -63,7 +63,7 @@ class Samples(NamedTuple):
 def may_repeat(series: Series, mode: int) -> bool:
     """Whether it is worth looking for equal samples."""
     size, times = series.dims[mode], series.source.total_length
-    fibres, work = series.cells // size, series.members * times * size * min(size, times) / 2
+    fibres, work = series.cells // size, series.batch_size * times * size * min(size, times) / 2
     return fibres <= min(_MOST_REPEATING_FIBRES, work / _LEAST_MULTIPLY_ADDS_PER_FIBRE)
 
 
@@ -98,7 +98,7 @@ def fit_at_once(series: Series, requests: Sequence[Samples]) -> bool:
 def sample_scatters(
     series: Series, requests: Sequence[Samples]
 ) -> Iterator[tuple[Samples, Tensor]]:
-    """A batch of samples at a time and in order, with its (members, samples, d_k or T, d_k)."""
+    """A batch of samples at a time and in order, with its (batch, samples, d_k or T, d_k)."""
     budget = series.source.memory // 4
     if series.is_whole and series.like.is_cpu:
         budget = _CPU_BATCH_BYTES
@@ -120,7 +120,7 @@ def sample_scatters(
 
 
 def sample_rows(series: Series, samples: Samples) -> Tensor:
-    """The sums themselves, (members, samples, T, d_k), in a pass of their own."""
+    """The sums themselves, (batch, samples, T, d_k), in a pass of their own."""
 
     def sums(block: Block) -> Tensor:
         return _apply(block, samples, {}, as_rows=True).transpose(1, 2)
@@ -132,7 +132,7 @@ def rough_scatters(series: Series, samples: Samples) -> Iterator[Tensor]:
     """A float64 series' scatters in float32, by batches. No weights are shared."""
 
     def terms(batch: Samples, block: Block) -> list[Tensor]:
-        weights = batch.weights.float().expand(series.members, -1, -1)
+        weights = batch.weights.float().expand(series.batch_size, -1, -1)
         return [rough_scatter(block.x, block.center, weights, batch.mode)]
 
     for batch in _batches(series, samples, 2 * _CPU_BATCH_BYTES):
@@ -149,7 +149,7 @@ def rough_scatter(x: Tensor, center: Tensor, weights: Tensor, mode: int) -> Tens
 def _bytes(series: Series, samples: Samples) -> int:
     (count, fibres), size = samples.weights.shape, series.dims[samples.mode]
     rows = series.n_times if come_as_rows(series, samples.mode) else size
-    return series.members * count * (size * rows + fibres) * series.like.element_size()
+    return series.batch_size * count * (size * rows + fibres) * series.like.element_size()
 
 
 def _batches(series: Series, samples: Samples, budget: int) -> list[Samples]:
@@ -182,7 +182,7 @@ def _apply(
 ) -> Tensor:
     inner, weights, mode = laid_out(block, samples, contracted)
     values = (inner.fibre_sum if as_rows else inner.scatter)(weights, mode)
-    return values if inner is block else values.view(block.members, -1, *values.shape[2:])
+    return values if inner is block else values.view(block.batch_size, -1, *values.shape[2:])
 
 
 def laid_out(
@@ -192,7 +192,7 @@ def laid_out(
 
     `contracted` lets the samples of several modes reuse one sum over an end mode.
     """
-    (mode, weights, shared, _), members = samples, block.members
+    (mode, weights, shared, _), members = samples, block.batch_size
     if shared is None:
         return block, weights, mode
     end = end_mode(block.dims, mode)

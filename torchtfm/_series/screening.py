@@ -75,7 +75,7 @@ def is_worth_trying(series: Series, samples: Samples, least_samples: int = 16) -
         and count >= least_samples
         and series.like.dtype == torch.float64
         and source.is_in_cpu_memory  # A GPU would wait for the host, and a disk be read again.
-        and series.members == 1
+        and series.batch_size == 1
         and samples.shared is None
         and series.n_times >= size
         and not torch.is_grad_enabled()

@@ -48,9 +48,9 @@ def _at_once(
     contracted: dict[int, Block] = {}
     for samples in requests:
         (x, center, *_), weights, mode = laid_out(whole, samples, contracted)
-        weights = weights if series.members == 1 else weights.expand(len(x), -1, -1)
+        weights = weights if series.batch_size == 1 else weights.expand(len(x), -1, -1)
         step = eigen_indices[samples.mode] - 1
-        yield samples.mode, sum_of_best(x, center, weights, mode, series.members, step, count)
+        yield samples.mode, sum_of_best(x, center, weights, mode, series.batch_size, step, count)
     series.progress.advance(1)
 
 

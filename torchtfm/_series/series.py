@@ -28,7 +28,7 @@ class Series:
 
     def __init__(self, source: Source, center: Tensor | None, progress: Progress) -> None:
         self.source, self.progress, self.like = source, progress, source.empty
-        self.members, self.dims = self.like.shape[0], tuple(self.like.shape[2:])
+        self.batch_size, self.dims = self.like.shape[0], tuple(self.like.shape[2:])
         self._center = center
         self.n_times = sum(source.lengths)
         self.modes = range(len(self.dims))
@@ -41,7 +41,7 @@ class Series:
     @property
     def center(self) -> Tensor:
         if self._center is None:
-            self._center = self.like.new_zeros((self.members, *self.dims))
+            self._center = self.like.new_zeros((self.batch_size, *self.dims))
         return self._center
 
     def once(self, key: object, work: Callable[[], _Result]) -> _Result:
@@ -60,7 +60,7 @@ class Series:
     def slab_length(self, growth: float = 1.0) -> int:
         """Time points to take at once for work that makes `growth` times their size in copies."""
         budget = _CPU_SLAB_BYTES if self.like.is_cpu else _DEVICE_SLAB_BYTES
-        row_bytes = self.members * self.cells * self.like.element_size()
+        row_bytes = self.batch_size * self.cells * self.like.element_size()
         return max(16, int(budget / (growth * row_bytes)))
 
     def blocks(self, history: int = 0, longest: int | None = None) -> Iterator[Block]:
@@ -105,7 +105,7 @@ class Series:
     def collect(
         self, rows: Callable[[Block], Tensor], longest: int | None = None, history: int = 0
     ) -> Tensor:
-        """A value for each of this process's time points: (members, length, ...).
+        """A value for each of this process's time points: (batch, length, ...).
 
         With `history`, `rows` leaves out that many of a block's first times. A time that no block
         gives is zero.
@@ -138,7 +138,7 @@ class Series:
 
     def last(self, count: int) -> Tensor:
         """The last centred time points of the whole series, on every process."""
-        rows = self.like.new_zeros(self.members, count, *self.dims)
+        rows = self.like.new_zeros(self.batch_size, count, *self.dims)
         first = self.n_times - count - self.source.offset
         step = self.source.block_length or max(self.source.length, 1)
         for begin in range(max(first, 0), self.source.length, step):
@@ -190,7 +190,7 @@ class Series:
         if not history or source.peers.count == 1:
             return self.like
         if history not in self._earlier_rows:
-            tail = self.like.new_zeros(self.members, history, *self.dims)
+            tail = self.like.new_zeros(self.batch_size, history, *self.dims)
             if held := min(history, source.length):
                 tail[:, :held] = source.read(source.length - held, source.length)
             tails = source.peers.gather(tail)[: source.peers.index]

@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, as_tensor, check_int, check_series_shape, working_dtype
+from torchtfm._io.pickling import PickledBySchema
 from torchtfm._series.peers import Peers, ProcessGroup
 
 _MOST_MODES = 12  # Of a sharded series: the processes compare shapes in a message of fixed size.
 
 
-class Chunked:
+class Chunked(PickledBySchema):
     """A series that is read block by block, for data larger than memory.
 
     `array` is (T, d_1, ..., d_K): a NumPy memmap, an HDF5 or zarr array, or anything else with
@@ -55,7 +56,7 @@ class Chunked:
         return f"Chunked(shape={self.shape}, memory={self._memory})"
 
 
-class Sharded:
+class Sharded(PickledBySchema):
     """A series that the processes of a `torch.distributed` group hold together.
 
     `local_x` is this process's stretch of time, of any length, in memory or `Chunked`. Stretches
@@ -65,7 +66,7 @@ class Sharded:
 
     def __init__(self, local_x: ArrayLike | Chunked, group: Any = None) -> None:
         # Checked on use, where one process's error can be raised on them all.
-        self._local, self._group = local_x, group
+        self._local_x, self._group = local_x, group
 
 
 SeriesLike: TypeAlias = ArrayLike | Chunked | Sharded
@@ -75,7 +76,7 @@ SeriesLike: TypeAlias = ArrayLike | Chunked | Sharded
 class Source:
     """This process's rows. Batch axes are flattened into one leading axis of members."""
 
-    read: Callable[[int, int], Tensor]  # (members, end - begin, d_1, ..., d_K)
+    read: Callable[[int, int], Tensor]  # (batch, end - begin, d_1, ..., d_K)
     empty: Tensor  # No rows, but the right members, modes, dtype and device.
     lengths: tuple[int, ...]  # Of each process's stretch.
     batch_shape: tuple[int, ...] = ()
@@ -193,7 +194,7 @@ def _exchange(peers: Peers, own: _Header) -> list[_Header]:
 def _open_shards(sharded: Sharded, request: object) -> Source:
     peers = ProcessGroup(sharded._group)
     try:
-        local = _open_local(sharded._local)
+        local = _open_local(sharded._local_x)
         dims = tuple(local.empty.shape[2:])
         check_int(len(dims), "the number of modes of a Sharded series", 1, _MOST_MODES)
     except (TypeError, ValueError):

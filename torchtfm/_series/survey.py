@@ -16,7 +16,7 @@ from torchtfm.ops._registration import call
 
 
 class Survey(NamedTuple):
-    """Each tensor is (members, d_1, ..., d_K)."""
+    """Each tensor is (batch, d_1, ..., d_K)."""
 
     mean: Tensor  # Exact for a constant cell, and zero for one never observed.
     spread: Tensor  # About the size of the cell's range, and zero only if it is constant.

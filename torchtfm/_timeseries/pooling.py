@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.devices import widened
+from torchtfm._timeseries import tuning
 
-_ROUNDS = 6
 _BLOCK_CELLS = 1 << 17
-_TAIL_FREEDOM = 4.0  # The prior is Student's t, since leading coordinates differ from the rest.
 
 
 def products(
@@ -32,6 +31,9 @@ def products(
 def pooled_slopes(sums: Tensor, counts: Tensor, size: float, spread: float) -> Tensor:
     """The posterior mean slopes, from the `products` of the regressors and, last, the target.
 
+    The prior is hierarchical (Lindley and Smith, 1972): `b_i = b + t_i`, with Student's t for t_i
+    and `b ~ N(0, size^2)`. The variances of t_i and of the noise are estimated from the data.
+
     Args:
         counts: The observations behind each series' sums.
         size: How large the shared slopes are thought to be, before any data.
@@ -44,7 +46,7 @@ def pooled_slopes(sums: Tensor, counts: Tensor, size: float, spread: float) -> T
     noise, typicality = squares / counts + floor, torch.ones_like(squares)
     variances = sums.new_full((width, 1), spread**2)
     vague = torch.eye(width, dtype=sums.dtype, device=sums.device) / size**2
-    for _ in range(_ROUNDS):
+    for _ in range(tuning.POOLING_ROUNDS):
         precision = typicality / variances
         covariance = torch.linalg.inv_ex(gram / noise + precision[..., 0].diag_embed())[0]
         own, pull = covariance @ (cross / noise), covariance * precision.mT
@@ -57,7 +59,7 @@ def pooled_slopes(sums: Tensor, counts: Tensor, size: float, spread: float) -> T
         apart = (slopes - shared).square()
         variances = ((typicality * apart).sum(0) + spread**2) / (measured.sum(0) + 1)
         distance = (apart / variances).sum(1, True)
-        typicality = (_TAIL_FREEDOM + measured.sum(1, True)) / (_TAIL_FREEDOM + distance)
+        typicality = (tuning.POOLING_DOF + measured.sum(1, True)) / (tuning.POOLING_DOF + distance)
         errors = squares - slopes.mT @ (2 * cross - gram @ slopes)
         noise = errors.clamp_min(0) / (counts - measured.sum(1, True)).clamp_min(1) + floor
     result: Tensor = slopes[..., 0].float().to(device)

@@ -1,4 +1,4 @@
-"""Removing what known covariates explain."""
+"""The residuals of each series from a regression on known covariates."""
 
 from __future__ import annotations
 
@@ -39,23 +39,23 @@ def regress_out(
     with computing_on(raw.like.device):
         design, series = _design(given).to(raw.like), Series(raw.source, found.mean, raw.progress)
         slopes = (_slopes if found.counts is None else _slopes_through_gaps)(series, design)
-    residuals = _Residuals(x, found.mean[0], design, slopes)
+    residuals = Residuals(x, found.mean[0], design, slopes)
     if isinstance(x, Chunked):
         return Chunked(residuals, memory=raw.source.memory)
     return residuals[:]
 
 
-class _Residuals:
+class Residuals:
     """An array that works out the stretches of time that are asked of it."""
 
     def __init__(self, x: Tensor | Chunked, mean: Tensor, design: Tensor, slopes: Tensor) -> None:
-        self._x, self._mean, self._design, self._slopes = x, mean, design, slopes
+        self.x, self.mean, self.design, self.slopes = x, mean, design, slopes
         self.shape, self.dtype, self.device = x.shape, mean.dtype, mean.device
 
     def __getitem__(self, times: slice) -> Tensor:
-        centred = self._x[times] - self._mean
+        centred = self.x[times] - self.mean
         with computing_on(self.device):
-            return centred - (self._design[times] @ self._slopes).view(centred.shape)
+            return centred - (self.design[times] @ self.slopes).view(centred.shape)
 
 
 def _checked(covariates: ArrayLike, raw: Series) -> Tensor:
@@ -102,9 +102,9 @@ def _slopes_through_gaps(series: Series, design: Tensor) -> Tensor:
 
     def terms(block: Block) -> list[Tensor]:
         values = widened(block.centred()[0].flatten(1)).T
-        own, seen = basis.narrow(0, block.start, values.shape[1]), ~values.isnan()
+        own, observed = basis.narrow(0, block.start, values.shape[1]), ~values.isnan()
         pairs = (own[:, :, None] * own[:, None]).flatten(1)
-        return [seen.to(own.dtype) @ pairs, values.where(seen, 0) @ own]
+        return [observed.to(own.dtype) @ pairs, values.where(observed, 0) @ own]
 
     grams, targets = series.total(terms, longest=series.slab_length())
     inverses = torch.linalg.pinv(grams.view(-1, count, count), rtol=_RESOLUTION, hermitian=True)

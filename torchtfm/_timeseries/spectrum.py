@@ -1,4 +1,4 @@
-"""Local averages of a spectrum."""
+"""Smooths a periodogram, with a bandwidth that grows with the frequency."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _LONGEST_EXACT = 384
 _RUNS_PER_INDEX = 16  # On a longer axis, coordinates are pooled in runs of index / 16.
 
 
-class Smoother:
+class SpectrumSmoother:
     """Averages along one axis over neighbours in log index, with a Gaussian of this `width`.
 
     So the leading coordinates keep their own values, and late ones share.

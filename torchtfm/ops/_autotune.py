@@ -35,7 +35,7 @@ class _Verdict(NamedTuple):
         return f"{choice}: the kernel ran at {self.speed:.2f}x the twin's speed{cure}"
 
 
-class AuditionedKernels:
+class AutotunedKernels:
     """Runs a kernel only where it has given the twin's answer. Raises OutOfReach elsewhere."""
 
     def __init__(self, kernels: Kernels, synchronize: Callable[[], None]) -> None:
@@ -51,7 +51,7 @@ class AuditionedKernels:
         if key not in self._verdicts:
             try:
                 with torch.no_grad():
-                    self._verdicts[key] = self._audition(op, arguments)
+                    self._verdicts[key] = self._autotune(op, arguments)
             except OutOfReach:
                 self._verdicts[key] = _Verdict(False, None, "the kernels leave this to the twin")
             except KernelError as error:
@@ -76,7 +76,7 @@ class AuditionedKernels:
         self.failure = f"{error}. Please report it, with the output of `python -m torchtfm bench`"
         warnings.warn(f"torchtfm uses PyTorch on {self.name}: {self.failure}", stacklevel=3)
 
-    def _audition(self, op: str, arguments: tuple[Any, ...]) -> _Verdict:
+    def _autotune(self, op: str, arguments: tuple[Any, ...]) -> _Verdict:
         ours, our_time = self._timed(lambda: self.unchecked.run(op, *arguments))
         try:
             twins, twin_time = self._timed(lambda: _run_twin(op, arguments))

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchtfm.ops import _obstacles, _reference
-from torchtfm.ops._autotune import AuditionedKernels
+from torchtfm.ops._autotune import AutotunedKernels
 from torchtfm.ops._cpu import CpuKernels
 from torchtfm.ops._library import library_path, open_library
 from torchtfm.ops._native import Kernels, OutOfReach
@@ -27,7 +27,7 @@ _CPU_TARGETS = (2, 1, 0)  # Fastest first.
 _Steps = TypeVar("_Steps", bound=Callable[..., Any])
 
 _backend: ContextVar[str] = ContextVar("torchtfm_backend", default="auto")
-_devices: dict[torch.device, Kernels | AuditionedKernels | str] = {}
+_devices: dict[torch.device, Kernels | AutotunedKernels | str] = {}
 
 
 @functools.cache
@@ -52,17 +52,17 @@ def _cpu_kernels() -> CpuKernels | str:
     return CpuKernels(library, next(t for t in _CPU_TARGETS if library.tfm_target_name(t)))
 
 
-def _gpu_kernels(device: torch.device) -> AuditionedKernels | str:
+def _gpu_kernels(device: torch.device) -> AutotunedKernels | str:
     library = _load("cuda")
     if isinstance(library, str):
         return library
     if obstacle := _obstacles.gpu_obstacle(library, device):
         return obstacle
     kernels = Kernels(library, device.index, lambda: torch.cuda.current_stream(device).cuda_stream)
-    return AuditionedKernels(kernels, lambda: torch.cuda.synchronize(device))
+    return AutotunedKernels(kernels, lambda: torch.cuda.synchronize(device))
 
 
-def _kernels_for(device: torch.device) -> Kernels | AuditionedKernels | str:
+def _kernels_for(device: torch.device) -> Kernels | AutotunedKernels | str:
     if device.type == "cpu":
         return _cpu_kernels()
     if device.type != "cuda":
@@ -73,14 +73,14 @@ def _kernels_for(device: torch.device) -> Kernels | AuditionedKernels | str:
     return kernels
 
 
-def _kernels_on(device: torch.device) -> Kernels | AuditionedKernels | str:
+def _kernels_on(device: torch.device) -> Kernels | AutotunedKernels | str:
     return _devices.get(device) or _devices.setdefault(device, _kernels_for(device))
 
 
 def unchecked_kernels(device: torch.device) -> Kernels | str:
     """A device's kernels, whatever an audition has said of them, or why it has none."""
     kernels = _kernels_on(device)
-    return kernels.unchecked if isinstance(kernels, AuditionedKernels) else kernels
+    return kernels.unchecked if isinstance(kernels, AutotunedKernels) else kernels
 
 
 def fused(steps: _Steps) -> _Steps:
@@ -115,7 +115,7 @@ def run(op: str, *arguments: Any) -> Any:
         try:
             if isinstance(kernels, Kernels):
                 return kernels.run(op, *arguments)
-            if isinstance(kernels, AuditionedKernels):
+            if isinstance(kernels, AutotunedKernels):
                 return kernels.run(op, *arguments, even_if_slower=backend == "native")
         except OutOfReach:
             pass
@@ -129,7 +129,7 @@ def runs_natively(op: str, *arguments: Any) -> bool:
     """Whether `run` would give this call on a GPU to a kernel."""
     backend = _backend.get()
     kernels = _kernels_on(arguments[0].device) if backend != "reference" else None
-    return isinstance(kernels, AuditionedKernels) and kernels.serves(
+    return isinstance(kernels, AutotunedKernels) and kernels.serves(
         op, *arguments, even_if_slower=backend == "native"
     )
 
@@ -178,8 +178,8 @@ def _describe_library(library: ctypes.CDLL) -> str:
     return f"{_obstacles.describe_build(library)}; {use}"
 
 
-def _describe(kernels: Kernels | AuditionedKernels | str) -> dict[str, str]:
-    if not isinstance(kernels, AuditionedKernels):
+def _describe(kernels: Kernels | AutotunedKernels | str) -> dict[str, str]:
+    if not isinstance(kernels, AutotunedKernels):
         return {"all": f"reference: {kernels}"}
     if kernels.failure:
         return {"all": f"reference: {kernels.failure}"}

@@ -1,7 +1,7 @@
 """The plain PyTorch twin of each kernel: the tests' oracle, and the code for other devices.
 
-`x` is (members, times, ...), and `center` is `x` without its time axis. The hot loop sees a time
-point as (outer, size, inner), and `weights` is (members, samples, outer * inner).
+`x` is (batch, times, ...), and `center` is `x` without its time axis. The hot loop sees a time
+point as (outer, size, inner), and `weights` is (batch, samples, outer * inner).
 """
 
 from __future__ import annotations

@@ -96,5 +96,5 @@ def filled(series: Series, loadings: Loadings) -> tuple[Series, list[Tensor]]:
     def by_row(cells: Tensor, mode: int) -> Tensor:
         return cells.movedim(mode, 0).reshape(series.dims[mode], -1).sum(1, True)
 
-    seen, whole = series.total(evidence, longest=series.slab_length())
-    return series.map(fill), [by_row(seen, k) / by_row(whole, k) for k in series.modes]
+    observed, whole = series.total(evidence, longest=series.slab_length())
+    return series.map(fill), [by_row(observed, k) / by_row(whole, k) for k in series.modes]

@@ -17,7 +17,7 @@ from torchtfm._factor.inference.influence import (
     loading_variances,
     resting_directions,
 )
-from torchtfm._factor.transform import normalized_by, open_single
+from torchtfm._factor.inputs import normalized_by, open_single
 from torchtfm._linalg.student import critical_value
 from torchtfm._model import FactorModel, check_model
 from torchtfm._series.block import Block

@@ -56,14 +56,14 @@ def tipup(
 
     h runs from 1 to `lags`. Noise that is white in time drops out (Chen, Yang and Zhang, 2022).
     """
-    return fit_model(_one_shot("tipup", InnerAutocovariance(lags)), x, rank, options)
+    return fit_model(_method("tipup", InnerAutocovariance(lags)), x, rank, options)
 
 
 def topup(
     x: SeriesLike, rank: RankLike, *, lags: int = 1, **options: Unpack[Options]
 ) -> FactorModel:
     """`tipup` with `O_h` the unfolding of `mean_t X_{t-h} (outer) X_t`, where nothing cancels."""
-    return fit_model(_one_shot("topup", OuterAutocovariance(lags)), x, rank, options)
+    return fit_model(_method("topup", OuterAutocovariance(lags)), x, rank, options)
 
 
 def itipup(
@@ -77,7 +77,7 @@ def itipup(
     **options: Unpack[Options],
 ) -> FactorModel:
     """`tipup`, iterated as `hooi` iterates `hosvd` (Han, Chen, Yang and Zhang, 2024)."""
-    method = _iterated("itipup", InnerAutocovariance(lags), Stopping(max_iter, tol))
+    method = _method("itipup", InnerAutocovariance(lags), Stopping(max_iter, tol))
     return fit_model(method, x, rank, options, start=start)
 
 
@@ -92,7 +92,7 @@ def itopup(
     **options: Unpack[Options],
 ) -> FactorModel:
     """`topup`, iterated as `hooi` iterates `hosvd` (Han, Chen, Yang and Zhang, 2024)."""
-    method = _iterated("itopup", OuterAutocovariance(lags), Stopping(max_iter, tol))
+    method = _method("itopup", OuterAutocovariance(lags), Stopping(max_iter, tol))
     return fit_model(method, x, rank, options, start=start)
 
 
@@ -116,21 +116,18 @@ def _sweeps(problem: Problem, statistic: Statistic) -> Iterator[Step]:
         yield Step(Estimate(loadings, matrices, statistic.degree), change[:, None])
 
 
-def _one_shot(name: str, statistic: Statistic, is_differentiable: bool = False) -> Method:
+def _method(name: str, statistic: Statistic, stopping: Stopping | None = None) -> Method:
+    """With `stopping` it iterates."""
     estimate = functools.partial(decompose, statistic=statistic)
-    return Method(name, estimate, statistic.check, is_differentiable=is_differentiable)
+    if stopping is not None:
+        estimate = functools.partial(alternate, statistic=statistic, stopping=stopping)
+    lagged = statistic.history > 0
+    return Method(name, estimate, statistic.check, is_differentiable=not lagged, uses_lags=lagged)
 
 
-def _iterated(
-    name: str, statistic: Statistic, stopping: Stopping = STOPPING, is_differentiable: bool = False
-) -> Method:
-    estimate = functools.partial(alternate, statistic=statistic, stopping=stopping)
-    return Method(name, estimate, statistic.check, is_differentiable=is_differentiable)
-
-
-HOSVD = _one_shot("hosvd", Covariance(), is_differentiable=True)
-TIPUP = _one_shot("tipup", InnerAutocovariance(1))
-TOPUP = _one_shot("topup", OuterAutocovariance(1))
-HOOI = _iterated("hooi", Covariance(), is_differentiable=True)
-ITIPUP = _iterated("itipup", InnerAutocovariance(1))
-ITOPUP = _iterated("itopup", OuterAutocovariance(1))
+HOSVD = _method("hosvd", Covariance())
+TIPUP = _method("tipup", InnerAutocovariance(1))
+TOPUP = _method("topup", OuterAutocovariance(1))
+HOOI = _method("hooi", Covariance(), STOPPING)
+ITIPUP = _method("itipup", InnerAutocovariance(1), STOPPING)
+ITOPUP = _method("itopup", OuterAutocovariance(1), STOPPING)

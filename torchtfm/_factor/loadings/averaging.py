@@ -91,7 +91,7 @@ def max_ratio(
 
 def sum_all_fibres(problem: Problem) -> Estimate:
     series = problem.series
-    ones = [series.like.new_ones(series.members, size, 1) for size in series.dims]
+    ones = [series.like.new_ones(series.batch_size, size, 1) for size in series.dims]
     return Estimate.of(covariances_along(series, ones), problem.rank)
 
 

@@ -37,8 +37,8 @@ class Decorrelated(NamedTuple):
     series: Series
     loadings: Loadings  # Of `series`, at the rank that was asked for.
     roots: Mapping[int, Tensor]  # Of the covariances that were taken out, by mode.
-    is_changed: Tensor  # (members,): the other members' roots are the identity.
-    error: Tensor  # (members,): of the worst covariance, as a share of its eigenvalues.
+    is_changed: Tensor  # (batch,): the other members' roots are the identity.
+    error: Tensor  # (batch,): of the worst covariance, as a share of its eigenvalues.
 
     def restored(self, loadings: Loadings) -> list[Tensor]:
         return _mapped(self.roots, loadings)
@@ -67,7 +67,7 @@ def decorrelate(problem: Problem, noise: str) -> Decorrelated | None:
         _warn_of_unserved(series, partners)
     if not partners:
         return None
-    is_changed = series.like.new_ones(series.members, dtype=torch.bool)
+    is_changed = series.like.new_ones(series.batch_size, dtype=torch.bool)
     if noise == "auto":
         is_changed = shows_correlation(series, problem.start or (), partners)
         if not series.decide(is_changed).any():

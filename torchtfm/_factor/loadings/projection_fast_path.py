@@ -40,7 +40,7 @@ def _suits_one_call(series: Series) -> bool:
     return (
         series.is_whole
         and series.like.is_cpu
-        and series.members == 1
+        and series.batch_size == 1
         and series.source.length * series.cells <= _MOST_NUMBERS
         and longest < krylov.LEAST_SIZE
         and not is_wide(series.n_times, longest)

@@ -53,7 +53,7 @@ class Statistic(abc.ABC):
 
     @abc.abstractmethod
     def as_rows(self, fibres: Tensor) -> Scatter:
-        """From (members, T, fibres, d_k)."""
+        """From (batch, T, fibres, d_k)."""
 
 
 class Covariance(Statistic):
@@ -108,7 +108,7 @@ class _Lagged(Statistic):
 
     @abc.abstractmethod
     def terms(self, fibres: Tensor, block: Block) -> Tensor:
-        """O_h's terms, from (members, times, fibres, d_k) to (members, lags, d_k, n)."""
+        """O_h's terms, from (batch, times, fibres, d_k) to (batch, lags, d_k, n)."""
 
     @abc.abstractmethod
     def term_size(self, series: Series, modes: Sequence[int]) -> int:
@@ -183,7 +183,7 @@ class OuterAutocovariance(_Lagged):
         return fibres.flatten(2)
 
     def _bytes(self, series: Series, cells: int) -> int:
-        copies = 3 * len(series.dims) * self.history * series.members
+        copies = 3 * len(series.dims) * self.history * series.batch_size
         return copies * cells**2 * series.like.element_size()
 
     def _goes_by_time(self, series: Series, cells: int) -> bool:

@@ -76,7 +76,7 @@ def _estimate(
 
 
 def _is_astray(series: Series, estimate: Estimate, start: Loadings) -> Tensor:
-    """(members,): whether a fit with no clear factors also explains far less than its start.
+    """(batch,): whether a fit with no clear factors also explains far less than its start.
 
     Whitening can favour a tiny factor among many, or one loud series in otherwise quiet rows.
     """
@@ -97,4 +97,4 @@ def _evened_out(problem: Problem, start: Loadings, ar_order: int, stopping: Stop
     return estimate._replace(loadings=whitening.unscaled(estimate.loadings))
 
 
-WHITENED = Method("whitened", _estimate)
+WHITENED = Method("whitened", _estimate, uses_lags=True)

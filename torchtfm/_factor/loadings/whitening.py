@@ -22,8 +22,8 @@ _LEAST_ROW_VARIANCE = 1e-4  # Relative to the mean: a row that fits perfectly mu
 
 
 class Whitening(NamedTuple):
-    taps: Tensor  # (members, order + 1): the weights of x_t, x_{t-1}, ...
-    scales: list[Tensor]  # (members, d_k, 1): each row's standard deviation.
+    taps: Tensor  # (batch, order + 1): the weights of x_t, x_{t-1}, ...
+    scales: list[Tensor]  # (batch, d_k, 1): each row's standard deviation.
 
     def scaled(self, loadings: Loadings) -> list[Tensor]:
         return [orthonormalize(a / s) for a, s in zip(loadings, self.scales, strict=True)]
@@ -51,7 +51,7 @@ class WhitenedCovariance(Covariance):
         return mean.in_units_of(self.scales[mode])
 
     def filter(self, sums: Tensor) -> Tensor:
-        """Along the time axis of (members, fibres, times, d_k), which loses `history` rows."""
+        """Along the time axis of (batch, fibres, times, d_k), which loses `history` rows."""
         length = max(sums.shape[2] - self.history, 0)
         filtered = sums[:, :, self.history :].clone()
         for lag, tap in enumerate(self.taps.T[1:, :, None, None, None] if length else (), 1):
@@ -74,7 +74,7 @@ def fit_whitening(series: Series, loadings: Loadings, order: int = AR_ORDER) -> 
 
 
 def _autocovariances(series: Series, loadings: Loadings, order: int) -> Tensor:
-    """(members, order + 1, d), in units of the residuals' mean variance."""
+    """(batch, order + 1, d), in units of the residuals' mean variance."""
 
     def terms(block: Block) -> list[Tensor]:
         rows = block.residuals(loadings).flatten(2)
@@ -96,7 +96,7 @@ def _yule_walker(autocovariance: Tensor) -> Tensor:
 
 
 def _row_variances(cells: Tensor) -> list[Tensor]:
-    """One (members, d_k) of mean 1 for each mode, whose product follows the cells' variances."""
+    """One (batch, d_k) of mean 1 for each mode, whose product follows the cells' variances."""
     variances = []
     for mode, size in enumerate(cells.shape[1:]):
         rows = cells.movedim(mode + 1, 1).reshape(len(cells), size, -1).mean(2)

@@ -27,8 +27,8 @@ _VARIANCE_SWEEPS = 4
 
 class GapModel(NamedTuple):
     loadings: Loadings  # Orthonormal, and rotated so that the factors are nearly uncorrelated.
-    variances: Tensor  # Of the factors: (members, r_1, ..., r_K).
-    noise: Tensor  # Each series' own variance: (members, d_1, ..., d_K).
+    variances: Tensor  # Of the factors: (batch, r_1, ..., r_K).
+    noise: Tensor  # Each series' own variance: (batch, d_1, ..., d_K).
     shift: Tensor  # Each series' true mean, less the one by which it was centred.
 
     def common(self, centred: Tensor) -> Tensor:
@@ -36,9 +36,9 @@ class GapModel(NamedTuple):
         return common_component(self.posterior(centred)[0], self.loadings)
 
     def posterior(self, centred: Tensor) -> tuple[Tensor, Tensor]:
-        seen = ~centred.isnan()
-        values = (centred - self.shift[:, None]).where(seen, 0)
-        return posterior(values, seen / self.noise[:, None], self.loadings, self.variances)
+        observed = ~centred.isnan()
+        values = (centred - self.shift[:, None]).where(observed, 0)
+        return posterior(values, observed / self.noise[:, None], self.loadings, self.variances)
 
     def spanning(self, loadings: Loadings) -> GapModel:
         """The nearest model whose loadings span what these do."""
@@ -109,7 +109,7 @@ def sweep(
 
     loadings, shift = list(model.loadings), model.shift
     if regress:
-        is_seen, counts = counts > 0, counts.clamp_min(1)
+        is_observed, counts = counts > 0, counts.clamp_min(1)
         for mode in series.modes:
             gram, target, sums = regressions[mode::order]
             if center:
@@ -122,32 +122,34 @@ def sweep(
             sums = regressions[2 * order].reshape(*counts.shape, -1)
             first = model.loadings[0] if order > 1 else loadings[0]
             overall = common_component(mean[:, None] / n_times, [first, *model.loadings[1:]])[:, 0]
-            seen = (sums * first.view(*first.shape[:2], *[1] * (order - 1), -1)).sum(-1)
-            shift = shift + ((values - seen) / counts + overall).where(is_seen, 0)
+            observed = (sums * first.view(*first.shape[:2], *[1] * (order - 1), -1)).sum(-1)
+            shift = shift + ((values - observed) / counts + overall).where(is_observed, 0)
     return GapModel(*_decorrelated(loadings, scatters, variances), noise, shift)
 
 
 def _sums(block: Block, model: GapModel, regress: bool) -> list[Tensor]:
     centred, loadings = block.centred(), model.loadings
     means, spreads = model.posterior(centred)
-    seen = (~centred.isnan()).to(centred.dtype)
+    observed = (~centred.isnan()).to(centred.dtype)
     values = (centred - model.shift[:, None]).nan_to_num_(0)
-    residuals = common_component(means, loadings).mul_(seen).sub_(values)
+    residuals = common_component(means, loadings).mul_(observed).sub_(values)
     leverage = common_component(spreads, [a.square() for a in loadings]) / model.noise[:, None]
-    freedom = leverage.clamp_max_(1).neg_().add_(1).mul_(seen)
-    sums = [part.sum(1) for part in (seen, values, residuals.square_(), freedom)]
+    freedom = leverage.clamp_max_(1).neg_().add_(1).mul_(observed)
+    sums = [part.sum(1) for part in (observed, values, residuals.square_(), freedom)]
     sums += [(means.square() + spreads).sum(1), means.sum(1)]
     for mode in range(len(loadings)):
         fibres, spread = (part.movedim(mode + 2, 1).flatten(2) for part in (means, spreads))
         sums.append(fibres @ fibres.mT + spread.sum(2).diag_embed())
     if regress:
-        parts = [_regression(seen, values, means, spreads, model, k) for k in range(len(loadings))]
+        parts = [
+            _regression(observed, values, means, spreads, model, k) for k in range(len(loadings))
+        ]
         sums += [part for kind in zip(*parts, strict=True) for part in kind]
     return sums
 
 
 def _regression(
-    seen: Tensor, values: Tensor, means: Tensor, spreads: Tensor, model: GapModel, mode: int
+    observed: Tensor, values: Tensor, means: Tensor, spreads: Tensor, model: GapModel, mode: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For each row of a mode: its normal equations, and the regressors' sums where it is seen."""
     rank = means.shape[mode + 2]
@@ -160,14 +162,20 @@ def _regression(
         return cells.movedim(mode + 2, -1).reshape(*cells.shape[:2], -1, cells.shape[mode + 2])
 
     regressors = fibres(common_component(means, others))
-    doubts = fibres(common_component(spreads, [a.square() for a in others])).flatten(1, 2)
-    seen = fibres(seen)
+    posterior_variance = fibres(common_component(spreads, [a.square() for a in others])).flatten(
+        1, 2
+    )
+    observed = fibres(observed)
     precision = 1 / fibres(model.noise[:, None])
-    weights, flat = (seen * precision).flatten(1, 2).mT, regressors.flatten(1, 2)
+    weights, flat = (observed * precision).flatten(1, 2).mT, regressors.flatten(1, 2)
     gram = (weights @ (flat[..., None] * flat[..., None, :]).flatten(2)).unflatten(2, (rank, rank))
     target = (fibres(values) * precision).flatten(1, 2).mT @ flat
-    sums = seen.permute(0, 2, 3, 1) @ regressors.transpose(1, 2)
-    return gram + (weights @ doubts).diag_embed(), target[..., None], sums.transpose(1, 2)
+    sums = observed.permute(0, 2, 3, 1) @ regressors.transpose(1, 2)
+    return (
+        gram + (weights @ posterior_variance).diag_embed(),
+        target[..., None],
+        sums.transpose(1, 2),
+    )
 
 
 def _ridge(gram: Tensor, target: Tensor, size: int) -> Tensor:
@@ -217,6 +225,6 @@ def _average(cells: Tensor) -> Tensor:
 
 
 def _rows(cells: Tensor, mode: int) -> Tensor:
-    """From (members, d_1, ..., d_K, n) to (members, d_k, d / d_k, n)."""
+    """From (batch, d_1, ..., d_K, n) to (batch, d_k, d / d_k, n)."""
     moved = cells.movedim(mode + 1, 1)
     return moved.reshape(*moved.shape[:2], -1, moved.shape[-1])

@@ -174,4 +174,4 @@ def _contrast(
     return _Contrast(loadings, ratios)
 
 
-CONTRAST = Rule("contrast", _choose)
+CONTRAST = Rule("contrast", _choose, uses_lags=True)

@@ -95,7 +95,8 @@ def _rule(
 ) -> Rule:
     matrix = LAGGED[check_choice(statistic, "statistic", LAGGED)](check_int(lags, "lags", 1))
     settings = _Settings(matrix, _MAX_ITER if check_flag(iterate, "iterate") else 0, max_rank, nu)
-    return Rule(name, functools.partial(_choose, name=name, settings=settings), matrix.check)
+    choose = functools.partial(_choose, name=name, settings=settings)
+    return Rule(name, choose, matrix.check, uses_lags=True)
 
 
 def _choose(series: Series, _: Draws, name: str, settings: _Settings) -> RankEstimate:

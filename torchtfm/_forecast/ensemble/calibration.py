@@ -1,4 +1,4 @@
-"""How far a forecast may be out: the guide's own estimate, corrected by the errors in the trial."""
+"""Calibrates prediction intervals: a model's standard errors, corrected by validation errors."""
 
 from __future__ import annotations
 
@@ -8,153 +8,166 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.devices import sent, widened
-from torchtfm._forecast.ensemble.combination import Ensemble
-from torchtfm._forecast.ensemble.validation import Trial, between
+from torchtfm._forecast import tuning
+from torchtfm._forecast.ensemble.combination import Combination
+from torchtfm._forecast.ensemble.validation import ValidationSplit, step_shares
 from torchtfm._forecast.history import History
 from torchtfm._linalg.deterministic import running_sums_
 from torchtfm._timeseries.seasonality.means import folded
 
-_LARGEST_SCORE, _SCORES = 4.0, 33
-_RECENT = 24
-_ACTIVITY_POWER = 0.75
-_PRIOR_COUNT = 8.0  # The errors that the guide's own estimate is worth.
-_DOUBT_COUNT = 24.0  # The same, against a trial that says the guide is too cautious.
-_WILDEST = 20.0  # Deviations. One break in a flat series must not set the width of every band.
-_BIAS_TIMES = 200  # The length of a trial whose bias is half believed.
+_LARGEST_SCORE, _SCORES = 4.0, 33  # The grid of normal scores at which quantiles are kept.
 _MOST_ERRORS = 1 << 20
 
 
-class Spread(NamedTuple):
-    """An error is the guide's deviation, times some factors, times a draw from one distribution."""
+class IntervalCalibration(NamedTuple):
+    """`error = s_ih a_i b_h c_phase v^p level^q e`, with e drawn from one distribution.
 
-    by_series: Tensor  # (series, 1)
-    by_step: Tensor  # At the ensemble's steps.
-    by_phase: Tensor
-    level_power: float  # Of a forecast's height above zero.
-    usual_change: Tensor  # (series, 1)
+    s is the covariance member's standard error, and v the panel's recent volatility. The factors
+    are fitted to the validation errors, and e has the quantiles of what they leave, as in filtered
+    historical simulation (Barone-Adesi, Giannopoulos and Vosper, 1999).
+    """
+
+    by_series: Tensor  # a: (series, 1)
+    by_step: Tensor  # b, at the combination's steps.
+    by_phase: Tensor  # c
+    level_power: float  # q
+    usual_change: Tensor  # (series, 1): the mean absolute difference of the residuals.
     quantiles: Tensor  # At evenly spaced normal scores.
 
-    def sizes(self, ensemble: Ensemble, history: History, means: Tensor, late: Tensor) -> Tensor:
-        """(series, horizon), for forecasts of series that last reported `late` steps ago."""
+    def scales(
+        self, combination: Combination, history: History, means: Tensor, late: Tensor
+    ) -> Tensor:
+        """(series, horizon), for forecasts of series last published `late` steps ago."""
         horizon, period = means.shape[1], len(self.by_phase)
-        longest, guide = horizon + int(late.max()), ensemble.guide_member
-        growth = guide.error_variances(guide.response(longest)).sqrt()
-        growth = growth * (self.by_step @ between(ensemble.steps, longest, growth))
+        longest, member = horizon + int(late.max()), combination.covariance_member
+        growth = member.error_variances(member.response(longest)).sqrt()
+        growth = growth * (self.by_step @ step_shares(combination.steps, longest, growth))
         factors = growth.gather(1, late + torch.arange(horizon, device=late.device))
         factors *= self.by_series * self.by_phase[history.times(history.length, horizon) % period]
-        recent = history.last(recent_width(period) + 1)
-        factors *= _activity(_changes(ensemble, recent), self.usual_change, period)[-1]
-        return factors * ensemble.unit(means) * _height(ensemble, means) ** self.level_power
+        recent = history.last(volatility_window(period) + 1)
+        factors *= _recent_volatility(_changes(combination, recent), self.usual_change, period)[-1]
+        factors = factors * member.terms.box_cox.derivative(means)
+        return factors * _relative_level(combination, means) ** self.level_power
 
     def standard(self, scores: Tensor) -> Tensor:
-        """The errors, in units of `sizes`, that have these normal scores."""
+        """The errors, in units of `scales`, that have these normal scores."""
         places = (scores / _LARGEST_SCORE + 1) * (_SCORES - 1) / 2
         below = places.floor().clamp(0, _SCORES - 2).long()
         return self.quantiles[below].lerp(self.quantiles[below + 1], (places - below).float())
 
 
-def recent_width(period: int) -> int:
-    return period * -(-_RECENT // period)
+def volatility_window(period: int) -> int:
+    return period * -(-tuning.VOLATILITY_WINDOW // period)
 
 
-def learn_spread(
-    ensemble: Ensemble, history: History, trial: Trial, errors: Tensor, period: int
-) -> Spread:
-    """From the ensemble's `errors` in the trial."""
-    guide, warp, count = ensemble.guide_member, ensemble.outlines[0].warp, trial.count
-    changes = _changes(ensemble, history)
+def calibrate(
+    combination: Combination, history: History, split: ValidationSplit, errors: Tensor, period: int
+) -> IntervalCalibration:
+    """From the combination's validation `errors`, which are (series, steps, count)."""
+    member, scaling, count = combination.covariance_member, combination.scaling, split.count
+    changes = _changes(combination, history)
     usual_change = changes.nanmean(1, True).nan_to_num(0)
-    activity = _activity(changes, usual_change, period)
-    growth = guide.error_variances(guide.response(trial.steps[-1])).sqrt()
-    ratios, heights = torch.empty_like(errors), torch.empty_like(errors)
-    for index, step in enumerate(trial.steps):
-        missed = errors[:, index] * warp.scale
-        means = history.values[:, -count:].nan_to_num(0) - missed
-        size = ensemble.unit(means) * growth[:, step - 1, None] * activity[-count - step : -step]
-        ratios[:, index], heights[:, index] = missed / size, _height(ensemble, means).log()
-    scored = trial.scored & ratios.isfinite()
+    volatility = _recent_volatility(changes, usual_change, period)
+    growth = member.error_variances(member.response(split.steps[-1])).sqrt()
+    ratios, log_levels = torch.empty_like(errors), torch.empty_like(errors)
+    for index, step in enumerate(split.steps):
+        error = errors[:, index] * scaling.scale
+        means = history.values[:, -count:].nan_to_num(0) - error
+        size = member.terms.box_cox.derivative(means) * growth[:, step - 1, None]
+        size = size * volatility[-count - step : -step]
+        ratios[:, index], log_levels[:, index] = (
+            error / size,
+            _relative_level(combination, means).log(),
+        )
+    scored = split.scored & ratios.isfinite()
     ratios = ratios.where(scored, 0)
     # Errors far ahead overlap, so each says less.
-    steps = sent(trial.steps, errors, errors.dtype)
+    steps = sent(split.steps, errors, errors.dtype)
     weights = scored / steps[:, None]
 
-    by_step = _typical(ratios, scored, trial.steps)
+    by_step = _robust_deviations(ratios, scored, split.steps)
     ratios /= by_step[:, None]
     by_series, by_phase = torch.ones_like(usual_change), errors.new_ones(period)
     phases, level_power = history.times(history.length - count, count) % period, 0.0
 
     def standardized() -> Tensor:
-        return ratios / (by_series[..., None] * by_phase[phases] * (level_power * heights).exp())
+        return ratios / (by_series[..., None] * by_phase[phases] * (level_power * log_levels).exp())
 
     def excess() -> Tensor:
-        """The score of a Laplace distribution's log scale, with wild errors cut short."""
-        sizes = standardized().abs_()
-        usual = (sizes * weights).sum() / (weights.sum() + 1e-20)
-        return (sizes / (usual + 1e-20)).clamp_max_(8).sub_(1)
+        """The score of a Laplace distribution's log scale, with outliers winsorised."""
+        scales = standardized().abs_()
+        usual = (scales * weights).sum() / (weights.sum() + 1e-20)
+        return (scales / (usual + 1e-20)).clamp_max_(8).sub_(1)
 
-    breadth = len(errors) ** 0.5  # Series err together, so they are worth less than their number.
+    n_effective = len(errors) ** 0.5  # Series err together, so their effective number is smaller.
     by_row = weights.sum((1, 2))[:, None]
-    centred = heights - ((heights * weights).sum((1, 2))[:, None] / (by_row + 1e-20))[..., None]
+    centred = (
+        log_levels - ((log_levels * weights).sum((1, 2))[:, None] / (by_row + 1e-20))[..., None]
+    )
+    power = member.terms.box_cox.power
     for _ in range(3):
-        information = (centred.square() * weights).sum() + _PRIOR_COUNT
+        information = (centred.square() * weights).sum() + tuning.PRIOR_ERRORS
         level_power += float((excess() * weights * centred).sum() / information)
-        # With the guide's warp, errors grow at most in proportion to the level, and never shrink.
-        level_power = min(max(level_power, guide.power - 1), guide.power)
-        sums = (excess() * weights).sum((1, 2))[:, None] - _PRIOR_COUNT * by_series.log()
-        by_series *= (sums / (by_row + _PRIOR_COUNT)).clamp(-0.9, 9).add(1)
+        # With the Box-Cox transform, errors grow with the level, and at most in proportion.
+        level_power = min(max(level_power, power - 1), power)
+        sums = (excess() * weights).sum((1, 2))[:, None] - tuning.PRIOR_ERRORS * by_series.log()
+        by_series *= (sums / (by_row + tuning.PRIOR_ERRORS)).clamp(-0.9, 9).add(1)
     if period > 1:
         by_time = weights.sum((0, 1))
         mean_excess = (excess() * weights).sum((0, 1)) / (by_time + 1e-20)
         sums, counts = (folded(v[None], period)[0].sum(0) for v in (mean_excess, by_time > 0))
-        by_phase = (1 + sums / (counts.float() + 2 + _PRIOR_COUNT / breadth)).roll(
+        by_phase = (1 + sums / (counts.float() + 2 + tuning.PRIOR_ERRORS / n_effective)).roll(
             history.end - count
         )
-    widening = _typical(standardized(), scored, trial.steps)
+    widening = _robust_deviations(standardized(), scored, split.steps)
     quantiles = _quantiles((standardized() / widening[:, None])[scored], count)
-    by_step = _doubted(by_step * widening, breadth * count / steps.sqrt())
-    return Spread(by_series, by_step, by_phase, level_power, usual_change, quantiles)
+    by_step = _shrunk_upwards(by_step * widening, n_effective * count / steps.sqrt())
+    return IntervalCalibration(by_series, by_step, by_phase, level_power, usual_change, quantiles)
 
 
-def _doubted(factors: Tensor, counts: Tensor) -> Tensor:
-    """The weights were chosen on the trial, so a few small errors there do not narrow a band."""
-    blend = ((counts * factors.square() + _DOUBT_COUNT) / (counts + _DOUBT_COUNT)).sqrt()
+def _shrunk_upwards(factors: Tensor, counts: Tensor) -> Tensor:
+    """Shrinks factors below 1 towards 1, since the weights were chosen on these same errors."""
+    blend = (
+        (counts * factors.square() + tuning.PRIOR_ERRORS_TO_NARROW)
+        / (counts + tuning.PRIOR_ERRORS_TO_NARROW)
+    ).sqrt()
     return factors.maximum(blend)
 
 
-def _height(ensemble: Ensemble, means: Tensor) -> Tensor:
+def _relative_level(combination: Combination, means: Tensor) -> Tensor:
     """A forecast over its series' mean, where zero is the floor, and else 1."""
-    warp = ensemble.outlines[0].warp
-    ratio = (means.clamp_min(0) + warp.shift) / (warp.level.clamp_min(0) + warp.shift)
-    return ratio.where(ensemble.is_floored, 1)
+    scaling = combination.scaling
+    ratio = (means.clamp_min(0) + scaling.shift) / (scaling.level.clamp_min(0) + scaling.shift)
+    return ratio.where(combination.is_floored, 1)
 
 
-def _changes(ensemble: Ensemble, history: History) -> Tensor:
-    """The size of each step of the guide's departures, or NaN."""
-    outline = ensemble.outline_of(ensemble.guide_member)
-    rest = outline.warp.of(history.values) - outline.at(history, 0, history.length)
+def _changes(combination: Combination, history: History) -> Tensor:
+    """The absolute differences of the covariance member's residuals, or NaN."""
+    terms = combination.covariance_member.terms
+    rest = terms.box_cox.forward(history.values) - terms.at(history, 0, history.length)
     return rest.diff(prepend=torch.full_like(rest[:, :1], torch.nan)).abs_()
 
 
-def _activity(changes: Tensor, usual: Tensor, period: int) -> Tensor:
-    """(T,): a factor for how lively the panel has been up to each time."""
+def _recent_volatility(changes: Tensor, usual: Tensor, period: int) -> Tensor:
+    """(T,): the panel's volatility up to each time, relative to the usual, to a power."""
     relative = widened((changes / usual.where(usual > 0, torch.nan)).clamp_max_(10).nanmean(0))
     sums = running_sums_(torch.stack([relative.nan_to_num(0), ~relative.isnan()]))
-    width = recent_width(period)
+    width = volatility_window(period)
     sums[:, width:] -= sums[:, :-width].clone()
-    return ((sums[0] + 1) / (sums[1] + 1)).float().to(changes.device) ** _ACTIVITY_POWER
+    return ((sums[0] + 1) / (sums[1] + 1)).float().to(changes.device) ** tuning.VOLATILITY_POWER
 
 
 def _thinned(values: Tensor) -> Tensor:
     return values[:: len(values) // _MOST_ERRORS * 6 + 1]
 
 
-def _typical(ratios: Tensor, scored: Tensor, steps: tuple[int, ...]) -> Tensor:
+def _robust_deviations(ratios: Tensor, scored: Tensor, steps: tuple[int, ...]) -> Tensor:
     """At each step, the deviation of a normal distribution with the same central 90%."""
     found = [ratios.new_ones(())]
     for index in range(len(steps)):
-        sizes = _thinned(ratios[:, index][scored[:, index]].abs())
-        found.append(sizes.quantile(0.9) / 1.645 if len(sizes) > 2 else found[-1])
-    return torch.stack(found[1:]).clamp_min(1 / _WILDEST)
+        scales = _thinned(ratios[:, index][scored[:, index]].abs())
+        found.append(scales.quantile(0.9) / 1.645 if len(scales) > 2 else found[-1])
+    return torch.stack(found[1:]).clamp_min(1 / tuning.LARGEST_ERROR)
 
 
 def _quantiles(errors: Tensor, n_times: int) -> Tensor:
@@ -165,11 +178,14 @@ def _quantiles(errors: Tensor, n_times: int) -> Tensor:
     curve = scores * (1 + 0.04 * (scores.square() - 1.645**2))
     if len(errors) < 3:
         return curve
-    errors, levels = _thinned(errors).clamp(-_WILDEST, _WILDEST), torch.special.ndtr(scores)
+    errors, levels = (
+        _thinned(errors).clamp(-tuning.LARGEST_ERROR, tuning.LARGEST_ERROR),
+        torch.special.ndtr(scores),
+    )
     own, middle = errors.quantile(levels), _SCORES // 2
-    # A short trial's bias is mostly chance. Only that of the bulk is taken out, not of the tails.
+    # A short validation's bias is mostly chance. That of the bulk is taken out, not of the tails.
     bias = errors.mean().clamp(own[middle - 3].clamp_max(0), own[middle + 3].clamp_min(0))
-    own -= bias * _BIAS_TIMES / (n_times + _BIAS_TIMES)
+    own -= bias * tuning.BIAS_TIMES / (n_times + tuning.BIAS_TIMES)
     beyond = levels.minimum(1 - levels) * min(len(errors), 10 * n_times)
     blend = curve.lerp(own, beyond / (beyond + 5))
     # Much as Student's t does, allow for a width that was itself measured on few times.

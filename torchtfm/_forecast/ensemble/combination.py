@@ -1,45 +1,48 @@
-"""The members that a fit kept, and their weighted forecast."""
+"""The members that a fit kept, and their combined forecast."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import dataclasses
 
 import torch
 from torch import Tensor
 
 from torchtfm._base.devices import sent
-from torchtfm._forecast.ensemble.deterministic import Outline
-from torchtfm._forecast.ensemble.seasonal_ar import Member
-from torchtfm._forecast.ensemble.validation import between
+from torchtfm._forecast.ensemble.deterministic import DeterministicTerms
+from torchtfm._forecast.ensemble.seasonal_ar import SeasonalAR
+from torchtfm._forecast.ensemble.validation import step_shares
+from torchtfm._forecast.forecaster import Forecaster
 from torchtfm._forecast.history import History
+from torchtfm._timeseries.box_cox import BoxCox
 
-# So that some member on the plain scale has a weight, should the others become unusable.
+# So that some untransformed member has a weight, should negative values rule out the others.
 _RESERVE = 1e-6
 
 
-class Ensemble(NamedTuple):
-    outlines: tuple[Outline, ...]  # The first has the power 1.
-    members: tuple[Member, ...]
+@dataclasses.dataclass(frozen=True, eq=False)
+class Combination:
+    """The forecast at step h is `sum_m w_mh f_mh`, with weights interpolated between `steps`."""
+
+    terms: tuple[DeterministicTerms, ...]  # One for each Box-Cox power in use, with 1 first.
+    members: tuple[Forecaster, ...]
     steps: tuple[int, ...]
     weights: Tensor  # (members, steps)
-    guide: int  # The best member with a rotation. It says how errors move together, and grow.
-    is_inert: Tensor  # (series, 1): constant in the fit, or never seen.
+    covariance_index: int
+    is_constant: Tensor  # (series, 1): constant in the fit, or never observed.
     is_floored: Tensor  # (series, 1): zero is its least value.
 
     @property
-    def reach(self) -> int:
-        return max(member.reach for member in self.members)
+    def covariance_member(self) -> SeasonalAR:
+        """The best member with a basis. It says how errors move together, and how they grow."""
+        member = self.members[self.covariance_index]
+        if not isinstance(member, SeasonalAR):
+            raise TypeError(f"member {self.covariance_index} has no covariance")
+        return member
 
     @property
-    def guide_member(self) -> Member:
-        return self.members[self.guide]
-
-    def outline_of(self, member: Member) -> Outline:
-        return next(outline for outline in self.outlines if outline.warp.power == member.power)
-
-    def unit(self, values: Tensor) -> Tensor:
-        """What one unit of the guide's z is worth, near these values."""
-        return self.outline_of(self.guide_member).warp.slope(values)
+    def scaling(self) -> BoxCox:
+        """Each series' level and scale in the data's own units."""
+        return self.terms[0].box_cox
 
     def floors(self, history: History) -> Tensor:
         """(series, 1). A series that has gone below zero can do so again."""
@@ -49,30 +52,24 @@ class Ensemble(NamedTuple):
     def forecast(self, history: History, horizon: int) -> Tensor:
         """(series, horizon) mean values."""
         floors, weights = self.floors(history), self.weights
-        if len(self.outlines) > 1 and floors.isinf().any():  # Roots and logarithms are no use now.
-            is_linear = sent([member.power == 1 for member in self.members], weights)
-            weights = (weights + _RESERVE) * is_linear[:, None]
-        shares = weights @ between(self.steps, horizon, weights)
-        shares = shares.to(history.values)
-        active = history._replace(values=history.values.masked_fill(self.is_inert, torch.nan))
-        if not self.is_inert.any():
-            active = history
-        total, departures = history.values.new_zeros(len(floors), horizon), {}
-        for member, share, is_used in zip(
-            self.members, shares, shares.any(1).tolist(), strict=True
-        ):
+        serves = [member.takes_negatives for member in self.members]
+        if not all(serves) and floors.isinf().any():
+            weights = (weights + _RESERVE) * sent(serves, weights)[:, None]
+        shares = (weights @ step_shares(self.steps, horizon, weights)).to(history.values)
+        active = history
+        if self.is_constant.any():
+            active = history.with_values(history.values.masked_fill(self.is_constant, torch.nan))
+        total, used = history.values.new_zeros(len(floors), horizon), shares.any(1).tolist()
+        for member, share, is_used in zip(self.members, shares, used, strict=True):
             if is_used:
-                outline = self.outline_of(member)
-                if member.power not in departures:
-                    departures[member.power] = outline.departures(active)
-                total += share * member.forecast(outline, active, departures[member.power], horizon)
+                total += share * member.forecast(active, horizon)
         total /= shares.sum(0)
         if active is not history:
-            total = total.where(~self.is_inert, self._last_values(history))
+            total = total.where(~self.is_constant, self._last_values(history))
         return total.maximum(floors)
 
     def _last_values(self, history: History) -> Tensor:
         """Of a series that never moved, the fit learnt nothing better."""
-        values = torch.cat([self.outlines[0].warp.level.to(history.values), history.values], 1)
+        values = torch.cat([self.scaling.level.to(history.values), history.values], 1)
         order = torch.arange(values.shape[1], device=values.device)
         return values.gather(1, (order * ~values.isnan()).argmax(1, True))

@@ -13,14 +13,13 @@ from torch import Tensor
 from torchtfm._estimation.iteration import Step, settle
 from torchtfm._estimation.momentum import Momentum
 from torchtfm._estimation.problem import Estimate, Stopping
+from torchtfm._forecast import tuning
 from torchtfm._forecast.tensor_ar.recursion import Coefficients, next_value
 from torchtfm._linalg.eigen import peak_signs, roots_and_inverses
 from torchtfm._linalg.modes import multiply_mode
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 
-_RANDOM_STARTS = 3
-_TRIAL_SWEEPS = 5
 _LEAST_VARIANCE = 1e-6  # Relative to the mean: a direction with no noise must not take over.
 
 
@@ -45,10 +44,10 @@ def _best_start(series: Series, lags: int) -> list[Tensor]:
     if sum(size > 1 for size in series.dims) < 2:  # One regression is the whole answer.
         return list(map(series.tensor, starts[0]))
     random = np.random.default_rng(0)  # The same data get the same fit.
-    for _ in range(_RANDOM_STARTS):
+    for _ in range(tuning.RANDOM_STARTS):
         starts.append([random.standard_normal((lags, n, n)) / n for n in series.dims])
     runs = [_sweeps(series, list(map(series.tensor, start)), False) for start in starts]
-    trials = [next(itertools.islice(run, _TRIAL_SWEEPS - 1, None)) for run in runs]
+    trials = [next(itertools.islice(run, tuning.TRIAL_SWEEPS - 1, None)) for run in runs]
     best = series.decide(torch.stack([trial.loss for trial in trials]).argmin())
     return trials[int(best)].matrices
 

@@ -1,4 +1,4 @@
-"""Fits a tensor autoregression, and forecasts with it."""
+"""`tensor_ar`: from a user's arguments to a fitted tensor autoregression."""
 
 from __future__ import annotations
 
@@ -7,21 +7,16 @@ from typing import Unpack, cast
 import numpy as np
 import torch
 
-from torchtfm._base.checks import check_choice, check_finite, check_int, warn
+from torchtfm._base.checks import check_choice, check_int, warn
 from torchtfm._base.compiling import never_compiled
-from torchtfm._base.context import computing_on
 from torchtfm._base.naming import mode_name
 from torchtfm._estimation.in_memory import in_memory
 from torchtfm._estimation.options import Options, RuleOptions, check_keywords
 from torchtfm._estimation.packaging import levels
 from torchtfm._estimation.preparation import opened, prepare
 from torchtfm._estimation.problem import Stopping
-from torchtfm._forecast.inputs import check_dims
-from torchtfm._forecast.prediction import Prediction
-from torchtfm._forecast.recent import recent
 from torchtfm._forecast.tensor_ar.estimation import estimate, noise_of
 from torchtfm._forecast.tensor_ar.model import TensorAR
-from torchtfm._forecast.tensor_ar.prediction import RUN_UP, GaussianPrediction
 from torchtfm._forecast.tensor_ar.recursion import spectral_radius
 from torchtfm._impute.impute import impute
 from torchtfm._series.series import Series
@@ -87,36 +82,6 @@ def tensor_ar(
         converged=found.converged,
         n_iter=found.n_iter,
     )
-
-
-def refitted(model: TensorAR, x: SeriesLike, progress: bool | None) -> TensorAR:
-    """A model with the same settings, fitted to `x`, where NaN is a gap."""
-    return tensor_ar(
-        x,
-        model.lags,
-        method=model.method,
-        center=bool(model.mean.any()),
-        standardize=model.scale is not None,
-        seasons=model.seasons,
-        allow_missing=True,
-        progress=progress,
-    )
-
-
-def predict_by(x: SeriesLike, model: TensorAR, horizon: int, offset: int) -> Prediction:
-    rows, skipped = recent(x, "predict", model.lags + RUN_UP, (horizon, offset))
-    check_dims(rows, model.dims)
-    if len(rows) < model.lags:
-        raise ValueError(
-            f"the history is too short: x has {len(rows)} time points, and the model's lags need "
-            f"{model.lags}"
-        )
-    end = rows[-model.lags - RUN_UP :]
-    if end.isinf().any():
-        check_finite(rows, "x", allow_nan=True)
-    with torch.no_grad(), computing_on(end.device):
-        start = offset + skipped + len(rows) - len(end)
-        return GaussianPrediction(model.to(end), end, start, horizon)
 
 
 def _check_size(raw: Series, lags: int) -> None:

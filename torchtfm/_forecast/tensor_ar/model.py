@@ -31,6 +31,7 @@ class TensorAR(CentredModel):
     spectral_radius: float
     noise_scale: Tensor
     noise_correlations: tuple[Tensor, ...]
+    _counts_steps = True
 
     @property
     def lags(self) -> int:

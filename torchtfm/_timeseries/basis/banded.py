@@ -1,7 +1,7 @@
-"""An orthonormal basis for a whole panel, and the way into it and out.
+"""A Kronecker basis for each band of frequencies.
 
-The last axis goes into cosines. Those are cut into bands, since series move together differently
-over hours and over months, and each band has its own basis for every other axis.
+The last axis gets the discrete cosine transform. Its frequencies are cut into bands, since series
+move together differently over hours and over months, and each band has its own basis of each mode.
 """
 
 from __future__ import annotations
@@ -12,14 +12,11 @@ import math
 from torch import Tensor
 
 from torchtfm._linalg.cosines import Cosines
-from torchtfm._timeseries.basis.mode import identity, learn_basis
-
-_BAND_RATIO = 3
-_FIBRES_PER_BAND_ROW = 8
-_NARROWEST_BAND = 16
+from torchtfm._timeseries import tuning
+from torchtfm._timeseries.basis.mode import fit_mode_basis, identity
 
 
-class Axes:
+class BandedBasis:
     """Data have the shape (modes..., length), and coordinates (length, modes...).
 
     Both directions work in place. Thousands of large temporaries would fragment the heap, and
@@ -39,8 +36,10 @@ class Axes:
         """The coordinates, in the memory of `out`, which may be `data`."""
         waves, out = self._waves, out.view(self.length, *self.modes)
         if self.length == 1 < len(self.modes):
-            for basis, size, room in zip(self._bases[0], self.modes, self._rooms(out), strict=True):
-                data = basis.into(data.view(size, -1), room)
+            for basis, size, buffer in zip(
+                self._bases[0], self.modes, self._buffers(out), strict=True
+            ):
+                data = basis.into(data.view(size, -1), buffer)
             return out
         self._cosines.into(data.view_as(waves), waves)
         for band, bases in zip(self._bands, self._bases, strict=True):
@@ -56,9 +55,9 @@ class Axes:
         """The data, in the memory of `coordinates`."""
         waves, data = self._waves, coordinates.view(*self.modes, self.length)
         if self.length == 1 < len(self.modes):
-            steps = zip(self._bases[0][::-1], self.modes[::-1], self._rooms(data), strict=True)
-            for basis, size, room in steps:
-                coordinates = basis.out_of(coordinates.view(-1, size), room)
+            steps = zip(self._bases[0][::-1], self.modes[::-1], self._buffers(data), strict=True)
+            for basis, size, buffer in steps:
+                coordinates = basis.out_of(coordinates.view(-1, size), buffer)
             return data
         for band, bases in zip(self._bands, self._bases, strict=True):
             here, there = coordinates[band], self._spare[: coordinates[band].numel()]
@@ -68,18 +67,20 @@ class Axes:
         self._cosines.out_of(waves, data.view_as(waves))
         return data
 
-    def _rooms(self, out: Tensor) -> list[Tensor]:
+    def _buffers(self, out: Tensor) -> list[Tensor]:
         """Where each mode's product goes when there are no cosines, and so two modes at least."""
         return [*((self._waves, self._spare) * len(self.modes))[: len(self.modes) - 1], out]
 
-    def learn(self, coordinates: Tensor, variances: Tensor, evenness: float, most: int) -> Tensor:
+    def fit(self, coordinates: Tensor, variances: Tensor, evenness: float, most: int) -> Tensor:
         """Turns up to `most` axes of each mode to the data's principal directions.
 
         Gives the power that new data would have along them, in the memory of `coordinates`.
         """
         for band, bases in zip(self._bands, self._bases, strict=True):
             part, gains = coordinates[band], coordinates.new_ones(())
-            first, second = (room[: part.numel()] for room in (self._waves.view(-1), self._spare))
+            first, second = (
+                buffer[: part.numel()] for buffer in (self._waves.view(-1), self._spare)
+            )
             for mode, size in list(enumerate(self.modes))[self._fixed_modes :]:
                 moved = part.movedim(mode + 1, -1)
                 fibres = bases[mode].out_of(
@@ -87,7 +88,7 @@ class Axes:
                 )
                 weights = variances[band].mean(mode + 1).flatten().add(1e-12).pow(-evenness / 2)
                 weighted = first.view_as(fibres).copy_(fibres).mul_(weights)
-                bases[mode], gain = learn_basis(weighted, most)
+                bases[mode], gain = fit_mode_basis(weighted, most)
                 moved.copy_(bases[mode].into(fibres, first).view(moved.shape))
                 gains = gains[..., None] * gain
             part.square_().mul_(gains)
@@ -95,8 +96,10 @@ class Axes:
 
 
 def _bands(length: int, modes: list[int]) -> list[slice]:
-    narrowest = max(_NARROWEST_BAND, _FIBRES_PER_BAND_ROW * max(modes) ** 2 / math.prod(modes))
+    narrowest = max(
+        tuning.NARROWEST_BAND, tuning.FIBRES_PER_BAND_ROW * max(modes) ** 2 / math.prod(modes)
+    )
     edges = [length]
-    while edges[0] / _BAND_RATIO >= narrowest:
-        edges.insert(0, edges[0] // _BAND_RATIO)
+    while edges[0] / tuning.BAND_RATIO >= narrowest:
+        edges.insert(0, edges[0] // tuning.BAND_RATIO)
     return [slice(*pair) for pair in itertools.pairwise([0, *edges])]

@@ -9,20 +9,20 @@ from torch import Tensor
 
 from torchtfm._linalg.change_basis import turn
 from torchtfm._linalg.eigen import peak_signs
+from torchtfm._timeseries import tuning
 
 _LARGEST_EIGENPROBLEM = 384
-_FIBRES_PER_DIRECTION = 3
 
 
-class Basis(NamedTuple):
-    """The basis `(I - 2 mirror mirror') diag(rotation, I)`, which need never be formed.
+class ModeBasis(NamedTuple):
+    """The basis `(I - 2 V V') diag(rotation, I)`, with V a block Householder reflector.
 
-    Both directions transpose, which is free in a matrix product. So going through the modes in
-    turn rotates a whole tensor without a copy.
+    It is never formed. `into` and `out_of` transpose, which is free in a matrix product. So going
+    through the modes in turn rotates a whole tensor without a copy.
     """
 
     rotation: Tensor  # (r, r)
-    mirror: Tensor | None = None  # (size, r), orthonormal.
+    householder: Tensor | None = None  # V: (size, r), orthonormal.
 
     def into(self, fibres: Tensor, out: Tensor) -> Tensor:
         """From (size, count) fibres to their (count, size) coordinates, in the memory of `out`."""
@@ -30,8 +30,8 @@ class Basis(NamedTuple):
         if learnt == len(fibres):
             return turn(fibres.T, self.rotation, out)
         turn(fibres.T, None, out)
-        if self.mirror is not None:
-            out.addmm_(fibres.T @ self.mirror, self.mirror.T, alpha=-2)
+        if self.householder is not None:
+            out.addmm_(fibres.T @ self.householder, self.householder.T, alpha=-2)
             out[:, :learnt] = out[:, :learnt] @ self.rotation
         return out
 
@@ -40,17 +40,47 @@ class Basis(NamedTuple):
         if learnt == len(out):
             return turn(coordinates, self.rotation.T, out.T).T
         turn(coordinates, None, out.T)
-        if self.mirror is not None:
+        if self.householder is not None:
             out[:learnt] = self.rotation @ out[:learnt]
-            out.addmm_(self.mirror, self.mirror.T @ out, alpha=-2)
+            out.addmm_(self.householder, self.householder.T @ out, alpha=-2)
         return out
 
+    def project(self, fibres: Tensor) -> Tensor:
+        """`into` for (batch, size, count) fibres, which keep that layout."""
+        return _rotated(self.rotation.T, self._reflected(fibres))
 
-def identity(like: Tensor) -> Basis:
-    return Basis(like.new_empty(0, 0))
+    def expand(self, coordinates: Tensor) -> Tensor:
+        """The inverse of `project`."""
+        return self._reflected(_rotated(self.rotation, coordinates))
+
+    def variances(self, of_coordinates: Tensor) -> Tensor:
+        """Those of `expand`'s result, if the coordinates are independent."""
+        if self.householder is None:
+            return _rotated(self.rotation.square(), of_coordinates)
+        size, learnt = self.householder.shape
+        eye = torch.eye(size, learnt, dtype=of_coordinates.dtype, device=of_coordinates.device)
+        shares = self.expand(eye[None])[0].square()
+        # Past the learnt directions, a coordinate lies near the row that has its number.
+        leading, rest = of_coordinates[:, :learnt], of_coordinates[:, learnt:]
+        rest = torch.cat([rest.mean(1, True).expand(-1, learnt, -1), rest], 1)
+        return shares @ leading + (1 - shares.sum(1, True)).clamp_min(0) * rest
+
+    def _reflected(self, fibres: Tensor) -> Tensor:
+        vectors = self.householder
+        return fibres if vectors is None else fibres - vectors @ (2 * vectors.T @ fibres)
 
 
-def learn_basis(fibres: Tensor, most: int) -> tuple[Basis, Tensor]:
+def _rotated(rotation: Tensor, fibres: Tensor) -> Tensor:
+    learnt = len(rotation)
+    leading = rotation.expand(len(fibres), -1, -1).bmm(fibres[:, :learnt])
+    return leading if learnt == fibres.shape[1] else torch.cat([leading, fibres[:, learnt:]], 1)
+
+
+def identity(like: Tensor) -> ModeBasis:
+    return ModeBasis(like.new_empty(0, 0))
+
+
+def fit_mode_basis(fibres: Tensor, most: int) -> tuple[ModeBasis, Tensor]:
     """The principal directions of (size, count) fibres, up to `most`, and a gain for each.
 
     A direction that was fitted to these fibres holds more of their variance than it will of new
@@ -64,9 +94,9 @@ def learn_basis(fibres: Tensor, most: int) -> tuple[Basis, Tensor]:
     count = sample.shape[1]
     values, vectors = _eigenpairs(sample @ sample.T if size <= count else sample.T @ sample)
     excess = values - _shrunk(values, size, count)
-    learnt = max(1, min(most, count // _FIBRES_PER_DIRECTION))
+    learnt = max(1, min(most, count // tuning.FIBRES_PER_DIRECTION))
     if learnt >= size and size <= count:
-        return Basis(vectors), 1 - excess / values
+        return ModeBasis(vectors), 1 - excess / values
     learnt = min(learnt, size - 1)
     leading = vectors[:, :learnt]
     if size > count:
@@ -105,10 +135,10 @@ def _shrunk(values: Tensor, size: int, count: int) -> Tensor:
     return rescaled
 
 
-def _completed(leading: Tensor) -> Basis:
+def _completed(leading: Tensor) -> ModeBasis:
     """A basis that starts with these columns: one reflection swaps them with the first axes."""
     count = leading.shape[1]
     left, cosines, right = torch.linalg.svd(leading[:count])
-    mirror = leading @ right.T
-    mirror[:count] += left
-    return Basis(-left @ right, mirror / (2 + 2 * cosines).sqrt())
+    householder = leading @ right.T
+    householder[:count] += left
+    return ModeBasis(-left @ right, householder / (2 + 2 * cosines).sqrt())

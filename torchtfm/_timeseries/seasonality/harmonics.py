@@ -1,4 +1,4 @@
-"""The fixed part of the seasons: means by phase, with each harmonic shrunk by its own evidence."""
+"""Seasonal means in which each harmonic is shrunk by its signal-to-noise ratio."""
 
 from __future__ import annotations
 
@@ -6,31 +6,38 @@ import torch
 from torch import Tensor
 
 from torchtfm._linalg.deterministic import lower_median
-from torchtfm._timeseries.basis.kronecker import learn_rotation
-from torchtfm._timeseries.seasonality.means import folded, moving_average, repeated
-
-_HALF_LIFE = 0.7  # Times the root of the number of cycles. Seasons change, so old ones count less.
-_MOST_DAYS = 64
-_NEIGHBOURS = 9
+from torchtfm._timeseries import tuning
+from torchtfm._timeseries.basis.kronecker import KroneckerBasis
+from torchtfm._timeseries.seasonality.means import folded, repeated
+from torchtfm._timeseries.smoothing import moving_average
 
 
-def learn_cycles(
+def shrunk_seasonal_means(
     rows: Tensor, dims: tuple[int, ...], seasons: tuple[int, ...]
 ) -> tuple[tuple[Tensor, ...], float]:
-    """(series, period) cycles that add up to the seasons, and the means that a series spent."""
-    cycles, spent = [], 0.0
+    """Each season's (series, period) means, and their effective degrees of freedom per series.
+
+    The means are weighted towards recent and typical cycles. In a Kronecker basis of the panel,
+    each harmonic is then multiplied by Wiener's (1949) gain, `1 - noise / power`. Where one period
+    is a few of another, the code calls them the week and the day.
+    """
+    seasonal_means, dof = [], 0.0
     for day, week in _nested(seasons):
         rest = _detrended(rows, week)
-        rotation = learn_rotation(rest, dims)
-        cycle, freedom = _shrunk_means(rotation.into(rest), day, week // day)
-        cycles.append(rotation.out_of(cycle))
-        rows, spent = rows - repeated(cycles[-1], rows.shape[1]), spent + freedom
-    return tuple(cycles), spent
+        basis = KroneckerBasis.fit(rest, dims)
+        means, freedom = _shrunk_means(basis.into(rest), day, week // day)
+        seasonal_means.append(basis.out_of(means))
+        rows, dof = rows - repeated(seasonal_means[-1], rows.shape[1]), dof + freedom
+    return tuple(seasonal_means), dof
 
 
 def _nested(seasons: tuple[int, ...]) -> list[tuple[int, int]]:
     """A season and the next, if that is a few of it, as a week is of days. Else itself twice."""
-    if len(seasons) > 1 and seasons[1] % seasons[0] == 0 and seasons[1] <= _MOST_DAYS * seasons[0]:
+    if (
+        len(seasons) > 1
+        and seasons[1] % seasons[0] == 0
+        and seasons[1] <= tuning.MOST_NESTED_CYCLES * seasons[0]
+    ):
         return [(seasons[0], seasons[1]), *_nested(seasons[2:])]
     return [(seasons[0], seasons[0]), *_nested(seasons[1:])] if seasons else []
 
@@ -55,35 +62,37 @@ def _shrunk_means(rows: Tensor, day: int, n_days: int) -> tuple[Tensor, float]:
     # The spectrum of a mean's error comes from the spectrum of the days around their means.
     error_share = shares.square().sum(0)
     scatter = ((by_week - means[:, None]) * shares.sqrt()).view(len(rows), -1, day)
-    noise = _power(torch.fft.rfft(scatter)).sum(1, True) / n_days
+    noise = _periodogram(torch.fft.rfft(scatter)).sum(1, True) / n_days
     noise *= error_share.mean() / (1 - error_share.mean()).clamp_min(1 / length)
 
     days = means.view(len(rows), n_days, day)
     kinds = torch.linalg.eigh((days @ days.mT).sum(0))[1]
     waves = torch.fft.rfft(kinds.T @ days)
-    gains = _gains(_power(waves) / (_smoothed(noise) + 1e-12))
+    gains = _wiener_gains(_periodogram(waves) / (_smoothed(noise) + 1e-12))
     shrunk = kinds @ torch.fft.irfft(waves * gains, day)
     return shrunk.flatten(1), week * float(gains.mean())
 
 
 def _weights(rows: Tensor, day: int, week: int) -> Tensor:
-    """(T,): less for old days, and for odd ones such as holidays."""
+    """(T,) weights, which fall with age and for outlying days such as holidays."""
     length = rows.shape[1]
     times = torch.arange(length, device=rows.device)
-    recency = 0.5 ** ((length - times).float() / (_HALF_LIFE * week * (length / week) ** 0.5))
+    recency = 0.5 ** (
+        (length - times).float() / (tuning.SEASONAL_HALF_LIFE * week * (length / week) ** 0.5)
+    )
     present = folded(torch.ones_like(rows[:1]), day)[0]
     usual = folded(rows, day).sum(1) / present.sum(0).clamp_min(1)
-    oddness = (rows - repeated(usual, length)).square().sum(0, True)
-    oddness = folded(oddness, day)[0].sum(1) / present.sum(1) + 1e-20
-    # A Sunday is odd only beside other Sundays.
-    alike = folded(oddness[None], week // day)[0]
+    deviation = (rows - repeated(usual, length)).square().sum(0, True)
+    deviation = folded(deviation, day)[0].sum(1) / present.sum(1) + 1e-20
+    # A Sunday is an outlier only beside other Sundays.
+    alike = folded(deviation[None], week // day)[0]
     typical = lower_median(alike.where(alike > 0, torch.nan), 0)
-    trust = (repeated(typical, len(oddness))[0] / oddness).clamp(0.02, 1)
-    weights: Tensor = recency * trust[times // day]
+    robustness = (repeated(typical, len(deviation))[0] / deviation).clamp(0.02, 1)
+    weights: Tensor = recency * robustness[times // day]
     return weights
 
 
-def _power(waves: Tensor) -> Tensor:
+def _periodogram(waves: Tensor) -> Tensor:
     return waves.real.square() + waves.imag.square()
 
 
@@ -92,7 +101,7 @@ def _smoothed(spectra: Tensor) -> Tensor:
     return (padded[..., :-2] + padded[..., 2:] + 2 * spectra) / 4
 
 
-def _gains(ratios: Tensor) -> Tensor:
+def _wiener_gains(ratios: Tensor) -> Tensor:
     """Wiener's gains, from (coordinates, kinds of day, harmonics) ratios of power to noise.
 
     One ratio is too rough to go by. So it is pooled with those of the nearest harmonics, and of
@@ -101,5 +110,5 @@ def _gains(ratios: Tensor) -> Tensor:
     own = _smoothed(_smoothed(ratios))
     order = ratios.log1p().sum((1, 2)).argsort()
     ranked = own[order].clamp_max(50).flatten(1).T
-    pooled = moving_average(ranked, min(_NEIGHBOURS, len(order))).T.reshape(own.shape)
+    pooled = moving_average(ranked, min(tuning.POOLED_COORDINATES, len(order))).T.reshape(own.shape)
     return (1 - 2 / (own + pooled[order.argsort()]).clamp_min(1e-20)).clamp_min_(0)

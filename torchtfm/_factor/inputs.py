@@ -1,0 +1,72 @@
+"""Opens a series for a fitted model: checks its shape, and centres it as the fit did."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torchtfm._base.checks import (
+    as_tensor,
+    check_not_empty,
+    check_offset,
+)
+from torchtfm._base.progress import Progress
+from torchtfm._factor.cp.model import CPModel
+from torchtfm._linalg.modes import Loadings
+from torchtfm._model import FactorModel, check_single
+from torchtfm._series.normalize import Normalized, normalize
+from torchtfm._series.series import Series
+from torchtfm._series.source import Chunked, SeriesLike, Sharded, open_source
+from torchtfm._series.survey import survey
+from torchtfm._timeseries.seasonality.blockwise import deseasonalized
+
+
+def open_for(x: SeriesLike, model: FactorModel | CPModel) -> Series:
+    """The raw series, checked against the model's shape."""
+    batch_dims = 0
+    if not isinstance(x, Chunked | Sharded):
+        x = as_tensor(x, "x")
+        check_shape(tuple(x.shape), "x", model.dims, model)
+        batch_dims = x.ndim - len(model.dims) - 1
+    series = Series(open_source(x, batch_dims), None, Progress(False))
+    if isinstance(x, Chunked | Sharded) and (series.dims != model.dims or model.batch_shape):
+        raise ValueError(f"x has modes {series.dims}, which do not suit {model}")
+    return series
+
+
+def open_single(x: SeriesLike, model: FactorModel | CPModel) -> Series:
+    """`open_for`, where neither the series nor the model may be a batch."""
+    raw = open_for(x, check_single(model))
+    if raw.source.batch_shape:
+        raise ValueError(f"x must be one series, but is a batch of {raw.source.batch_shape}")
+    return raw
+
+
+def normalized_by(
+    raw: Series, model: FactorModel | CPModel, allow_missing: bool, offset: int
+) -> tuple[Normalized, Loadings]:
+    loadings = [by_member(loading, 2, raw) for loading in model.loadings]
+    mean = by_member(model.mean, len(raw.dims), raw)
+    scale = None if model.scale is None else by_member(model.scale, len(raw.dims), raw)
+    raw = deseasonalized(raw, seasonal_means_by_member(model, raw), check_offset(offset))
+    return normalize(raw, survey(raw, allow_missing), mean, scale), loadings
+
+
+def seasonal_means_by_member(model: FactorModel | CPModel, raw: Series) -> list[Tensor]:
+    return [by_member(cycle, len(raw.dims) + 1, raw) for cycle in model.cycles]
+
+
+def by_member(tensor: Tensor, ndim: int, series: Series) -> Tensor:
+    own = tensor.shape[-ndim:]
+    return tensor.to(series.like).expand(*series.source.batch_shape, *own).reshape(-1, *own)
+
+
+def check_shape(
+    shape: tuple[int, ...], name: str, modes: tuple[int, ...], model: FactorModel | CPModel
+) -> None:
+    check_not_empty(shape, name)
+    order, batch = len(modes), model.batch_shape
+    if len(shape) > order and shape[-order:] == modes and batch in ((), shape[: -order - 1]):
+        return
+    wanted = ", ".join(map(str, (*batch, "T", *modes)))
+    hint = f"; for one time point add the time axis, as in {name}[None]" if shape == modes else ""
+    raise ValueError(f"{name} must have shape ({wanted}), but has shape {shape}{hint}")

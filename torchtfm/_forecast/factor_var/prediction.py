@@ -1,0 +1,139 @@
+"""Bands and paths around the forecast of a factor model."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtfm._base.context import computing_on
+from torchtfm._base.devices import sent
+from torchtfm._forecast import tuning
+from torchtfm._forecast.factor_var.var import VAR, VARFit
+from torchtfm._forecast.prediction import GaussianPrediction
+from torchtfm._linalg.deterministic import running_sums_
+from torchtfm._linalg.eigen import square_root
+from torchtfm._linalg.modes import Loadings, common_component
+from torchtfm._series.block import Block
+from torchtfm._series.normalize import Normalized
+from torchtfm._timeseries.ragged_edge import publication_lags
+
+
+class FactorForecast(NamedTuple):
+    means: Tensor  # In the user's shape. All else has one leading axis of members.
+    data: Normalized
+    loadings: Loadings
+    factors: Tensor  # (batch, T, count)
+    is_sure: Tensor  # (batch, T): whether the cells observed pin the factors down.
+    fit: VARFit
+    is_constant: Tensor
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class FactorPrediction(GaussianPrediction):
+    """A cell with the loading l has the error variance `v + l' (c MSE_h - MSE_1) l` at step h.
+
+    v is its mean squared one-step error in the sample. MSE_h is that of the VAR, and
+    `c = (n + k) / (n - k)` allows for its k coefficients (Luetkepohl, 2005, section 3.5). A path
+    adds the VAR's errors and an AR(1) for each idiosyncratic part, scaled to that variance.
+    """
+
+    _means: Tensor
+    _deviations: Tensor
+    _var: VAR
+    _loadings: Loadings
+    _root: Tensor  # (batch, count, count), of the covariance of the VAR's shocks.
+    _late: Tensor  # (batch, 1): the steps by which the last sure factors precede the origin.
+    _noise: Tensor  # (2, batch, d_1, ..., d_K): idiosyncratic deviation and autocorrelation.
+    _unit: Tensor  # (batch, horizon, d_1, ..., d_K)
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, found: FactorForecast) -> FactorPrediction:
+        loadings, fit = [a.detach() for a in found.loadings], found.fit
+        var = VAR(fit.var.lags, fit.var.slopes.detach(), fit.var.constant.detach())
+        order, horizon = len(loadings), found.means.shape[-len(loadings) - 1]
+        # Factors that gaps leave uncertain at the end were themselves forecast.
+        late = publication_lags(found.factors[..., 0].where(found.is_sure, torch.nan))
+        with computing_on(late.device):
+            root = square_root(fit.shocks.mT @ fit.shocks / fit.shocks.shape[1])
+            responses = var.recursion([root, *[root * 0] * (int(late.max()) + horizon - 1)])
+            steps = torch.stack([_cells(r, loadings).square().sum(1) for r in responses], -1)
+            one_step, idiosyncratic, covariance = _moments(found, steps[..., 0])
+        share = fit.dof_share.clamp_max(tuning.MOST_DOF_SHARE)
+        inflation, cells = (1 + share) / (1 - share), (-1, *[1] * (order + 1))
+        ahead = (late + torch.arange(horizon, device=late.device)).view(len(late), *cells[1:-1], -1)
+        rest = (one_step - steps[..., 0])[:, None]
+        mse = running_sums_(steps).gather(-1, ahead.expand(*steps.shape[:-1], -1)).movedim(-1, 1)
+        common = inflation.view(cells) * mse
+        sizes = (common + rest).clamp_min(0).sqrt() * ~found.is_constant[:, None]
+        deviations = found.data._replace(mean=found.data.mean * 0).restored(sizes)
+        unit = deviations / (common + idiosyncratic[:, None]).sqrt()
+        correlation = (covariance / idiosyncratic).nan_to_num(0).clamp(-1, 1)
+        return cls(
+            found.means,
+            deviations.view(found.means.shape),
+            var,
+            tuple(loadings),
+            root * inflation.sqrt()[:, None, None],
+            late,
+            torch.stack([idiosyncratic.sqrt(), correlation]),
+            unit.nan_to_num(0, 0, 0),
+        )
+
+    def _errors(self, n: int, rng: np.random.Generator) -> Tensor:
+        (members, horizon, *dims), longest = self._unit.shape, int(self._late.max())
+
+        def normal(*shape: int) -> Tensor:
+            return sent(rng.standard_normal((members, n, *shape)), self._unit)
+
+        shocks = [
+            normal(len(self._root[0])) @ self._root * (self._late >= -step)[..., None]
+            for step in range(-longest, horizon)
+        ]
+        deviation, correlation = self._noise[:, :, None]
+        noise, errors = normal(*dims), []
+        for factors in list(self._var.recursion(shocks))[longest:]:
+            errors.append(_cells(factors, self._loadings) + deviation * noise)
+            noise = correlation * noise + (1 - correlation.square()).sqrt() * normal(*dims)
+        paths = torch.stack(errors, 2).movedim(1, 0) * self._unit
+        return paths.reshape(n, *self._means.shape)
+
+    def __repr__(self) -> str:
+        horizon, *dims = self._unit.shape[1:]
+        return f"Prediction(horizon={horizon}, dims={tuple(dims)})"
+
+
+def _cells(factors: Tensor, loadings: Loadings) -> Tensor:
+    return common_component(factors.unflatten(2, [a.shape[-1] for a in loadings]), loadings)
+
+
+def _moments(found: FactorForecast, common: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each cell's mean squared one-step error, and its idiosyncratic variance and autocovariance.
+
+    A cell with too few values gets the others' mean variance, and `common` on top as its error.
+    """
+    series, factors, (var, _, is_target, _) = found.data.series, found.factors, found.fit
+    longest = var.lags[-1]
+    lagged = torch.cat([factors[:, longest - lag : -lag] for lag in var.lags], 2)
+    forecasts = (lagged @ var.slopes + var.constant).where(is_target > 0, torch.nan)
+    forecasts = torch.cat([factors[:, :longest] * torch.nan, forecasts], 1)
+
+    def terms(block: Block) -> list[Tensor]:
+        first = series.source.offset + block.start - block.overlap
+        times = torch.arange(block.x.shape[1], device=factors.device) + first
+        rows, times = block.centred(), times.clamp(0, series.n_times - 1)
+        errors, rest = (rows - _cells(f[:, times], found.loadings) for f in (forecasts, factors))
+        pairs = block.lagged(errors, 0), block.lagged(rest, 0), block.lagged(rest, 1)
+        products = [earlier * later for earlier, later in pairs]
+        counts = [(~part.isnan()).sum(1, dtype=part.dtype) for part in products]
+        return [torch.stack([part.nansum(1) for part in products]), torch.stack(counts)]
+
+    sums, counts = series.total(terms, 1, series.slab_length())
+    one_step, variance, covariance = (sums / counts).where(counts >= tuning.LEAST_VALUES, torch.nan)
+    usual = variance.nanmean(tuple(range(1, variance.ndim)), True).nan_to_num(0)
+    variance = variance.where(~variance.isnan(), usual)
+    return one_step.where(~one_step.isnan(), common + variance), variance, covariance

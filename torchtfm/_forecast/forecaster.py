@@ -1,0 +1,128 @@
+"""The interface behind `forecast`, `predict`, `backtest` and the ensemble's members."""
+
+from __future__ import annotations
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchtfm._base.checks import any_of
+from torchtfm._base.compiling import never_compiled
+from torchtfm._base.context import computing_on
+from torchtfm._forecast.history import History
+from torchtfm._forecast.inputs import covariate_rows
+from torchtfm._forecast.prediction import Prediction
+from torchtfm._forecast.recent import recent
+from torchtfm._series.source import SeriesLike
+
+
+class Request(NamedTuple):
+    """The arguments of a user's call that are no settings of the forecaster."""
+
+    horizon: int
+    offset: int = 0
+    covariates: object = None
+    allow_missing: bool = True
+    progress: bool | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Forecaster(abc.ABC):
+    """A model of what happens next. A subclass is a frozen dataclass, and needs only `predict`.
+
+    With `refit` it can be backtested and be a member of the ensemble, and with a `Schema` it can be
+    saved. Every other method has a default, which a subclass may replace with a quicker one.
+    """
+
+    description: ClassVar[str] = "this model"  # For messages.
+    settings: ClassVar[tuple[str, ...]] = ()  # The fields that a user's call may set.
+    takes_covariates: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def predict(self, history: History, horizon: int) -> Prediction:
+        """The distribution of the `horizon` time points after the history."""
+
+    def refit(self, history: History, progress: bool | None = None) -> Forecaster:
+        """One with the same settings, fitted to this history, whose start is 0."""
+        raise TypeError(f"{self.description} cannot be fitted anew")
+
+    @property
+    def context_length(self) -> int:
+        """The last time points that a forecast needs. More are read if memory allows."""
+        return 1
+
+    @property
+    def periods(self) -> tuple[int, ...]:
+        """The seasonal periods, which a backtest also gives to its baselines."""
+        return ()
+
+    @property
+    def takes_negatives(self) -> bool:
+        return True
+
+    def used_lags(self) -> list[int]:
+        return []
+
+    def forecast(self, history: History, horizon: int) -> Tensor:
+        """(series, horizon) mean values."""
+        return self.predict(history, horizon).mean.flatten(1).T
+
+    def rolling_forecasts(
+        self, history: History, count: int, steps: tuple[int, ...]
+    ) -> Iterable[Tensor]:
+        """For each of `steps`, (series, count): the last times, as forecast that long before.
+
+        The first `step - 1` columns would need an origin within the fit, and may hold anything.
+        """
+        found = history.values.new_zeros(len(steps), len(history.values), count)
+        for done in range(count):
+            past = history.first(history.length - count + done)
+            ahead = self.forecast(past, min(steps[-1], count - done))
+            for rows, step in zip(found, steps, strict=True):
+                rows[:, done + step - 1 : done + step] = ahead[:, step - 1 : step]
+        return found
+
+    def predict_from(self, x: SeriesLike, request: Request) -> Prediction:
+        """`predict`, from a user's series."""
+        horizon, offset = request[:2]
+        end, skipped = recent(x, "predict", self.context_length, (horizon, offset))
+        need = f"reach the end of the horizon, {horizon} after its {skipped + len(end)}"
+        rows = covariate_rows(request.covariates, skipped + len(end) + horizon, need, end)
+        with torch.no_grad(), computing_on(end.device):
+            return self.predict(History.of(end, offset + skipped, rows[:, skipped:]), horizon)
+
+    @never_compiled
+    def forecast_from(self, x: SeriesLike, request: Request) -> Tensor:
+        return self.predict_from(x, request).mean
+
+    def using(self, covariates: object, **options: Any) -> Self:
+        """With the options of a user's call. It refuses those that it has no use for."""
+        given = {n: v for n, v in options.items() if v is not None and not _is_auto(v)}
+        refused = [name for name in given if name not in self.settings]
+        refused += ["covariates"] * (covariates is not None and not self.takes_covariates)
+        if refused:
+            cure = "ridge is for a FactorModel" if refused[0] == "ridge" else "pass it to the fit"
+            raise ValueError(f"{refused[0]} cannot be given with {self.description}; {cure}")
+        return dataclasses.replace(self, **given) if given else self
+
+
+@functools.singledispatch
+def as_forecaster(model: object) -> Forecaster:
+    """A public model registers its forecaster here, which keeps these methods off its own class."""
+    if isinstance(model, Forecaster):
+        return model
+    kinds = [kind for kind in as_forecaster.registry if kind not in (object, type(None))]
+    hint = f"; did you mean horizon={model}?" if isinstance(model, int) else ""
+    raise TypeError(
+        f"model must be {any_of([*(f'a {kind.__name__}' for kind in kinds), 'None'])}, but is a "
+        f"{type(model).__name__}{hint}"
+    )
+
+
+def _is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"

@@ -1,0 +1,72 @@
+"""A `TensorAR` as a `Forecaster`."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+
+import torch
+from torch import Tensor
+
+from torchtfm._base.checks import check_finite
+from torchtfm._estimation.options import options_of
+from torchtfm._forecast import tuning
+from torchtfm._forecast.forecaster import Forecaster, as_forecaster
+from torchtfm._forecast.history import History
+from torchtfm._forecast.inputs import check_dims
+from torchtfm._forecast.tensor_ar.fit import tensor_ar
+from torchtfm._forecast.tensor_ar.model import TensorAR
+from torchtfm._forecast.tensor_ar.prediction import TensorARPrediction
+from torchtfm._forecast.tensor_ar.recursion import coming_values, next_value
+from torchtfm._timeseries.ragged_edge import filter_step, publication_lags
+from torchtfm._timeseries.seasonality.blockwise import means_at
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TensorARForecaster(Forecaster):
+    model: TensorAR
+    description = "a TensorAR"
+
+    @property
+    def context_length(self) -> int:
+        return self.model.lags + tuning.RUN_UP
+
+    @property
+    def periods(self) -> tuple[int, ...]:
+        return self.model.seasons
+
+    def refit(self, history: History, progress: bool | None = None) -> Forecaster:
+        model, options = self.model, options_of(self.model, progress)
+        return as_forecaster(tensor_ar(history.x, model.lags, method=model.method, **options))
+
+    def predict(self, history: History, horizon: int) -> TensorARPrediction:
+        check_dims(history.x, self.model.dims)
+        if history.length < self.model.lags:
+            raise ValueError(
+                f"the history is too short: x has {history.length} time points, and the model's "
+                f"lags need {self.model.lags}"
+            )
+        end = history.last(self.context_length)
+        x, model = end.x, self.model.to(end.values)
+        if x.isinf().any():
+            check_finite(history.x, "x", allow_nan=True)
+        level = model.mean.expand(len(x) + horizon, *model.dims)
+        if model.cycles:
+            level = level + means_at(model.cycles, end.start, len(level), 0)
+        unit = 1.0 if model.scale is None else model.scale
+        past, skipped = _last_lags(model, (x - level[: len(x)]) / unit)
+        path = itertools.islice(coming_values(model.coefficients, past), horizon)
+        return TensorARPrediction(model, level[len(x) :] + unit * torch.cat(list(path)), skipped)
+
+
+def _last_lags(model: TensorAR, centred: Tensor) -> tuple[list[Tensor], int]:
+    """The latest first, with each gap forecast. Also the empty time points at the end."""
+    if not centred[-model.lags :].isnan().any():
+        return list(centred[-model.lags :].split(1))[::-1], 0
+    past = [torch.zeros_like(centred[:1])]
+    for row in centred.split(1):
+        past = [filter_step(next_value(model.coefficients, past), row), *past][: model.lags]
+    return past, int(publication_lags(centred.flatten(1).T).min())
+
+
+as_forecaster.register(TensorAR, TensorARForecaster)

@@ -1,0 +1,51 @@
+"""The forecasters' tuned constants. `python -m benchmarks.forecasts` measures a change."""
+
+# The ensemble's seasons
+WEEKS = 7, 5  # Days in a week, with weekends and without.
+WEEK_GAIN = 0.995  # A week must cut the loss by more than chance does, or it only adds noise.
+LONGEST_YEAR = 12  # A season this short is seldom a day, and so has no week.
+
+# Its deterministic terms
+TREND_BLOCKS = 12  # Enough rises to judge a trend by, in blocks long enough to average noise out.
+TREND_PRIOR = 1, 0.2  # Deviations of the shared slope, and around it: series mostly grow together.
+COVARIATE_PRIOR = 10, 0.3  # Likewise. The shared effect is left free, as it can be of any size.
+DENOISING_WIDTH = 9  # Of the mean at a gap's end: cuts noise to a third, and still follows a level.
+
+# Its autoregressions
+MOST_LAGS = 3  # Single lags. Means over longer pasts do the rest with fewer coefficients.
+TIMES_PER_LAG = 10  # So that a short history gets fewer.
+WINDOWS = 4, 8, 16, 32, 128, 512, 2048  # Of those means. Long ones overlap much, so are sparser.
+CYCLES_AVERAGED, STEPS_AVERAGED = 8, 32  # The longest is the more of these: a level is not older.
+SEASONAL_WINDOWS = 1, 2, 4, 8, 16, 32  # In cycles, of means over the same phase.
+SEASONAL_WINDOW_SHARE = 0.6  # Of the history. A longer mean would be the seasonal mean again.
+LEAST_LAGGED_CYCLES = 3  # A seasonal lag uses up one cycle, and needs two to be fitted on.
+
+# Its validation and weights
+VALIDATION_DIVISOR = 4  # The last quarter is held out, which leaves a fit much like the final one.
+STEP_RATIO, MOST_STEPS = 3, 7  # Steps 1, 3, 9, ..., as the best member changes on a log scale.
+WEIGHT_POWER = 2.0  # Between equal weights, which keep poor members, and the best one alone.
+LEAST_WEIGHT = 0.04  # Of the largest. A lighter member is not worth its refit.
+LONGEST_SILENCE = 128  # A series that has had no value for longer has ended, and gets no nowcast.
+
+# Its intervals
+VOLATILITY_WINDOW = 24  # Steps, rounded up to whole cycles so that no phase counts twice.
+VOLATILITY_POWER = 0.75  # Below 1, since volatility reverts to its mean.
+PRIOR_ERRORS = 8.0  # The prior sample size of the model's own variance, against validation errors.
+PRIOR_ERRORS_TO_NARROW = 24.0  # Larger against narrowing, as the weights flatter those errors.
+LARGEST_ERROR = 20.0  # Deviations. One break in a flat series must not set every band's width.
+BIAS_TIMES = 200  # The validation length whose bias is half believed. Short ones show chance.
+
+# Tensor autoregression
+RANDOM_STARTS = 3  # Beside half the identity, which can lead to a local optimum.
+TRIAL_SWEEPS = 5  # For each start: a small part of a whole fit, and enough to rank them.
+RUN_UP = 50  # Time points over which gaps are filtered, by when a stationary start is forgotten.
+LEAST_SHOCKS, MOST_SHOCKS = 64, 1024  # Simulated for a band, whose width errs by 1 / sqrt(2 n).
+
+# The factor VAR
+FACTOR_RIDGE = 1e-3  # Only steadies nearly collinear lags, and leaves persistence unbiased.
+UNCERTAIN_SHARE = 0.1  # Of a factor's variance. A time with more left open by gaps is no target.
+MOST_DOF_SHARE = 0.9  # Keeps the bands of a saturated VAR finite.
+
+# All forecasters
+LEAST_VALUES = 3  # With fewer, a series says nothing of its own variance.
+EXPLOSION_RATIO = 4  # Times a history's range: further than a trend carries a usual horizon.
