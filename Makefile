@@ -3,10 +3,12 @@ TORCH ?= torch==2.13.0
 DEVICE ?= cpu
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet $(INSTALL_FLAGS)
+# The install and the tests then compile each set of sources and flags only once.
+export TORCHTFM_BUILD_CACHE ?= $(CURDIR)/.venv/build-cache
 OPTIONS := $(foreach v,TORCH CXX CUDA_HOME CUDA_PATH TORCH_CUDA_ARCH_LIST TORCHTFM_BUILD_CUDA,$v=$($v))
 NATIVE := $(shell find csrc tests benchmarks -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: demo test lint bench study FORCE
+.PHONY: demo test lint stubs bench study FORCE
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -20,6 +22,10 @@ lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+
+stubs: .venv/with-lint
+	$(BIN)/python tests/project/stubs.py
+	$(BIN)/ruff format --quiet torchtfm/_labels/functions.pyi
 
 bench: .venv/with-bench
 	$(BIN)/python -m benchmarks.speed --device $(DEVICE)

@@ -1,10 +1,21 @@
-"""Factor models for tensor time series: `X_t = mean + F_t x_1 A_1 ... x_K A_K + E_t`."""
+"""Factor models for tensor time series: `X_t = mean + F_t x_1 A_1 ... x_K A_K + E_t`.
+
+Every example assumes `import torch` and `import torchtfm as tfm`.
+"""
 
 import importlib as _importlib
 from typing import Any as _Any
 
 from torchtfm import _legacy, _schemas, ops, plot  # noqa: F401
 from torchtfm._base.publishing import publish as _publish
+from torchtfm._base.warning import (
+    BackendWarning,
+    DataWarning,
+    FitWarning,
+    ForecastWarning,
+    RankWarning,
+    TorchtfmWarning,
+)
 from torchtfm._datasets.simulation import Simulation, simulate, simulate_setting
 from torchtfm._evaluation.scores import Backtest
 from torchtfm._factor.cp.model import CPModel
@@ -71,19 +82,25 @@ def __getattr__(name: str) -> _Any:
 
 
 __all__ = [
+    "BackendWarning",
     "Backtest",
     "CPModel",
     "Chunked",
+    "DataWarning",
     "Dynamics",
     "FactorModel",
+    "FitWarning",
+    "ForecastWarning",
     "Panel",
     "Prediction",
     "RankEstimate",
+    "RankWarning",
     "Sharded",
     "Simulation",
     "StandardErrors",
     "Summary",
     "TensorAR",
+    "TorchtfmWarning",
     "align",
     "backend_info",
     "backtest",

@@ -23,6 +23,11 @@ class RankEstimate:
         thresholds: The level that an eigenvalue had to pass. The ratio rule has none.
         votes: `votes[k][j]` resamples gave mode k the rank j. Only the bootstrap has them.
         path: The ranks that the rule went through, in order.
+
+    Example:
+        >>> x = tfm.simulate(300, (20, 16), 1, noise="independent", noise_scale=0.1).x
+        >>> tfm.ratio_rank(x)
+        RankEstimate(rank=(1, 1), rule='ratio')
     """
 
     rank: tuple[int, ...]
@@ -73,10 +78,25 @@ class CentredModel(abc.ABC):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes that index separate series, if any."""
         return ()
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """A copy on another device or in another floating dtype. Takes what `Tensor.to` takes."""
+        """A copy on another device or in another floating dtype.
+
+        Args:
+            args: A device, a floating dtype or a tensor, as `Tensor.to` takes them.
+            kwargs: Likewise.
+
+        Returns:
+            The copy.
+
+        Example:
+            >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+            >>> model = tfm.hooi(x, 2)
+            >>> model.to(torch.float32).mean.dtype
+            torch.float32
+        """
         mean = check_floating(self.mean.to(*args, **kwargs))
         fields: dict[str, Any] = {**self._fields_like(mean), "mean": mean}
         return dataclasses.replace(self, **fields)
@@ -129,7 +149,7 @@ class FactorModel(CentredModel):
         loadings: One orthonormal (d_k, r_k) tensor A_k for each mode.
         mean: (d_1, ..., d_K). Zero if the fit had `center=False`.
         scale: Each series' standard deviation if the fit had `standardize=True`, else None.
-        cycles: For each season, (period, d_1, ..., d_K) means by phase, which add to `mean`.
+        cycles: For each season, (period, d_1, ..., d_K) seasonal means, which add to `mean`.
         eigenvalues: For each mode, the whole spectrum of the matrix that gave its loadings.
         method: The estimator's name.
         converged: Whether the loadings settled, for every member of a batch.
@@ -138,6 +158,11 @@ class FactorModel(CentredModel):
         rank_estimate: The evidence for the rank, if a rule chose it.
         modes: The name of each mode if the data were labelled, else None.
         labels: Likewise, for each mode, the labels of its d_k rows.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> tfm.hosvd(x, (3, 2))
+        FactorModel(method='hosvd', dims=(10, 8), rank=(3, 2))
     """
 
     loadings: tuple[Tensor, ...]
@@ -158,6 +183,7 @@ class FactorModel(CentredModel):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes that index separate series, if any."""
         return tuple(self.loadings[0].shape[:-2])
 
     def _fields_like(self, like: Tensor) -> dict[str, Any]:

@@ -39,7 +39,20 @@ __all__ = ["eigenvalues", "factors", "forecast", "loadings", "rank"]
 
 
 def eigenvalues(model: FactorModel, *, count: int = 15) -> Figure:
-    """Each mode's `count` leading eigenvalues, as shares of their sum. Those kept are dark."""
+    """Each mode's `count` leading eigenvalues, as shares of their sum. Those kept are dark.
+
+    Args:
+        model: A fitted `FactorModel`.
+        count: The most eigenvalues to draw.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> tfm.plot.eigenvalues(model).savefig("scree.png")
+    """
     check_single(check_model(model))
     count = check_int(count, "count", 1)
     if not model.eigenvalues:
@@ -54,7 +67,18 @@ def eigenvalues(model: FactorModel, *, count: int = 15) -> Figure:
 
 
 def rank(estimate: RankEstimate | FactorModel) -> Figure:
-    """The evidence behind a rank: the eigenvalues, the threshold and, if any, the votes."""
+    """The evidence behind a rank: the eigenvalues, the threshold and, if any, the votes.
+
+    Args:
+        estimate: A `RankEstimate`, or a model whose rank a rule chose.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> tfm.plot.rank(tfm.ratio_rank(x)).savefig("rank.png")
+    """
     evidence = estimate.rank_estimate if isinstance(estimate, FactorModel) else estimate
     if not isinstance(evidence, RankEstimate):
         raise TypeError(
@@ -85,9 +109,21 @@ def loadings(
     errors: StandardErrors | None = None,
     level: float = 0.95,
 ) -> Figure:
-    """A heat map of each mode's loadings or, with `errors`, bars with their intervals at `level`.
+    """A heat map of each mode's loadings or, with `errors`, bars with their intervals.
 
-    `labels` is each mode's row labels. For a model that has none, it may also be labelled data.
+    Args:
+        model: A `FactorModel` or a `CPModel`.
+        labels: Each mode's row labels. For a model that has none, it may also be labelled data.
+        errors: The model's `standard_errors`.
+        level: The confidence level of the intervals.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> tfm.plot.loadings(model, labels=["abcdefghij", range(8)]).savefig("loadings.png")
     """
     model = check_single(check_factor_kind(model))
     if errors is not None:
@@ -106,7 +142,20 @@ def loadings(
 
 
 def factors(values: Any, *, times: Sequence[object] | None = None) -> Figure:
-    """The path of each factor in (T, r_1, ..., r_K), up to 24 of them. `times` labels the axis."""
+    """The path of each factor, up to 24 of them.
+
+    Args:
+        values: (T, r_1, ..., r_K), bare or labelled.
+        times: The labels of the time axis. By default those of `values`, or else numbers.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> tfm.plot.factors(tfm.transform(x, model)).savefig("factors.png")
+    """
     given = Paths.of(values, "values")
     paths, times = as_array(given.values), given.times if times is None else times
     if paths.ndim < 2 or not 0 < math.prod(paths.shape[1:]) <= MOST_PATHS or not len(paths):
@@ -137,9 +186,19 @@ def forecast(
     """The end of `x`, its forecast and, for a `Prediction`, the band at `level`.
 
     Args:
-        series: The labels or the index of each series to draw, such as `[(0, 3), (2, 1)]`, up to
-            24 of them. By default the four that vary most.
+        x: The history, bare or labelled.
+        prediction: What `predict` or `forecast` gave for it.
+        series: The labels or the index of each series to draw, such as `[(0, 3), (2, 1)]`, up to 24
+            of them. By default the four that vary most.
+        level: The probability of the band.
         n_past: The time points of `x` to draw; by default four times the horizon, and at least 48.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> tfm.plot.forecast(x, tfm.predict(x, horizon=12), series=[(0, 3)]).savefig("f.png")
     """
     bounds: Sequence[Any] = ()
     if isinstance(prediction, Prediction):

@@ -31,13 +31,22 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
     `DataArray`. Rows keep their order, and labelled columns are matched by label.
 
     Args:
-        rank, method, center, standardize, allow_missing: As in `torchtfm.fit`.
         dims: (d_1, ..., d_K), if the columns of a flat `X` are such a grid in row-major order.
         seasons: As in `torchtfm.fit`. `X` must then have times, which give each fold its phase.
         random_state: A seed or a NumPy `RandomState`. With None, torch's global state is used.
+        rank: An integer for all modes, one for each, or the name of a rule.
+        method: The name of an estimator.
+        center: Subtract each series' mean over time.
+        standardize: Divide each series by its standard deviation.
+        allow_missing: Treat NaN as a gap, and not as an error.
 
     Attributes:
         model_: The fitted `FactorModel`.
+
+    Example:
+        >>> X = tfm.simulate(100, (8, 6)).x.numpy()
+        >>> tfm.sklearn.FactorFeatures(2).fit_transform(X).shape
+        (100, 4)
     """
 
     def __init__(
@@ -63,6 +72,21 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
 
     @unjudged()
     def fit(self, X: Any, y: object = None) -> Self:
+        """Fit the factor model.
+
+        Args:
+            X: The series, in any form that the class takes.
+            y: Ignored.
+
+        Returns:
+            This transformer.
+
+        Example:
+            >>> X = tfm.simulate(100, (8, 6)).x.numpy()
+            >>> features = tfm.sklearn.FactorFeatures(2).fit(X)
+            >>> features.model_.rank
+            (2, 2)
+        """
         model = functions.fit(
             self._series(X, reset=True),
             self.rank,
@@ -84,6 +108,20 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
         return self
 
     def transform(self, X: Any) -> NDArray[Any]:
+        """Each row's factors.
+
+        Args:
+            X: The series, in any form that the class takes.
+
+        Returns:
+            (T, r_1 * ... * r_K).
+
+        Example:
+            >>> X = tfm.simulate(100, (8, 6)).x.numpy()
+            >>> features = tfm.sklearn.FactorFeatures(2).fit(X)
+            >>> features.transform(X[:5]).shape
+            (5, 4)
+        """
         series = self._series(X, reset=False)
         factors = functions.transform(series, self.model_, **self._gaps())
         if is_labelled(series):
@@ -94,7 +132,20 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
         return features
 
     def inverse_transform(self, X: Any) -> NDArray[Any]:
-        """What the factors stand for, flat, with the columns in the model's order."""
+        """What the factors stand for, flat, with the columns in the model's order.
+
+        Args:
+            X: Factors, as `transform` gives them.
+
+        Returns:
+            (T, d_1 * ... * d_K).
+
+        Example:
+            >>> X = tfm.simulate(100, (8, 6)).x.numpy()
+            >>> features = tfm.sklearn.FactorFeatures(2).fit(X)
+            >>> features.inverse_transform(features.transform(X)).shape
+            (100, 48)
+        """
         _validation.check_is_fitted(self)
         if self.model_.seasons:
             raise ValueError("features have lost the times that seasons need; use reconstruct")
@@ -105,12 +156,39 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
         return series.flatten(1).numpy()
 
     def score(self, X: Any, y: object = None) -> float:
-        """The share of the variance that the factors explain. It favours the highest rank."""
+        """The share of the variance that the factors explain. It favours the highest rank.
+
+        Args:
+            X: The series, in any form that the class takes.
+            y: Ignored.
+
+        Returns:
+            A share from 0 to 1.
+
+        Example:
+            >>> X = tfm.simulate(100, (8, 6)).x.numpy()
+            >>> features = tfm.sklearn.FactorFeatures(2).fit(X)
+            >>> 0 < features.score(X) < 1
+            True
+        """
         series = self._series(X, reset=False)
         return float(functions.explained_variance(series, self.model_, **self._gaps()))
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[Any]:
-        """Such as "factor_0_1", for factor 0 of the first mode and 1 of the second."""
+        """Such as "factor_0_1", for factor 0 of the first mode and 1 of the second.
+
+        Args:
+            input_features: Only their number is checked.
+
+        Returns:
+            An array of strings.
+
+        Example:
+            >>> X = tfm.simulate(100, (8, 6)).x.numpy()
+            >>> features = tfm.sklearn.FactorFeatures(2).fit(X)
+            >>> features.get_feature_names_out()[1]
+            'factor_0_1'
+        """
         _validation.check_is_fitted(self)
         if input_features is not None and len(input_features) != self.n_features_in_:
             raise ValueError(

@@ -41,7 +41,7 @@ def test_a_wheel_runs_natively_even_if_the_cuda_build_failed(sdist, tmp_path):
     assert ("cuda kernels were not built" in done.stderr) == bool(toolchain.find_nvcc())
     (wheel,) = tmp_path.glob("*-py3-none-*.whl")
     with zipfile.ZipFile(wheel) as archive:
-        assert "torchtfm/py.typed" in archive.namelist()
+        assert {"torchtfm/py.typed", "torchtfm/_labels/functions.pyi"} <= set(archive.namelist())
     pip("install", wheel, "--target", tmp_path / "site")
     assert fit_in(tmp_path / "site") == "(1, 1) native"
     report = run_python("-m", "torchtfm", "bench", "--quick", cwd=tmp_path / "site")

@@ -69,7 +69,10 @@ def test_a_wrong_kernel_is_caught_on_centred_data_too(cuda, monkeypatch, op, dam
     x = centred(tfm.simulate(8, (9, 7)).x, 0).float()  # So short that fibre sums serve mode 0.
     wanted = tfm.iterative_projection(x, 2, generator=seeded())
     monkeypatch.setattr(Kernels, f"_{op}", wrong)
-    with cuda, pytest.warns(UserWarning, match=f"{op} kernel and its twin disagree") as caught:
+    with (
+        cuda,
+        pytest.warns(tfm.BackendWarning, match=f"{op} kernel and its twin disagree") as caught,
+    ):
         model = tfm.iterative_projection(x.to(cuda.device), 2, generator=seeded())
     assert len(caught) == 1
     assert distance(model, wanted) < 1e-3
@@ -79,7 +82,7 @@ def test_a_wrong_kernel_is_caught_on_centred_data_too(cuda, monkeypatch, op, dam
 def test_a_failed_launch_warns_once_and_the_twin_runs(cuda, library):
     emulator_control(library, "fail_launches").value = 1
     x, weights = torch.randn(5, 3, 4), torch.randn(2, 4)
-    with cuda, pytest.warns(UserWarning, match="invalid configuration") as caught:
+    with cuda, pytest.warns(tfm.BackendWarning, match="invalid configuration") as caught:
         results = [tfm.ops.fibre_sum(x.to(cuda.device), weights, 0) for _ in range(3)]
     assert len(caught) == 1
     assert_close(results, [torch.einsum("tij,bj->bti", x, weights)] * 3)

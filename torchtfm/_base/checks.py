@@ -4,9 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import os
-import sys
-import warnings
 from collections.abc import Collection, Sequence
 from typing import Any, TypeAlias
 
@@ -21,8 +18,6 @@ from torchtfm._base.naming import cell_name
 
 ArrayLike: TypeAlias = Tensor | NDArray[Any]
 RankLike: TypeAlias = int | Sequence[int]
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class _Borrowed:
@@ -184,11 +179,3 @@ def listing(items: Sequence[object], most: int = 20) -> str:
 def any_of(names: Sequence[str]) -> str:
     """Such as "a, b or c"."""
     return " or ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
-
-
-def warn(message: str) -> None:
-    """Warn from the user's own line, however deep in the package we are."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, stacklevel=level)

@@ -44,7 +44,7 @@ _SORTABLE = {
 }
 _UNSORTABLE = ("Ym", "Yw", "Ymd", "YMDh", "YDM", "mY", "wY", "dMY", "mDY", "dmY", "mdY")
 _UNSORTABLE_SHORT = ("my", "dMy", "mDy")
-_LEAST_DENSITY = 0.6
+_LEAST_DENSITY = 0.6  # Of the days in their span. Business days have five in seven.
 
 
 class Packed(NamedTuple):

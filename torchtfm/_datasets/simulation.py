@@ -37,8 +37,17 @@ _SETTINGS = [number + letter for number in _WEAKNESS for letter in _LOADING_RANG
 class Simulation:
     """A simulated series, and the truth: `x = mean + factors x_1 A_1 ... x_K A_K + noise`.
 
-    `x` and `noise` are (T, d_1, ..., d_K), and `factors` is (T, r_1, ..., r_K). Each A_k in
-    `loadings` is (d_k, r_k), and is not orthonormal.
+    Attributes:
+        x: (T, d_1, ..., d_K).
+        loadings: For each mode, the (d_k, r_k) A_k, which is not orthonormal.
+        factors: (T, r_1, ..., r_K).
+        mean: (d_1, ..., d_K).
+        noise: (T, d_1, ..., d_K).
+
+    Example:
+        >>> truth = tfm.simulate(100, (8, 6))
+        >>> truth.factors.shape
+        torch.Size([100, 2, 2])
     """
 
     x: Tensor
@@ -49,6 +58,7 @@ class Simulation:
 
     @property
     def rank(self) -> tuple[int, ...]:
+        """(r_1, ..., r_K)."""
         return tuple(self.factors.shape[1:])
 
     def __repr__(self) -> str:
@@ -70,13 +80,16 @@ def simulate(
     dtype: torch.dtype | None = None,
     device: torch.device | str = "cpu",
 ) -> Simulation:
-    """Draw a series of shape `(n_times, *dims)` from the paper's model.
+    """Draw a series of shape `(n_times, *dims)` from Chen and Lam's model.
 
     The factors are independent AR(5) series of unit variance, and the mean is standard normal.
 
     Args:
-        weakness: Column j of each loading is scaled by `d_k ** -weakness[j]` (the paper's zeta).
-            0 is a strong factor, and 0.5 the weakest. One number serves every column.
+        n_times: T.
+        dims: (d_1, ..., d_K).
+        rank: An integer for all modes, or one for each.
+        weakness: Column j of each loading is scaled by `d_k ** -weakness[j]` (the paper's zeta). 0
+            is a strong factor, and 0.5 the weakest. One number serves every column.
         loading_range: The loadings' entries are uniform on it, before that scaling.
         noise: `"correlated"` is the paper's, dependent over time, within fibres and across them.
             `"independent"` is white, with unit variance. `"neighbours"` has unit variance, the
@@ -84,7 +97,16 @@ def simulate(
         correlation: That rho, by default 0.5. One number serves every mode.
         noise_scale: Multiplies the noise.
         df: If given, innovations are Student t with this many degrees of freedom, above 2.
+        generator: The source of random draws. By default torch's global state.
         dtype: By default float64, where the device has it.
+        device: Where the result goes. The draws are the same on all.
+
+    Returns:
+        A `Simulation`.
+
+    Example:
+        >>> tfm.simulate(100, (8, 6), rank=(2, 1))
+        Simulation(shape=(100, 8, 6), rank=(2, 1))
     """
     n_times = check_int(n_times, "n_times", 1)
     if not isinstance(dims, list | tuple) or not dims:
@@ -141,8 +163,24 @@ def simulate_setting(
 ) -> Simulation:
     """`simulate` in one of the paper's settings, "Ia" to "IIIb". All have rank 2 in every mode.
 
-    I has two strong factors, II a strong and a weak one, and III two weak ones. In "a" the
-    loadings take both signs, and in "b" they are positive.
+    I has two strong factors, II a strong and a weak one, and III two weak ones. In "a" the loadings
+    take both signs, and in "b" they are positive.
+
+    Args:
+        setting: "Ia", "Ib", "IIa", "IIb", "IIIa" or "IIIb".
+        n_times: T.
+        dims: (d_1, ..., d_K).
+        df: If given, innovations are Student t with this many degrees of freedom, above 2.
+        generator: The source of random draws. By default torch's global state.
+        dtype: By default float64, where the device has it.
+        device: Where the result goes. The draws are the same on all.
+
+    Returns:
+        A `Simulation`.
+
+    Example:
+        >>> tfm.simulate_setting("IIa", 50, (20, 20)).x.shape
+        torch.Size([50, 20, 20])
     """
     check_choice(setting, "setting", _SETTINGS)
     return simulate(

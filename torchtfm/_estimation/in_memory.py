@@ -8,16 +8,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import (
-    as_tensor,
-    check_finite,
-    check_offset,
-    check_series_shape,
-    listing,
-    warn,
-)
+from torchtfm._base.checks import as_tensor, check_finite, check_offset, check_series_shape, listing
 from torchtfm._base.context import computing_on
 from torchtfm._base.progress import Progress
+from torchtfm._base.warning import DataWarning, warn
 from torchtfm._estimation.diagnostics import series_names
 from torchtfm._estimation.options import Options, check_keywords
 from torchtfm._series.source import Chunked, SeriesLike, Sharded
@@ -41,8 +35,9 @@ def checked(x: SeriesLike, seasons: object, caller: str) -> tuple[Tensor, tuple[
         raise ValueError("x has no observed cell: every value is NaN, so there is nothing to go on")
     if cells := series_names(never):
         warn(
+            DataWarning,
             f"{len(cells)} series are never observed, so their values are only guessed from the "
-            f"other series: {listing(cells)}"
+            f"other series: {listing(cells)}",
         )
     return x, periods
 

@@ -8,13 +8,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import (
-    listing,
-    warn,
-)
+from torchtfm._base.checks import listing
 from torchtfm._base.context import computing_on
 from torchtfm._base.naming import series_name
 from torchtfm._base.progress import Progress
+from torchtfm._base.warning import DataWarning, warn
 from torchtfm._estimation.diagnostics import positions, warn_of_unobserved
 from torchtfm._estimation.options import (
     Options,
@@ -108,12 +106,16 @@ def _check_variation(raw: Series, found: Survey, standardize: bool) -> None:
         raise ValueError(f"all of x is {what}, so it has no factors to estimate")
     if flat:
         members = [batch_position(member, batch_shape) for member in flat]
-        warn(f"batch members {listing(members)} are constant, so their loadings are arbitrary")
+        warn(
+            DataWarning,
+            f"batch members {listing(members)} are constant, so their loadings are arbitrary",
+        )
     elif standardize:
         constant = is_flat(found)
         constant = constant if found.counts is None else constant & (found.counts > 0)
         if cells := list(map(series_name, positions(raw, constant))):
             warn(
+                DataWarning,
                 f"{len(cells)} series are constant, so their scale cannot be identified and is "
-                f"guessed from the rows that they lie in: {listing(cells)}"
+                f"guessed from the rows that they lie in: {listing(cells)}",
             )

@@ -35,18 +35,35 @@ def backtest(
     ridge: float | None = None,
     progress: bool | None = None,
 ) -> Backtest:
-    """How well the end of `x` would have been forecast, by torchtfm and by one-line methods.
+    """How well the end of `x` would have been forecast, by torchtfm and by one-line baselines.
 
-    Every method is fitted once, on what precedes the last `n_scored` time points. Those are then
-    forecast `horizon` at a time, each block from all the data before it. The seasonal methods get
-    whichever season serves them best. Gaps are not scored, nor series that the fit never saw.
+    This is rolling-origin evaluation (Tashman, 2000). Every method is fitted once, on what precedes
+    the last `n_scored` time points. Those are then forecast `horizon` at a time, each block from
+    all the data before it. The seasonal baselines get whichever season serves them best. Gaps are
+    not scored, nor series that the fit never saw.
 
     Args:
-        model: A `TensorAR`, to be scored in place of `fit_dynamics`. Only its settings are used:
-            it is fitted anew, since it may have seen the scored times.
+        x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
+        model: A `Dynamics`, a `TensorAR` or a `FactorModel`; by default the ensemble. Only its
+            settings are used: it is fitted anew, since it may have seen the scored times. A factor
+            VAR is fitted at each origin, as in `predict`.
+        horizon: The steps in each block.
         n_scored: By default a fifth of `x`, in whole blocks, and at most 200 of them.
         level: Of the intervals whose coverage is counted.
-        seasons, lags, covariates, progress: As in `fit_dynamics`.
+        seasons: With no model, as in `fit_dynamics`.
+        lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
+            default 1.
+        covariates: For the ensemble, as in `fit_dynamics`.
+
+    Returns:
+        A `Backtest`, which prints as a table.
+
+    Example:
+        >>> hours = torch.arange(240).view(-1, 1, 1)
+        >>> x = torch.randn(240, 4, 3) + 3 * torch.sin(hours * torch.pi / 12)
+        >>> scores = tfm.backtest(x, horizon=24)
+        >>> scores.rmse["torchtfm"] < scores.rmse["last value"]
+        True
     """
     forecaster = as_forecaster(model).using(covariates, seasons=seasons, lags=lags, ridge=ridge)
     x, horizon = in_memory(x, "backtest"), check_int(horizon, "horizon", 1)

@@ -23,10 +23,19 @@ class Backtest:
     Each dictionary has the key "torchtfm", and then one for each baseline.
 
     Attributes:
-        rmse, mae: Over all the scored cells.
         rmse_by_step: For each method, (horizon,).
         coverage: The share of those cells that lay within their interval at `level`.
         coverage_by_step: (horizon,).
+        rmse: For each method, over all the scored cells.
+        mae: Likewise.
+        level: That of the intervals.
+        horizon: The steps in each block.
+        n_scored: The time points that were scored.
+        seasons: Those of the model, which the baselines got too.
+
+    Example:
+        >>> list(tfm.backtest(torch.randn(100, 3), seasons=()).rmse)
+        ['torchtfm', 'last value', 'mean', 'mean + AR(1)']
     """
 
     rmse: dict[str, float]

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchtfm._base.checks import listing, warn
+from torchtfm._base.checks import listing
+from torchtfm._base.warning import DataWarning, warn
 from torchtfm._estimation.diagnostics import series_names
-
-_LEAP = 100
+from torchtfm._factor import tuning
 
 
 def largest_sizes(standardized: Tensor, order: int) -> Tensor:
@@ -17,9 +17,10 @@ def largest_sizes(standardized: Tensor, order: int) -> Tensor:
 
 
 def warn_of_leaps(sizes: Tensor) -> None:
-    if cells := series_names(sizes > _LEAP):
+    if cells := series_names(sizes > tuning.LEAP):
         warn(
-            f"{len(cells)} series barely varied in the fit, and now move by over {_LEAP} times "
-            f"that standard deviation, so they dominate the factors: {listing(cells)}; fit on a "
-            "stretch in which they move, or without standardize"
+            DataWarning,
+            f"{len(cells)} series barely varied in the fit, and now move by over {tuning.LEAP} "
+            f"times that standard deviation, so they dominate the factors: {listing(cells)}; fit "
+            "on a stretch in which they move, or without standardize",
         )

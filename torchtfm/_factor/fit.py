@@ -69,23 +69,22 @@ def fit(
 ) -> FactorModel:
     """Fit `X_t = mean + F_t x_1 A_1 ... x_K A_K + E_t`. By default, by Chen and Lam's pipeline.
 
+    That is pre-averaging, iterative projection and the bootstrap rank rule (Chen and Lam, 2024).
     The default method warns where its answer cannot be trusted; `iterative_projection` does not.
 
     Args:
-        x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or a
-            `Panel`, a wide pandas frame or a `DataArray`, whose labels the model then keeps.
         rank: An integer for all modes, one for each, or a rule: `"bootstrap"`, `"ratio"`, `"ic"`,
             `"contrast"` or `"validation"`.
         method: The name of an estimator. To change its own settings, call its own function.
-        center: Subtract each series' mean over time.
-        standardize: Divide each series by its standard deviation.
-        seasons: A period, several, or "auto". Each series' means by phase are taken out and kept,
-            so the factors are those of the departures from the season.
-        allow_missing: Treat NaN as a gap, and not as an error.
-        batch_dims: The number of leading axes that index separate series. Needs a given rank.
-        differentiable: Let gradients reach `x`: for `hosvd`, `hooi` and `iterative_projection`.
-        generator: The source of random draws. By default torch's global state.
-        progress: Whether to show a progress bar. By default, for long work at a terminal.
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.fit(x, (2, 2), method="hooi")
+        >>> tfm.transform(x, model).shape
+        torch.Size([200, 2, 2])
     """
     chosen = method_named(method)
     options = Options(

@@ -6,14 +6,10 @@ from typing import cast
 
 import torch
 
-from torchtfm._base.checks import (
-    RankLike,
-    listing,
-    per_mode,
-    warn,
-)
+from torchtfm._base.checks import RankLike, listing, per_mode
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.naming import mode_name
+from torchtfm._base.warning import RankWarning, warn
 from torchtfm._estimation.diagnostics import warn_of_sparse_times
 from torchtfm._estimation.options import (
     Options,
@@ -101,5 +97,8 @@ def _choose(rule: Rule, data: Normalized, draws: Draws) -> RankEstimate:
 
 def _at_least_one(evidence: RankEstimate) -> tuple[int, ...]:
     if empty := [mode_name(mode) for mode, rank in enumerate(evidence.rank) if rank == 0]:
-        warn(f"the {evidence.rule} rule found no factor in mode {listing(empty)}; using rank 1")
+        warn(
+            RankWarning,
+            f"the {evidence.rule} rule found no factor in mode {listing(empty)}; using rank 1",
+        )
     return tuple(max(rank, 1) for rank in evidence.rank)

@@ -7,18 +7,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import (
-    ArrayLike,
-    RankLike,
-    check_flag,
-    check_int,
-    listing,
-    per_mode,
-    warn,
-)
+from torchtfm._base.checks import ArrayLike, RankLike, check_flag, check_int, listing, per_mode
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.naming import time_name
 from torchtfm._base.progress import Progress
+from torchtfm._base.warning import DataWarning, warn
 from torchtfm._estimation.diagnostics import warn_of_sparse_times, warn_of_unobserved
 from torchtfm._estimation.options import Options, check_keywords
 from torchtfm._estimation.preparation import normalized, opened, seasons_of, surveyed
@@ -59,15 +52,24 @@ def rolling_factors(
 ) -> Tensor:
     """Row i holds the factors of `x[window + i]` under a model fitted only on earlier data.
 
-    The result is (T - window, r_1, ..., r_K), and carries no gradient. Each fit is warm-started,
-    and aligned to the one before it, so a feature keeps its meaning and its sign.
+    Each fit is warm-started, and aligned to the one before it, so a feature keeps its meaning and
+    its sign.
 
     Args:
+        x: (T, d_1, ..., d_K), time first, bare, labelled or `Chunked`.
         window: The time points in each fit, or in the first if `expanding`.
         step: Refit after this many time points.
         expanding: Fit on all earlier data, and not on the last `window` time points.
+        method: The name of an estimator, as in `fit`.
         seasons: As in `fit`, with each window's own means. "auto" looks at the first window.
-        method, center, standardize, allow_missing, generator, progress: As in `fit`.
+
+    Returns:
+        (T - window, r_1, ..., r_K), with no gradient. For labelled data, an object of their kind.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> tfm.rolling_factors(x, 2, window=150, step=10, method="hooi").shape
+        torch.Size([50, 2, 2])
     """
     estimator = method_named(method)
     options = Options(
@@ -121,8 +123,9 @@ def rolling_factors(
             raise ValueError("x is constant in every window, so it has no factors to estimate")
         if flat_ends:
             warn(
+                DataWarning,
                 f"x is constant in the windows that end before times {listing(flat_ends)}, "
-                "so their loadings are arbitrary"
+                "so their loadings are arbitrary",
             )
         warn_of_leaps(sizes)
         if counts is not None:

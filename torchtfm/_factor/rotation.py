@@ -19,7 +19,21 @@ _MOST_VARIMAX_SWEEPS = 200
 def varimax(model: FactorModel, *, normalize: bool = True) -> FactorModel:
     """Rotate each mode's loadings so that every row leans on as few factors as it can.
 
-    `normalize` gives all rows equal weight while the rotation is chosen, as R's `varimax` does.
+    The rotation maximises `sum_j var_i(a_ij^2)` (Kaiser, 1958).
+
+    Args:
+        model: A `FactorModel`.
+        normalize: Give all rows equal weight while the rotation is chosen, as R's `varimax` does.
+
+    Returns:
+        The model with its loadings rotated. Their span is unchanged.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> rotated = tfm.varimax(model)
+        >>> bool(tfm.subspace_distance(rotated.loadings[0], model.loadings[0]) < 1e-6)
+        True
     """
     check_flag(normalize, "normalize")
     loadings = []
@@ -34,7 +48,22 @@ def varimax(model: FactorModel, *, normalize: bool = True) -> FactorModel:
 def align(model: FactorModel, reference: FactorModel) -> FactorModel:
     """Rotate `model` to lie as close to `reference` as it can, so that their factors compare.
 
-    This is orthogonal Procrustes, mode by mode.
+    In each mode, the rotation Q minimises `|A Q - B|`: orthogonal Procrustes (Schoenemann, 1966).
+
+    Args:
+        model: A `FactorModel`.
+        reference: One of the same dimensions and rank. If both have labels, rows are matched by
+            them.
+
+    Returns:
+        `model`, with its loadings rotated.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> back = tfm.align(tfm.varimax(model), model)
+        >>> torch.allclose(back.loadings[0], model.loadings[0])
+        True
     """
     check_model(model)
     check_model(reference, "reference")

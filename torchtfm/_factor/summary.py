@@ -38,6 +38,16 @@ class Summary:
     Attributes:
         explained: As from `explained_variance`.
         shares: (r_1, ..., r_K), or (r,) for a `CPModel`: each factor's part of that.
+        model: The model that is described.
+        n_times: T.
+        n_labels: The labels shown for each factor.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> print(tfm.summary(x, model))
+        200 times of 10 x 8 series; hooi
+        Rank (2, 2), as given, explains ...
     """
 
     model: FactorModel | CPModel
@@ -112,8 +122,17 @@ def summary(
     by their squares. So is that of a `CPModel`, whose factors overlap.
 
     Args:
+        model: A `FactorModel` or a `CPModel`.
         n_labels: The labels to show for each factor.
-        offset: As in `transform`.
+
+    Returns:
+        A `Summary`, which prints as tables.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> tfm.summary(x, model).shares.shape
+        torch.Size([2, 2])
     """
     raw, n_labels = open_single(x, check_factor_kind(model)), check_int(n_labels, "n_labels", 1)
     with torch.no_grad(), computing_on(raw.like.device):

@@ -29,14 +29,23 @@ from torchtfm._timeseries.seasonality.blockwise import means_at
 def transform(
     x: SeriesLike, model: FactorModel | CPModel, *, allow_missing: bool = False, offset: int = 0
 ) -> Tensor:
-    """The factors of new or old data, (T, r_1, ..., r_K), under the stored mean and loadings.
+    """The factors of new or old data: `F_t = (X_t - mean) x_1 A_1' ... x_K A_K'`.
 
-    A `CPModel` gives (T, r). Each time point is treated alone, so nothing leaks between them. Axes
-    before time are a batch.
+    Each time point is treated alone, so nothing leaks between them. Axes before time are a batch.
 
-    With `allow_missing`, factors are least squares on the cells that are not NaN. For a `Sharded`
-    series, each process gets the factors of its own stretch. If the model has seasons, `offset` is
-    the number of steps from the start of the fitted series to the start of `x`.
+    Args:
+        model: A `FactorModel` or a `CPModel`.
+        allow_missing: Treat NaN as a gap. Factors are then least squares on the other cells.
+
+    Returns:
+        (T, r_1, ..., r_K), or (T, r) for a `CPModel`. For labelled data, an object of their kind.
+        For a `Sharded` series, each process gets the factors of its own stretch.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> tfm.transform(x[-5:], model).shape
+        torch.Size([5, 2, 2])
     """
     check_factor_kind(model)
     offset = check_offset(offset)
@@ -56,7 +65,23 @@ def transform(
 
 
 def reconstruct(factors: ArrayLike, model: FactorModel | CPModel, *, offset: int = 0) -> Tensor:
-    """The data that factors of shape (T, r_1, ..., r_K) stand for, with mean and seasons."""
+    """The data that factors stand for: `mean + F_t x_1 A_1 ... x_K A_K`, with any seasons.
+
+    Args:
+        factors: (T, r_1, ..., r_K), or (T, r) for a `CPModel`, as `transform` gives them.
+        model: A `FactorModel` or a `CPModel`.
+        offset: For a model with seasons: the steps from the start of its fit to the first factors.
+
+    Returns:
+        (T, d_1, ..., d_K). For labelled factors, an object of their kind.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> denoised = tfm.reconstruct(tfm.transform(x, model), model)
+        >>> bool((denoised - x).std() < 0.1)
+        True
+    """
     check_factor_kind(model)
     offset = check_offset(offset)
     factors = as_tensor(factors, "factors")
@@ -75,8 +100,20 @@ def explained_variance(
 ) -> Tensor:
     """The share, from 0 to 1, of the squares of `x - model.mean` that the factors explain.
 
-    If the model standardises or takes out seasons, so does this. With `allow_missing`, only the
-    cells seen count. `offset` is as in `transform`.
+    If the model standardises or takes out seasons, so does this.
+
+    Args:
+        model: A `FactorModel` or a `CPModel`.
+        allow_missing: Treat NaN as a gap. Only the other cells then count.
+
+    Returns:
+        A tensor with one share for each member of a batch, or else with no axes.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> bool(tfm.explained_variance(x, model) > 0.9)
+        True
     """
     raw = open_for(x, check_factor_kind(model))
     with computing_on(raw.like.device):

@@ -34,7 +34,29 @@ def forecast(
     allow_missing: bool = False,
     progress: bool | None = None,
 ) -> Tensor:
-    """DOC"""
+    """The next `horizon` time points after `x`: the mean of `predict`, which has the details.
+
+    Args:
+        model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
+            `x`.
+        horizon: The number of steps ahead.
+        seasons: With no model, as in `fit_dynamics`.
+        lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
+            default 1.
+        covariates: For the ensemble: (times,) or (times, count), from the start of `x` to the end
+            of the horizon.
+        allow_missing: With a `FactorModel`, whether NaN is a gap or an error. Otherwise it is a
+            gap.
+
+    Returns:
+        (horizon, d_1, ..., d_K). For labelled data, an object of their kind, with the coming times.
+
+    Example:
+        >>> hours = torch.arange(240).view(-1, 1, 1)
+        >>> x = torch.randn(240, 4, 3) + 3 * torch.sin(hours * torch.pi / 12)
+        >>> tfm.forecast(x, horizon=24).shape
+        torch.Size([24, 4, 3])
+    """
     forecaster = as_forecaster(model).using(covariates, seasons=seasons, lags=lags, ridge=ridge)
     request = Request(_checked(horizon), check_offset(offset), covariates, allow_missing, progress)
     return forecaster.forecast_from(x, request)
@@ -54,7 +76,37 @@ def predict(
     allow_missing: bool = True,
     progress: bool | None = None,
 ) -> Prediction:
-    """DOC"""
+    """The next `horizon` time points after `x`, with their mean, intervals and sample paths.
+
+    With a `Dynamics` or a `TensorAR`, only the end of `x` is read, and nothing is refitted. With a
+    `FactorModel`, the ridge VAR `F_t = c + sum_l B_l F_{t-l} + e_t` is fitted to the factors of
+    `x`, which may be a batch. That forecasts only what the factors hold, and mostly errs far more.
+
+    Series that have not yet been published are nowcast, and an empty last row is one more step
+    ahead.
+
+    Args:
+        model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
+            `x`.
+        horizon: The number of steps ahead.
+        seasons: With no model, as in `fit_dynamics`.
+        lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
+            default 1.
+        covariates: For the ensemble: (times,) or (times, count), from the start of `x` to the end
+            of the horizon.
+        allow_missing: With a `FactorModel`, whether NaN is a gap or an error. Otherwise it is a
+            gap.
+
+    Returns:
+        A `Prediction`. For labelled data, it gives objects of their kind.
+
+    Example:
+        >>> hours = torch.arange(240).view(-1, 1, 1)
+        >>> x = torch.randn(240, 4, 3) + 3 * torch.sin(hours * torch.pi / 12)
+        >>> low, high = tfm.predict(x, horizon=24).interval(0.9)
+        >>> tfm.predict(x, tfm.hooi(x, 1, seasons=24), 24)
+        Prediction(horizon=24, dims=(4, 3))
+    """
     forecaster = as_forecaster(model).using(covariates, seasons=seasons, lags=lags, ridge=ridge)
     request = Request(_checked(horizon), check_offset(offset), covariates, allow_missing, progress)
     return forecaster.predict_from(x, request)

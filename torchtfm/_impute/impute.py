@@ -33,16 +33,26 @@ def impute(
 ) -> Tensor:
     """`x` with each NaN filled. Observed cells are kept as they are.
 
-    With no model, the fill draws on neighbours in time, the seasons and the other series, and
-    every setting is chosen from the data. With a model it is the model's value, given the other
-    cells of that time point; `x` may then be a batch, `Chunked` or `Sharded`, and the result is
-    in memory.
+    With no model, the fill is `E[gaps | observed]` under Gaussian processes whose covariances are
+    diagonal in learnt Kronecker bases. They are fitted by stochastic EM (Celeux and Diebolt, 1985),
+    and stacked with simple fills by their errors on held-out cells. With a model it is the model's
+    value, given the other cells of that time point.
 
     Args:
+        x: (T, d_1, ..., d_K), time first, bare or labelled. With a model it may also be a batch,
+            `Chunked` or `Sharded`.
+        model: A `FactorModel`, or None to choose every setting from the data.
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
-        offset: For a model with seasons, as in `transform`.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
-        progress: Show a bar: always, never, or by default for long work at a terminal.
+
+    Returns:
+        A copy of `x` in memory, or for labelled data an object of their kind.
+
+    Example:
+        >>> x = tfm.simulate(40, (3, 2)).x
+        >>> x[10:14, 0] = torch.nan
+        >>> bool(tfm.impute(x).isnan().any())
+        False
     """
     draws = Draws(torch.Generator().manual_seed(0) if generator is None else generator)
     check_keywords("impute", Options(progress=progress), Options)
@@ -72,11 +82,25 @@ def sample_gaps(
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> Tensor:
-    """(n_draws, T, d_1, ..., d_K): copies of `x`, each with its gaps drawn anew.
+    """Copies of `x`, each with its gaps drawn anew, for multiple imputation (Rubin, 1987).
 
     The draws scatter around the fill of `impute(x)`, as widely as it errs on held-out cells. Within
-    one draw, gaps move together as the data do. The other arguments are those of `impute`,
-    except that without a `generator` the draws follow torch's global seed.
+    one draw, gaps move together as the data do.
+
+    Args:
+        x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
+        n_draws: The number of copies.
+        seasons: As in `impute`.
+
+    Returns:
+        (n_draws, T, d_1, ..., d_K). For labelled data, an object of their kind with an axis of
+        draws, or a tuple of panels.
+
+    Example:
+        >>> x = tfm.simulate(40, (3, 2)).x
+        >>> x[10:14, 0] = torch.nan
+        >>> tfm.sample_gaps(x, 5).shape
+        torch.Size([5, 40, 3, 2])
     """
     draws, n_draws = Draws(generator), check_int(n_draws, "n_draws", 1)
     check_keywords("sample_gaps", Options(progress=progress), Options)

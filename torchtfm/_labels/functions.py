@@ -54,7 +54,7 @@ itopup = labelled(alternating.itopup, results.as_model, counts_steps=True)
 whitened = labelled(_whitened, results.as_model, counts_steps=True)
 huber = labelled(robust.huber, results.as_model)
 truncated = labelled(robust.truncated, results.as_model)
-pairwise = labelled(_pairwise, results.as_model)
+pairwise = labelled(_pairwise, results.as_model, allow_missing=True)
 cp = labelled(_cp, results.as_model, counts_steps=lambda call: bool(call.given("lags")))
 
 bootstrap_rank = labelled(bootstrap.bootstrap_rank, results.as_it_is)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchtfm._base.checks import listing, warn
+from torchtfm._base.checks import listing
 from torchtfm._base.extras import is_instance, require
+from torchtfm._base.warning import DataWarning, warn
 from torchtfm._calendar.frequency import find_timeline
 from torchtfm._calendar.moments import Moments
 from torchtfm._calendar.timeline import Timeline, can_count
@@ -61,15 +62,16 @@ class Timing:
         data, moments, timeline = self._data, self._data.moments, self._timeline
         consequence = f"{caller} takes its rows as even steps in the order that they have"
         if isinstance(moments, ValueError):
-            warn(f"the times may be uneven, but {consequence}, since {moments}")
+            warn(DataWarning, f"the times may be uneven, but {consequence}, since {moments}")
         elif len(data.times) > 1 and self._frequency is None:
             steps = np.diff(timeline.ticks(moments)) if timeline else np.sign(np.diff(moments.keys))
             if len(rows := np.flatnonzero(steps != 1)):
                 warn(
+                    DataWarning,
                     f"the times of {data.name} are uneven, but {consequence}: in {len(rows)} of "
                     f"{len(steps)} steps, first from {data.times[rows[0]]} to "
                     f"{data.times[rows[0] + 1]}; insert the missing periods as gaps, with "
-                    "from_frame(insert_times=True) or pandas' asfreq"
+                    "from_frame(insert_times=True) or pandas' asfreq",
                 )
 
     def following(self, count: int) -> Any:

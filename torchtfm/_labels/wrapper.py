@@ -12,6 +12,7 @@ from torch import Tensor
 from torchtfm._base.compiling import never_compiled
 from torchtfm._labels.call import Call, Traits
 from torchtfm._labels.kinds import is_labelled
+from torchtfm._labels.reference import describe
 
 
 def labelled(
@@ -20,8 +21,12 @@ def labelled(
     *,
     counts_steps: bool | Callable[[Call], bool] = False,
     looks_ahead: bool = False,
+    **defaults: Any,
 ) -> Callable[..., Any]:
-    """`finish` puts the labels on the result. `functions.pyi` has the types."""
+    """`finish` puts the labels on the result. `defaults` are those of `**options` that differ.
+
+    Editors and type checkers read `functions.pyi` instead, which `make stubs` writes.
+    """
     first = next(iter(inspect.signature(function).parameters))
 
     @never_compiled
@@ -35,4 +40,5 @@ def labelled(
             return function(*args, **keywords)
         return with_labels(args, keywords)
 
-    return functools.update_wrapper(run, function)
+    describe(functools.update_wrapper(run, function), defaults)
+    return run

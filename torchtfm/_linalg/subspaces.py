@@ -49,8 +49,20 @@ def _column_space(value: ArrayLike, name: str) -> Tensor:
 def subspace_distance(a: ArrayLike, b: ArrayLike) -> Tensor:
     """The spectral norm of the difference between the projectors onto two column spaces.
 
-    `a` and `b` are (..., d, r), and need not be orthonormal. The distance is 0 for equal spaces,
-    and 1 where one holds a direction orthogonal to the other, as when their dimensions differ.
+    The distance `|P_a - P_b|_2` is 0 for equal spaces, and 1 where one holds a direction orthogonal
+    to the other, as when their dimensions differ.
+
+    Args:
+        a: (..., d, r). Its columns need not be orthonormal.
+        b: Likewise.
+
+    Returns:
+        A tensor with the leading axes of `a` and `b`.
+
+    Example:
+        >>> axes = torch.eye(3)
+        >>> tfm.subspace_distance(axes[:, :1], axes[:, 1:2])
+        tensor(1.)
     """
     first, second = _column_space(a, "a"), _column_space(b, "b")
     if first.shape[-2] != second.shape[-2]:

@@ -40,12 +40,23 @@ def from_frame(
     count as columns.
 
     Args:
+        frame: The long table.
         time: A column of numbers, dates or unambiguous text; or several, such as the year and the
             month. By default the index.
         modes: One column for each mode.
         value: The column of numbers. A list of columns makes a last mode, named "variable".
         insert_times: Insert the periods that have no row at all, as gaps.
         max_cells: A larger grid is refused before it is made. The default is 1 GiB.
+
+    Returns:
+        A `Panel`, in float64.
+
+    Example:
+        >>> import pandas as pd
+        >>> rows = {"year": [2023, 2023, 2024], "shop": ["a", "b", "a"], "sales": [3, 5, 4]}
+        >>> tfm.from_frame(pd.DataFrame(rows), time="year", modes="shop", value="sales").values
+        tensor([[3., 5.],
+                [4., nan]], dtype=torch.float64)
     """
     max_cells = check_int(max_cells, "max_cells", 1)
     check_flag(insert_times, "insert_times")

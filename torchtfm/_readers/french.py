@@ -45,8 +45,18 @@ def read_french(
     196307, as in the file.
 
     Args:
+        path: The file.
         table: The table's number, from 0, or its title, or a part of it that no other title has.
         max_bytes: A larger file, once unzipped, is refused before it is read.
+
+    Returns:
+        A `Panel`, in float64.
+
+    Example:
+        >>> with open("factors.csv", "w") as file:
+        ...     print(",Mkt-RF,SMB", "202401,0.7,-5.1", "202402,5.1,-0.2", sep="\\n", file=file)
+        >>> tfm.read_french("factors.csv").times
+        (202401, 202402)
     """
     max_bytes = check_int(max_bytes, "max_bytes", 1)
     if not isinstance(table, str):

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchtfm._base.checks import listing, warn
+from torchtfm._base.checks import listing
+from torchtfm._base.warning import DataWarning, warn
 
 _QUOTES = dict.fromkeys(map(ord, "\u2018\u2019\u02bc`\u00b4"), "'")
 _UNSEEN = ("Cf", "Cc", "Zs", "Zl", "Zp")
@@ -39,8 +40,9 @@ def check_spellings(labels: list[Any], values: NDArray[Any], where: str) -> None
     ]
     if pairs:
         warn(
+            DataWarning,
             f"{where} has labels that differ only in case, accents, spaces or Unicode form, and "
-            f"are kept apart: {listing(pairs, 5)}; if a pair is one thing, spell it in one way"
+            f"are kept apart: {listing(pairs, 5)}; if a pair is one thing, spell it in one way",
         )
 
 

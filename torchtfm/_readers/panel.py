@@ -23,6 +23,11 @@ class Panel:
         labels: For each mode, the labels of its d_k rows.
         modes: The name of each mode.
         title: The table's title, if it has one.
+
+    Example:
+        >>> names = {"times": (2023, 2024), "labels": (("a", "b", "c"),), "modes": ("shop",)}
+        >>> tfm.Panel(values=torch.ones(2, 3), **names)
+        Panel(shape=(2, 3), modes=('shop',), times=2023 to 2024)
     """
 
     values: Tensor
@@ -32,9 +37,18 @@ class Panel:
     title: str = ""
 
     def to_frame(self, *, long: bool = False) -> Any:
-        """A pandas frame, with the times in its index and one level of columns for each mode.
+        """The panel with the times in an index, and one level of columns for each mode.
 
-        If `long`, it has a row for each cell, and the columns "time", the modes and "value".
+        Args:
+            long: Give a row to each cell instead, with the columns "time", the modes and "value".
+
+        Returns:
+            A pandas frame, with its own copy of the values.
+
+        Example:
+            >>> names = {"times": (2023, 2024), "labels": (("a", "b"),), "modes": ("shop",)}
+            >>> list(tfm.Panel(values=torch.ones(2, 2), **names).to_frame(long=True))
+            ['time', 'shop', 'value']
         """
         pandas = require("pandas", "to_frame")
         times, cells = time_index(self.times), self._array()
@@ -46,7 +60,16 @@ class Panel:
         return pandas.Series(cells.ravel(), rows, name="value").reset_index()
 
     def to_xarray(self) -> Any:
-        """A `DataArray` with the dimensions "time" and the modes."""
+        """The panel with the dimensions "time" and the modes.
+
+        Returns:
+            A `DataArray`, with its own copy of the values.
+
+        Example:
+            >>> names = {"times": (2023, 2024), "labels": (("a", "b"),), "modes": ("shop",)}
+            >>> tfm.Panel(values=torch.ones(2, 2), **names).to_xarray().dims
+            ('time', 'shop')
+        """
         xarray = require("xarray", "to_xarray")
         self._check_free("time")
         indexes = dict(zip(self.modes, map(label_index, self.labels), strict=True))

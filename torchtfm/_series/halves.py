@@ -15,7 +15,7 @@ _LONGEST_MODE = 2048
 _LEAST_FIBRES = 2000
 _FIBRES_PER_ROW_TO_TEST = 20
 _LEAST_STRENGTH = 0.04  # A row's squared correlations, added: as of 0.14 with two neighbours.
-_LEAST_AGREEMENT = 0.35
+_LEAST_AGREEMENT = 0.35  # With less shared by the halves, whitening would mostly add their noise.
 _LEAST_APART = 0.05
 
 
@@ -34,7 +34,8 @@ def partner_modes(series: Series, rank: tuple[int, ...]) -> dict[int, int]:
 def shows_correlation(series: Series, loadings: Loadings, partners: Mapping[int, int]) -> Tensor:
     """(batch,): whether the rows of some mode are correlated, and alike in both halves.
 
-    Chance does not recur, and nor do common sources that reach each fibre in a way of its own.
+    Sampling error is independent between the halves. So are common sources of noise whose
+    loadings differ from fibre to fibre.
     """
     covariances = half_covariances(series, loadings, partners, _FIBRES_PER_ROW_TO_TEST)
     return torch.stack(list(map(agreement, covariances.values()))).amax(0) > _LEAST_AGREEMENT

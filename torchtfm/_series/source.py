@@ -22,9 +22,18 @@ _MOST_MODES = 12  # Of a sharded series: the processes compare shapes in a messa
 class Chunked(PickledBySchema):
     """A series that is read block by block, for data larger than memory.
 
-    `array` is (T, d_1, ..., d_K): a NumPy memmap, an HDF5 or zarr array, or anything else with
-    `shape`, `dtype` and slices along time. `memory` is the budget in bytes for blocks, their
-    working copies and the sums in flight. Each block is moved to `device`, if one is given.
+    Args:
+        array: (T, d_1, ..., d_K): a NumPy memmap, an HDF5 or zarr array, or anything else with
+            `shape`, `dtype` and slices along time.
+        memory: The budget in bytes for blocks, their working copies and the sums in flight.
+        device: Each block is moved there, if one is given.
+
+    Example:
+        >>> import numpy as np
+        >>> np.save("x.npy", tfm.simulate(500, (8, 6)).x)
+        >>> x = tfm.Chunked(np.load("x.npy", mmap_mode="r"), memory=1 << 16)
+        >>> tfm.hosvd(x, 2).rank
+        (2, 2)
     """
 
     def __init__(
@@ -41,6 +50,7 @@ class Chunked(PickledBySchema):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """(T, d_1, ..., d_K)."""
         return tuple(self._array.shape)
 
     def __getitem__(self, times: slice) -> Tensor:
@@ -59,9 +69,19 @@ class Chunked(PickledBySchema):
 class Sharded(PickledBySchema):
     """A series that the processes of a `torch.distributed` group hold together.
 
-    `local_x` is this process's stretch of time, of any length, in memory or `Chunked`. Stretches
-    follow one another in the order of the processes' ranks. Every process makes the same call,
-    and gets the same model.
+    Stretches follow one another in the order of the processes' ranks. Every process makes the same
+    call, and gets the same model.
+
+    Args:
+        local_x: This process's stretch of time, of any length, in memory or `Chunked`.
+        group: The process group. By default all processes.
+
+    Example:
+        >>> import torch.distributed as dist
+        >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+        >>> tfm.hosvd(tfm.Sharded(tfm.simulate(100, (8, 6)).x), 2).rank
+        (2, 2)
+        >>> dist.destroy_process_group()
     """
 
     def __init__(self, local_x: ArrayLike | Chunked, group: Any = None) -> None:

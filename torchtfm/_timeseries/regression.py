@@ -26,11 +26,24 @@ def regress_out(x: Chunked, covariates: ArrayLike, *, allow_missing: bool = Fals
 def regress_out(
     x: ArrayLike | Chunked, covariates: ArrayLike, *, allow_missing: bool = False
 ) -> Tensor | Chunked:
-    """The residuals of each series in `x` from least squares on `covariates` and a constant.
+    """The residuals of each series from least squares on `covariates` and a constant.
 
-    `covariates` is (T,) or (T, p). With the market's return this is the paper's CAPM step. With
-    `allow_missing`, each series is fitted on the times when it is seen, and its gaps stay NaN.
-    A `Chunked` series gives a `Chunked` one, whose blocks are worked out as they are read.
+    They are `x - W (W'W)^-1 W'x`. With the market's return, this is Chen and Lam's CAPM step.
+
+    Args:
+        x: (T, d_1, ..., d_K), time first, bare, labelled or `Chunked`.
+        covariates: (T,) or (T, p).
+        allow_missing: Fit each series on the times when it is observed. Its gaps stay NaN.
+
+    Returns:
+        The residuals, in the shape and kind of `x`. Those of a `Chunked` series are worked out as
+        they are read.
+
+    Example:
+        >>> market = torch.randn(100)
+        >>> x = market.view(-1, 1, 1) * torch.rand(5, 5) + 1
+        >>> bool(tfm.regress_out(x, market).abs().max() < 1e-4)
+        True
     """
     x = x if isinstance(x, Chunked) else as_tensor(x, "x")
     raw = Series(open_source(x), None, Progress(False))

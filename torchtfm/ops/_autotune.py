@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 
 from torchtfm._base.devices import map_tensors
+from torchtfm._base.warning import BackendWarning, warn
 from torchtfm.ops import _reference
 from torchtfm.ops._agreement import agree
 from torchtfm.ops._native import KernelError, Kernels, OutOfReach
@@ -74,7 +74,7 @@ class AutotunedKernels:
 
     def _retire(self, error: KernelError) -> None:
         self.failure = f"{error}. Please report it, with the output of `python -m torchtfm bench`"
-        warnings.warn(f"torchtfm uses PyTorch on {self.name}: {self.failure}", stacklevel=3)
+        warn(BackendWarning, f"torchtfm uses PyTorch on {self.name}: {self.failure}")
 
     def _autotune(self, op: str, arguments: tuple[Any, ...]) -> _Verdict:
         ours, our_time = self._timed(lambda: self.unchecked.run(op, *arguments))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar, cast
@@ -13,6 +12,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from torchtfm._base.warning import BackendWarning, warn
 from torchtfm.ops import _obstacles, _reference
 from torchtfm.ops._autotune import AutotunedKernels
 from torchtfm.ops._cpu import CpuKernels
@@ -40,7 +40,7 @@ def _load(device_type: str) -> ctypes.CDLL | str:
         return open_library(path)
     except OSError as error:
         reason = f"the {device_type} kernels failed to load ({error}). Reinstall torchtfm"
-        warnings.warn(f"torchtfm uses plain PyTorch: {reason}", stacklevel=2)
+        warn(BackendWarning, f"torchtfm uses plain PyTorch: {reason}")
         return reason
 
 
@@ -69,7 +69,7 @@ def _kernels_for(device: torch.device) -> Kernels | AutotunedKernels | str:
         return f"there are no kernels for {device.type}. The CPU has them, and may be faster"
     kernels = _gpu_kernels(device)
     if isinstance(kernels, str) and not isinstance(_load("cuda"), str):
-        warnings.warn(f"torchtfm uses plain PyTorch on {device}: {kernels}", stacklevel=2)
+        warn(BackendWarning, f"torchtfm uses plain PyTorch on {device}: {kernels}")
     return kernels
 
 
@@ -138,8 +138,17 @@ def runs_natively(op: str, *arguments: Any) -> bool:
 def use_backend(name: str) -> Iterator[None]:
     """Choose, for a `with` block in this thread, what runs the hot loop.
 
-    `"reference"` is plain PyTorch. `"native"` is the compiled kernels, and an error where they are
-    absent. `"auto"`, the default, is the kernels where they are present.
+    Args:
+        name: `"reference"` is plain PyTorch. `"native"` is the compiled kernels, and an error where
+            they are absent. `"auto"`, the default, is the kernels where they are present.
+
+    Returns:
+        A context manager.
+
+    Example:
+        >>> with tfm.use_backend("reference"):
+        ...     tfm.backend_info()["backend"]
+        'reference'
     """
     if name not in _BACKENDS:
         raise ValueError(f"name must be one of {_BACKENDS}, but is {name!r}")
@@ -155,9 +164,14 @@ def use_backend(name: str) -> Iterator[None]:
 def backend_info() -> dict[str, Any]:
     """What runs the hot loop, and why. Never initialises CUDA.
 
-    `"backend"` is `"native"` or `"reference"`, for CPU tensors. `"cpu"` and `"cuda"` describe each
-    library, and `"gpus"` gives the choices made on each GPU used so far. Where kernels do not run,
-    the text gives the reason and the cure.
+    Returns:
+        A dictionary. `"backend"` is `"native"` or `"reference"`, for CPU tensors. `"cpu"` and
+        `"cuda"` describe each library, and `"gpus"` gives the choices made on each GPU used so far.
+        Where kernels do not run, the text gives the reason and the cure.
+
+    Example:
+        >>> tfm.backend_info()["requested"]
+        'auto'
     """
     cpu, cuda = _cpu_kernels(), _load("cuda")
     is_native = not isinstance(cpu, str) and _backend.get() != "reference"

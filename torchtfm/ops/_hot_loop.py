@@ -29,8 +29,19 @@ def _lay_out(x: ArrayLike, weights: ArrayLike, mode: int) -> tuple[Tensor, Tenso
 def fibre_sum(x: ArrayLike, weights: ArrayLike, mode: int) -> Tensor:
     """Weighted sums of one mode's fibres: `out[b, t] = mat_k(x[t]) @ weights[b]`.
 
-    `x` is (T, d_1, ..., d_K), and is not centred. `weights` is (B, d / d_k), with the other modes
-    in row-major order. The result is (B, T, d_k). As in a matrix product, a NaN propagates.
+    `x` is not centred. As in a matrix product, a NaN propagates.
+
+    Args:
+        x: (T, d_1, ..., d_K).
+        weights: (B, d / d_k), with the other modes in row-major order.
+        mode: k, counted from 0 without time.
+
+    Returns:
+        (B, T, d_k).
+
+    Example:
+        >>> tfm.ops.fibre_sum(torch.ones(1, 2, 3), torch.ones(1, 3), mode=0)
+        tensor([[[3., 3.]]])
     """
     x, weights, size, inner = _lay_out(x, weights, mode)
     with computing_on(x.device):
@@ -39,7 +50,20 @@ def fibre_sum(x: ArrayLike, weights: ArrayLike, mode: int) -> Tensor:
 
 
 def projected_covariance(x: ArrayLike, weights: ArrayLike, mode: int) -> Tensor:
-    """The covariance over time, divided by T, of each `fibre_sum`. The result is (B, d_k, d_k)."""
+    """The covariance over time, divided by T, of each `fibre_sum`.
+
+    Args:
+        x: (T, d_1, ..., d_K).
+        weights: (B, d / d_k), with the other modes in row-major order.
+        mode: k, counted from 0 without time.
+
+    Returns:
+        (B, d_k, d_k).
+
+    Example:
+        >>> tfm.ops.projected_covariance(torch.randn(50, 4, 3), torch.randn(8, 3), mode=0).shape
+        torch.Size([8, 4, 4])
+    """
     x, weights, size, inner = _lay_out(x, weights, mode)
     with computing_on(x.device):
         mean = call("moments", x)[0]

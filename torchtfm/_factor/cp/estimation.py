@@ -9,14 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import check_int, warn
+from torchtfm._base.checks import check_int
 from torchtfm._base.compiling import never_compiled
+from torchtfm._base.warning import FitWarning, warn
 from torchtfm._estimation.iteration import Step, settle
 from torchtfm._estimation.momentum import Momentum
 from torchtfm._estimation.options import Options, RuleOptions, check_keywords
 from torchtfm._estimation.packaging import levels
 from torchtfm._estimation.preparation import opened, prepare
 from torchtfm._estimation.problem import Estimate, Stopping
+from torchtfm._factor import tuning
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.cp.moments import centred, moment_rows
 from torchtfm._factor.cp.profiles import cosines, duals, improved, patterns
@@ -26,12 +28,7 @@ from torchtfm._linalg.scatter import Scatter
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
-_SPARE_COMPONENTS = 4
-_POWER_STEPS = 2
-_STARTS = 4
-_TRIAL_SWEEPS = 4
 _MOST_RANK = 256
-_CANCELLING = -0.85  # The cosine between two components, time included.
 
 
 @never_compiled
@@ -46,16 +43,23 @@ def cp(
 ) -> CPModel:
     """Fit `X_t = mean + sum_j f_tj a_1j o ... o a_Kj + E_t`, where `o` is the outer product.
 
-    Each factor has one profile in each mode, and no rotation is left to choose. A warning tells
-    if two factors grow while they cancel each other, which means that `rank` does not suit `x`.
+    Each factor has one profile in each mode, and no rotation is left to choose. The fit is by
+    alternating least squares (Carroll and Chang, 1970; Harshman, 1970). A warning tells if two
+    factors grow while they cancel each other, which means that `rank` does not suit `x`.
 
     Args:
         rank: The number of factors, which may be more than a mode has rows.
         lags: With 0 the fit is least squares. Otherwise it rests on the autocovariances at lags 1
             to `lags`, from which noise that is white in time drops out.
-        max_iter: The most sweeps over the modes.
         tol: Stop once no profile moves by more than this.
-        options: `center`, `standardize`, `seasons`, `allow_missing` and `progress`, as in `fit`.
+
+    Returns:
+        A `CPModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), 1, noise_scale=0.1).x
+        >>> tfm.transform(x, tfm.cp(x, 1)).shape
+        torch.Size([200, 1])
     """
     check_keywords("cp", options, RuleOptions)
     lags, stopping = check_int(lags, "lags", 0), Stopping(max_iter, tol)
@@ -93,16 +97,16 @@ def _check(raw: Series, rank: object, lags: int) -> int:
 def _best_start(series: Series, rank: int, lags: int, has_gaps: bool) -> Loadings:
     """Components of like size come mixed, so mixtures are tried too, and the best fit is kept."""
     random = np.random.default_rng(0)  # The same data get the same fit.
-    count = min(rank + _SPARE_COMPONENTS, series.cells)
+    count = min(rank + tuning.CP_SPARE_COMPONENTS, series.cells)
     weights = series.tensor(random.standard_normal((1, count, series.cells)))
-    for _ in range(_POWER_STEPS * (3 if lags else 1)):
+    for _ in range(tuning.CP_POWER_STEPS * (3 if lags else 1)):
         rows = moment_rows(series, weights, lags, has_gaps)
         weights = Scatter.of_rows(rows).leading(count).mT
 
-    mixtures = np.linalg.qr(random.standard_normal((_STARTS, rank, rank)))[0]
+    mixtures = np.linalg.qr(random.standard_normal((tuning.CP_STARTS, rank, rank)))[0]
     mixtures[0] = np.eye(rank)
     loadings = _nearest_profiles(series.tensor(mixtures) @ weights[:, :rank], series.dims)
-    for _ in range(_TRIAL_SWEEPS):
+    for _ in range(tuning.CP_TRIAL_SWEEPS):
         loadings = improved(rows, loadings)
     explained = ((duals(loadings) @ rows.mT) * (patterns(loadings) @ rows.mT)).sum((1, 2))
     best = int(series.decide(explained.nan_to_num(0).argmax()))
@@ -137,12 +141,13 @@ def _in_order(series: Series, loadings: Loadings, has_gaps: bool) -> list[Tensor
     sizes = np.sqrt(products.diagonal())
     # Factors that hold only rounding can do no harm.
     angles = products / np.outer(sizes, sizes).clip(1e-6 * products[0, 0] or 1)
-    if angles.min() < _CANCELLING:
+    if angles.min() < tuning.CP_DEGENERACY:
         first, second = sorted(np.unravel_index(angles.argmin(), angles.shape))
         warn(
+            FitWarning,
             f"factors {first} and {second} nearly cancel each other (their cosine is "
             f"{angles.min():.2f}), so neither means anything alone; use a lower rank, or fit, "
-            "whose factors may interact"
+            "whose factors may interact",
         )
     ordered = [loading.index_select(2, series.tensor(order)) for loading in loadings]
     return [loading * peak_signs(loading) for loading in ordered]

@@ -19,6 +19,11 @@ class CPModel(CentredModel):
         loadings: One (d_k, r) tensor for each mode, whose column j is factor j's profile. Columns
             have unit length, and need not be orthogonal. The largest factor comes first.
         lags: Those of the fit.
+
+    Example:
+        >>> model = tfm.cp(tfm.simulate(200, (10, 8), 1).x, 1)
+        >>> model.rank, model.loadings[0].shape
+        (1, torch.Size([10, 1]))
     """
 
     loadings: tuple[Tensor, ...]

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import check_flag, check_share, warn
+from torchtfm._base.checks import check_flag, check_share
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
+from torchtfm._base.warning import FitWarning, warn
 from torchtfm._factor.inference.influence import (
     count_waves,
     filled,
@@ -42,6 +43,13 @@ class StandardErrors:
         loadings: For each mode, the (d_k, r_k) standard errors of `model.loadings`.
         degrees_of_freedom: Of the t distribution that goes with them.
         model: The model that they belong to, with any labels.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> errors = tfm.standard_errors(x, model)
+        >>> errors.loadings[1].shape
+        torch.Size([8, 2])
     """
 
     loadings: tuple[Tensor, ...]
@@ -49,13 +57,43 @@ class StandardErrors:
     model: FactorModel
 
     def interval(self, level: float = 0.95) -> tuple[tuple[Tensor, Tensor], ...]:
-        """`(low, high)` for each mode. An interval is for one entry, and not for all at once."""
+        """Confidence intervals of the loadings. Each is for one entry, and not for all at once.
+
+        Args:
+            level: The confidence level.
+
+        Returns:
+            `(low, high)` for each mode, each (d_k, r_k).
+
+        Example:
+            >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+            >>> model = tfm.hooi(x, 2)
+            >>> errors = tfm.standard_errors(x, model)
+            >>> (low, high), _ = errors.interval(0.99)
+            >>> bool((low < high).all())
+            True
+        """
         width = critical_value(check_share(level, "level"), self.degrees_of_freedom)
         pairs = zip(self.model.loadings, self.loadings, strict=True)
         return tuple((a - width * errors, a + width * errors) for a, errors in pairs)
 
     def to(self, *args: Any, **kwargs: Any) -> StandardErrors:
-        """A copy on another device or in another floating dtype. Takes what `Tensor.to` takes."""
+        """A copy on another device or in another floating dtype.
+
+        Args:
+            args: A device, a floating dtype or a tensor, as `Tensor.to` takes them.
+            kwargs: Likewise.
+
+        Returns:
+            The copy.
+
+        Example:
+            >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+            >>> model = tfm.hooi(x, 2)
+            >>> errors = tfm.standard_errors(x, model)
+            >>> errors.to(torch.float32).loadings[0].dtype
+            torch.float32
+        """
         model = self.model.to(*args, **kwargs)
         errors = tuple(part.to(model.mean) for part in self.loadings)
         return dataclasses.replace(self, loadings=errors, model=model)
@@ -74,13 +112,26 @@ def standard_errors(
 ) -> StandardErrors:
     """Standard errors of the loadings that `hooi` or the default method found in `x`.
 
-    They allow for noise with memory, unequal variances and correlation between cells. Loadings are
+    Each row of a loading is a regression on the factors, and gets the sandwich `G^-1 S G^-1`, with
+    the long-run variance S from slow cosines (Lazarus, Lewis, Stock and Watson, 2018). That allows
+    for noise with autocorrelation, unequal variances and correlation between cells. Loadings are
     known only up to a rotation, so the error is the distance to the true space: for an orthonormal
     true basis Q, an interval is for an entry of `Q Q' A`. A rotated model gets its own errors.
 
     Args:
         x: The data that `model` was fitted to.
+        model: A `FactorModel`, from `hooi` or the default method.
         allow_missing: NaN is a gap, as it was in the fit.
+
+    Returns:
+        `StandardErrors`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> low, high = tfm.standard_errors(x, model).interval(0.9)[0]
+        >>> low.shape
+        torch.Size([10, 2])
     """
     _check_method(check_model(model))
     raw = open_single(x, model)
@@ -90,7 +141,9 @@ def standard_errors(
         )
     if not model.converged:
         warn(
-            "the fit has not converged, so its standard errors do not hold; try hooi, or more steps"
+            FitWarning,
+            "the fit has not converged, so its standard errors do not hold; try hooi, or more "
+            "steps",
         )
     with torch.no_grad(), computing_on(raw.like.device):
         data, loadings = normalized_by(raw, model, check_flag(allow_missing, "allow_missing"), 0)

@@ -10,6 +10,7 @@ from torchtfm._base.checks import RankLike
 from torchtfm._estimation.iteration import Step, settle
 from torchtfm._estimation.options import Options
 from torchtfm._estimation.problem import Estimate, Method, Problem, Start, Stopping
+from torchtfm._factor import tuning
 from torchtfm._factor.loadings.statistics import (
     Covariance,
     InnerAutocovariance,
@@ -21,11 +22,20 @@ from torchtfm._linalg.subspaces import largest_change
 from torchtfm._model import FactorModel
 from torchtfm._series.source import SeriesLike
 
-STOPPING = Stopping(max_iter=100, tol=1e-5)
-
 
 def hosvd(x: SeriesLike, rank: RankLike, **options: Unpack[Options]) -> FactorModel:
-    """The leading eigenvectors of `mean_t mat_k(X_t) mat_k(X_t)'`. `options` are as in `fit`."""
+    """The leading eigenvectors of `mean_t mat_k(X_t) mat_k(X_t)'`, for each mode k.
+
+    This is the higher-order SVD (De Lathauwer, De Moor and Vandewalle, 2000), with time left whole.
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> [tuple(loading.shape) for loading in tfm.hosvd(x, 2).loadings]
+        [(10, 2), (8, 2)]
+    """
     return fit_model(HOSVD, x, rank, options)
 
 
@@ -34,17 +44,22 @@ def hooi(
     rank: RankLike,
     *,
     start: Start = None,
-    max_iter: int = STOPPING.max_iter,
-    tol: float = STOPPING.tol,
+    max_iter: int = tuning.ALTERNATION.max_iter,
+    tol: float = tuning.ALTERNATION.tol,
     **options: Unpack[Options],
 ) -> FactorModel:
-    """Least-squares loadings: `hosvd`, repeated mode by mode on data projected on the other modes.
+    """Least-squares loadings, by higher-order orthogonal iteration.
 
-    Args:
-        start: A model, or a (d_k, n) tensor for each mode. By default `hosvd`.
-        max_iter: The most sweeps over the modes.
-        tol: Stop once no mode's loadings move by more than this subspace distance.
-        options: As in `fit`.
+    They minimise `sum_t |X_t - F_t x_1 A_1 ... x_K A_K|^2`. `hosvd` is repeated mode by mode, on
+    the data projected on the other modes' loadings (De Lathauwer, De Moor and Vandewalle, 2000).
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> [tuple(loading.shape) for loading in tfm.hooi(x, 2).loadings]
+        [(10, 2), (8, 2)]
     """
     return fit_model(HOOI.using(stopping=Stopping(max_iter, tol)), x, rank, options, start=start)
 
@@ -55,6 +70,14 @@ def tipup(
     """The leading eigenvectors of `sum_h O_h O_h'`, `O_h = mean_t mat_k(X_{t-h}) mat_k(X_t)'`.
 
     h runs from 1 to `lags`. Noise that is white in time drops out (Chen, Yang and Zhang, 2022).
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> [tuple(loading.shape) for loading in tfm.tipup(x, 2, lags=2).loadings]
+        [(10, 2), (8, 2)]
     """
     return fit_model(_method("tipup", InnerAutocovariance(lags)), x, rank, options)
 
@@ -62,7 +85,18 @@ def tipup(
 def topup(
     x: SeriesLike, rank: RankLike, *, lags: int = 1, **options: Unpack[Options]
 ) -> FactorModel:
-    """`tipup` with `O_h` the unfolding of `mean_t X_{t-h} (outer) X_t`, where nothing cancels."""
+    """`tipup` with `O_h` the unfolding of `mean_t X_{t-h} (outer) X_t`, where nothing cancels.
+
+    It is from Chen, Yang and Zhang (2022).
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> [tuple(loading.shape) for loading in tfm.topup(x, 2).loadings]
+        [(10, 2), (8, 2)]
+    """
     return fit_model(_method("topup", OuterAutocovariance(lags)), x, rank, options)
 
 
@@ -72,11 +106,25 @@ def itipup(
     *,
     lags: int = 1,
     start: Start = None,
-    max_iter: int = STOPPING.max_iter,
-    tol: float = STOPPING.tol,
+    max_iter: int = tuning.ALTERNATION.max_iter,
+    tol: float = tuning.ALTERNATION.tol,
     **options: Unpack[Options],
 ) -> FactorModel:
-    """`tipup`, iterated as `hooi` iterates `hosvd` (Han, Chen, Yang and Zhang, 2024)."""
+    """`tipup`, iterated as `hooi` iterates `hosvd` (Han, Chen, Yang and Zhang, 2024).
+
+    Each mode's `sum_h O_h O_h'` is taken of the data projected on the other modes' loadings.
+
+    Args:
+        start: A model, or a (d_k, n) tensor for each mode. By default `tipup`.
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> [tuple(loading.shape) for loading in tfm.itipup(x, 2).loadings]
+        [(10, 2), (8, 2)]
+    """
     method = _method("itipup", InnerAutocovariance(lags), Stopping(max_iter, tol))
     return fit_model(method, x, rank, options, start=start)
 
@@ -87,11 +135,25 @@ def itopup(
     *,
     lags: int = 1,
     start: Start = None,
-    max_iter: int = STOPPING.max_iter,
-    tol: float = STOPPING.tol,
+    max_iter: int = tuning.ALTERNATION.max_iter,
+    tol: float = tuning.ALTERNATION.tol,
     **options: Unpack[Options],
 ) -> FactorModel:
-    """`topup`, iterated as `hooi` iterates `hosvd` (Han, Chen, Yang and Zhang, 2024)."""
+    """`topup`, iterated as `hooi` iterates `hosvd` (Han, Chen, Yang and Zhang, 2024).
+
+    Each mode's `sum_h O_h O_h'` is taken of the data projected on the other modes' loadings.
+
+    Args:
+        start: A model, or a (d_k, n) tensor for each mode. By default `topup`.
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> [tuple(loading.shape) for loading in tfm.itopup(x, 2).loadings]
+        [(10, 2), (8, 2)]
+    """
     method = _method("itopup", OuterAutocovariance(lags), Stopping(max_iter, tol))
     return fit_model(method, x, rank, options, start=start)
 
@@ -100,7 +162,9 @@ def decompose(problem: Problem, statistic: Statistic) -> Estimate:
     return Estimate.of(statistic.unprojected(problem.series), problem.rank, statistic.degree)
 
 
-def alternate(problem: Problem, statistic: Statistic, stopping: Stopping = STOPPING) -> Estimate:
+def alternate(
+    problem: Problem, statistic: Statistic, stopping: Stopping = tuning.ALTERNATION
+) -> Estimate:
     """Update one mode after another, each on the others' current loadings."""
     return settle(problem.series, _sweeps(problem, statistic), stopping)
 
@@ -128,6 +192,6 @@ def _method(name: str, statistic: Statistic, stopping: Stopping | None = None) -
 HOSVD = _method("hosvd", Covariance())
 TIPUP = _method("tipup", InnerAutocovariance(1))
 TOPUP = _method("topup", OuterAutocovariance(1))
-HOOI = _method("hooi", Covariance(), STOPPING)
-ITIPUP = _method("itipup", InnerAutocovariance(1), STOPPING)
-ITOPUP = _method("itopup", OuterAutocovariance(1), STOPPING)
+HOOI = _method("hooi", Covariance(), tuning.ALTERNATION)
+ITIPUP = _method("itipup", InnerAutocovariance(1), tuning.ALTERNATION)
+ITOPUP = _method("itopup", OuterAutocovariance(1), tuning.ALTERNATION)

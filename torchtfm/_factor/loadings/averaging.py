@@ -12,6 +12,7 @@ from torch import Tensor
 from torchtfm._base.checks import RankLike, check_int, per_mode
 from torchtfm._estimation.options import Options
 from torchtfm._estimation.problem import Estimate, Method, Problem
+from torchtfm._factor import tuning
 from torchtfm._factor.pipeline import fit_model
 from torchtfm._linalg.modes import rowwise_kron
 from torchtfm._model import FactorModel
@@ -24,15 +25,20 @@ from torchtfm._series.selection import mean_of_best
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
-_N_SAMPLES = 200
-_N_KEEP = 5
-_LEAST_SHARED = 5  # With fewer subsets of a mode, the samples would hardly explore it.
-
 
 def full_sum(x: SeriesLike, rank: RankLike, **options: Unpack[Options]) -> FactorModel:
-    """PCA of the sum of all of each mode's fibres.
+    """The leading eigenvectors of `mean_t s_t s_t'`, where `s_t = mat_k(X_t) 1` sums all fibres.
 
-    It fails where a loading's entries cancel; `pre_averaging` does not. `options` are as in `fit`.
+    This is Chen and Lam's first estimator. It fails where a loading's entries cancel, and
+    `pre_averaging` does not.
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> [tuple(loading.shape) for loading in tfm.full_sum(x, 2).loadings]
+        [(10, 2), (8, 2)]
     """
     return fit_model(FULL_SUM, x, rank, options)
 
@@ -41,8 +47,8 @@ def pre_averaging(
     x: SeriesLike,
     rank: RankLike,
     *,
-    n_samples: int = _N_SAMPLES,
-    n_keep: int = _N_KEEP,
+    n_samples: int = tuning.N_SAMPLES,
+    n_keep: int = tuning.N_KEEP,
     subset_size: RankLike | None = None,
     eigen_index: RankLike | None = None,
     generator: torch.Generator | None = None,
@@ -51,14 +57,18 @@ def pre_averaging(
     """PCA of the random fibre sums that show the factors best (Chen and Lam, section 3).
 
     A sample sums the fibres in a product of random subsets of the other modes. Its score is
-    lambda_1 / lambda_j of that sum's covariance, and the best samples' covariances are averaged.
+    `lambda_1 / lambda_j` of that sum's covariance, and the best samples' covariances are averaged.
 
     Args:
-        n_samples: Samples drawn for each mode (M_0).
         n_keep: Samples kept (M).
-        subset_size: Rows drawn from each mode. By default half of them.
-        eigen_index: j, counted from 1. By default half of min(T, d_k), and at least 2.
-        options: As in `fit`.
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> [tuple(loading.shape) for loading in tfm.pre_averaging(x, 2, n_keep=10).loadings]
+        [(10, 2), (8, 2)]
     """
     n_samples = check_int(n_samples, "n_samples", 1)
     method = PRE_AVERAGING.using(
@@ -74,13 +84,24 @@ def max_ratio(
     x: SeriesLike,
     rank: RankLike,
     *,
-    n_samples: int = _N_SAMPLES,
+    n_samples: int = tuning.N_SAMPLES,
     subset_size: RankLike | None = None,
     eigen_index: RankLike | None = None,
     generator: torch.Generator | None = None,
     **options: Unpack[Options],
 ) -> FactorModel:
-    """`pre_averaging` that keeps only the best sample."""
+    """`pre_averaging` that keeps only the sample of the largest `lambda_1 / lambda_j`.
+
+    This is Chen and Lam's maximum eigenvalue ratio estimator.
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> [tuple(loading.shape) for loading in tfm.max_ratio(x, 2).loadings]
+        [(10, 2), (8, 2)]
+    """
     method = MAX_RATIO.using(
         n_samples=check_int(n_samples, "n_samples", 1),
         subset_size=subset_size,
@@ -97,8 +118,8 @@ def sum_all_fibres(problem: Problem) -> Estimate:
 
 def average_best_samples(
     problem: Problem,
-    n_samples: int = _N_SAMPLES,
-    n_keep: int = _N_KEEP,
+    n_samples: int = tuning.N_SAMPLES,
+    n_keep: int = tuning.N_KEEP,
     subset_size: RankLike | None = None,
     eigen_index: RankLike | None = None,
 ) -> Estimate:
@@ -123,7 +144,9 @@ def _draw_samples(
     def subsets(mode: int, count: int) -> Tensor:
         return random_subsets(series.center, random, (count, series.dims[mode]), sizes[mode])
 
-    divisors = range(_LEAST_SHARED, math.isqrt(n_samples // 2) + 1) if len(sizes) > 2 else ()
+    divisors = (
+        range(tuning.LEAST_SHARED_SUBSETS, math.isqrt(n_samples // 2) + 1) if len(sizes) > 2 else ()
+    )
     n_shared = max((n for n in divisors if n_samples % n == 0), default=0)
     ends = [end_mode(series.dims, mode) if n_shared else mode for mode in series.modes]
     shared = {end: subsets(end, n_shared) for end in sorted(set(ends)) if n_shared}

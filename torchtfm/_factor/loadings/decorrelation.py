@@ -9,9 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import check_choice, listing, warn
+from torchtfm._base.checks import check_choice, listing
 from torchtfm._base.naming import mode_name
-from torchtfm._estimation.problem import Problem, Stopping
+from torchtfm._base.warning import FitWarning, warn
+from torchtfm._estimation.problem import Problem
+from torchtfm._factor import tuning
 from torchtfm._factor.loadings.alternating import alternate
 from torchtfm._factor.loadings.statistics import Covariance
 from torchtfm._linalg.eigen import orthonormalize, roots_and_inverses
@@ -25,11 +27,6 @@ from torchtfm._series.halves import (
 )
 from torchtfm._series.series import Series
 
-_GENEROUS_RANK = 4
-_LAVISH_RANK = 10  # Correlated noise takes up directions too, and must not crowd out a factor.
-_PASSES = 2
-_SWEEPS = Stopping(max_iter=2, tol=0)
-_FIBRES_PER_ROW = 400
 _LEAST_VARIANCE = 1e-4  # Relative to the mean: a direction with no noise must not take over.
 
 
@@ -61,7 +58,7 @@ def decorrelate(problem: Problem, noise: str) -> Decorrelated | None:
     whole. Loadings that were found under that noise are poor, so the two are estimated in turn.
     """
     series, wanted = problem.series, problem.rank
-    rank = _at_least(wanted, [min(_GENEROUS_RANK, size - 2) for size in series.dims])
+    rank = _at_least(wanted, [min(tuning.GENEROUS_RANK, size - 2) for size in series.dims])
     partners = {} if noise == "diagonal" else partner_modes(series, rank)
     if noise == "full":
         _warn_of_unserved(series, partners)
@@ -74,8 +71,8 @@ def decorrelate(problem: Problem, noise: str) -> Decorrelated | None:
             return None
 
     # Factors that the start missed look like correlation, but are gone off a far larger fit.
-    rank = _at_least(rank, [min(_LAVISH_RANK, size // 2) for size in series.dims])
-    largest = _at_least(rank, roomy_ranks(series, _LAVISH_RANK))
+    rank = _at_least(rank, [min(tuning.LAVISH_RANK, size // 2) for size in series.dims])
+    largest = _at_least(rank, roomy_ranks(series, tuning.LAVISH_RANK))
     loadings = _fitted(problem._replace(rank=largest, start=None))
     if noise == "auto" and (witnesses := partner_modes(series, largest)):
         is_changed &= shows_correlation(series, loadings, witnesses)
@@ -84,8 +81,8 @@ def decorrelate(problem: Problem, noise: str) -> Decorrelated | None:
 
     problem, loadings = problem._replace(rank=rank), _leading(loadings, rank)
     roots: dict[int, Tensor] = {}
-    for _ in range(_PASSES):
-        covariances = half_covariances(problem.series, loadings, partners, _FIBRES_PER_ROW)
+    for _ in range(tuning.DECORRELATION_PASSES):
+        covariances = half_covariances(problem.series, loadings, partners, tuning.FIBRES_PER_ROW)
         if roots:  # Each pass shrinks anew, in the data's own rows.
             covariances = {k: _turned(halves, roots[k]) for k, halves in covariances.items()}
         found = {k: _noise(pair, is_changed, noise == "auto") for k, pair in covariances.items()}
@@ -99,7 +96,7 @@ def decorrelate(problem: Problem, noise: str) -> Decorrelated | None:
 
 
 def _fitted(problem: Problem) -> Loadings:
-    return alternate(problem, Covariance(), _SWEEPS).loadings
+    return alternate(problem, Covariance(), tuning.DECORRELATION).loadings
 
 
 def roomy_ranks(series: Series, max_rank: int) -> list[int]:
@@ -153,6 +150,7 @@ def _mapped(matrices: Mapping[int, Tensor], loadings: Loadings) -> list[Tensor]:
 def _warn_of_unserved(series: Series, partners: Mapping[int, int]) -> None:
     if modes := [mode_name(k) for k in series.modes if k not in partners and series.dims[k] > 1]:
         warn(
+            FitWarning,
             f"noise='full' only scales the rows of mode {listing(modes)}: the mode is too long, or "
-            "too little lies off the other modes' loadings to show its noise covariance"
+            "too little lies off the other modes' loadings to show its noise covariance",
         )

@@ -10,16 +10,12 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import warn
 from torchtfm._base.naming import mode_name
+from torchtfm._base.warning import FitWarning, warn
 from torchtfm._estimation.problem import Estimate
+from torchtfm._factor import tuning
 from torchtfm._series.halves import partner_modes, shows_correlation
 from torchtfm._series.series import Series
-
-# Both are of the first eigenvalue left out, over the last one kept.
-_TOO_CLOSE = 0.4
-_CLOSE = 0.2
-_LOOK_AHEAD = 6
 
 _is_wanted = contextvars.ContextVar("is_wanted", default=True)
 
@@ -37,9 +33,10 @@ def unjudged() -> Iterator[None]:
 def warn_if_in_doubt(series: Series, estimate: Estimate, eigenvalues: Sequence[Tensor]) -> None:
     if _is_wanted.get() and (doubt := _doubt(series, estimate, eigenvalues)):
         warn(
+            FitWarning,
             f"this fit cannot be trusted: {doubt}. For weak factors or correlated noise use "
             'fit(x, "contrast", method="whitened"), and to compress data that have no clear rank '
-            'fit(x, "validation", method="hooi")'
+            'fit(x, "validation", method="hooi")',
         )
 
 
@@ -47,8 +44,14 @@ def _doubt(series: Series, estimate: Estimate, eigenvalues: Sequence[Tensor]) ->
     """A direction of the noise that was taken for a factor has others close behind it."""
     rank = tuple(loading.shape[-1] for loading in estimate.loadings)
     closeness, mode = _closest(series, eigenvalues, rank)
-    if closeness > _TOO_CLOSE or (closeness > _CLOSE and _is_correlated(series, estimate, rank)):
-        cause = "" if closeness > _TOO_CLOSE else "what it leaves is correlated between rows, and "
+    if closeness > tuning.TOO_CLOSE or (
+        closeness > tuning.CLOSE and _is_correlated(series, estimate, rank)
+    ):
+        cause = (
+            ""
+            if closeness > tuning.TOO_CLOSE
+            else "what it leaves is correlated between rows, and "
+        )
         return (
             f"{cause}in mode {mode_name(mode)} eigenvalue {rank[mode] + 1} is {closeness:.0%} of "
             f"eigenvalue {rank[mode]}, so the loadings may follow noise, or the rank may be wrong"
@@ -65,7 +68,7 @@ def _closest(
         return 0, 0
     # The smallest eigenvalues fall away in any noise, so only the first half can show a gap.
     ends = [
-        max(min(r + _LOOK_AHEAD, (d + 1) // 2 + 1, series.n_times // 2), r + 1)
+        max(min(r + tuning.LOOK_AHEAD, (d + 1) // 2 + 1, series.n_times // 2), r + 1)
         for r, d in zip(rank, series.dims, strict=True)
     ]
     wanted = [eigenvalues[mode][:, rank[mode] - 1 : ends[mode]] for mode in modes]
@@ -80,7 +83,7 @@ def _closest(
 def _closeness(values: list[float]) -> float:
     """0 if a clear gap follows later: then the rank is low, but all that is kept is factors."""
     ratios = [low / high if high else 0 for high, low in itertools.pairwise(values)]
-    return ratios[0] if min(ratios) > _CLOSE else 0
+    return ratios[0] if min(ratios) > tuning.CLOSE else 0
 
 
 def _is_correlated(series: Series, estimate: Estimate, rank: tuple[int, ...]) -> bool:

@@ -21,8 +21,16 @@ def pairwise(x: SeriesLike, rank: RankLike, **options: Unpack[Options]) -> Facto
     """`hosvd` for data with gaps, which are NaN (Cen and Lam, 2025).
 
     Entry (i, j) of a mode's matrix sums, over its fibres, the mean of `x_i x_j` over the times when
-    both are seen. `options` are as in `fit`, except that `allow_missing` is True by default.
-    A mode may have at most 8192 rows.
+    both are seen. A mode may have at most 8192 rows.
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> x[:50, 0] = torch.nan
+        >>> tfm.pairwise(x, 2).rank
+        (2, 2)
     """
     options.setdefault("allow_missing", True)
     return fit_model(PAIRWISE, x, rank, options)

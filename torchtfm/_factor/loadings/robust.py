@@ -12,7 +12,8 @@ from torch import Tensor
 from torchtfm._base.checks import RankLike, check_real
 from torchtfm._estimation.options import Options
 from torchtfm._estimation.problem import Method, Start, Stopping
-from torchtfm._factor.loadings.alternating import HOOI, STOPPING, alternate
+from torchtfm._factor import tuning
+from torchtfm._factor.loadings.alternating import HOOI, alternate
 from torchtfm._factor.loadings.statistics import Covariance
 from torchtfm._factor.pipeline import fit_model
 from torchtfm._linalg.deterministic import lower_median
@@ -24,7 +25,6 @@ from torchtfm._series.products import fibre_shape, mean_outer_product
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
-_THRESHOLD = 3.0
 # Each turns a deviation from the median into the standard deviation of a normal series.
 _PER_MEDIAN_DEVIATION, _PER_MEAN_DEVIATION = 1.4826, 1.2533
 
@@ -34,14 +34,23 @@ def huber(
     rank: RankLike,
     *,
     start: Start = None,
-    max_iter: int = STOPPING.max_iter,
-    tol: float = STOPPING.tol,
+    max_iter: int = tuning.ALTERNATION.max_iter,
+    tol: float = tuning.ALTERNATION.tol,
     **options: Unpack[Options],
 ) -> FactorModel:
     """`hooi` that gives less weight to time points that fit badly (Barigozzi, He, Li and Trapani).
 
-    Time t has the weight `min(1, median(e) / e_t)`, where `e_t` is the norm of its residual. Use
-    it for whole time points that are wild; for single cells use `truncated`.
+    Time t has the weight `min(1, median(e) / e_t)`, where `e_t` is the norm of its residual. Use it
+    for whole time points that are wild; for single cells use `truncated`.
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> x[7] += 100 * torch.randn(10, 8)
+        >>> tfm.huber(x, 2).rank
+        (2, 2)
     """
     return fit_model(HUBER.using(stopping=Stopping(max_iter, tol)), x, rank, options, start=start)
 
@@ -50,16 +59,29 @@ def truncated(
     x: SeriesLike,
     rank: RankLike,
     *,
-    threshold: float = _THRESHOLD,
+    threshold: float = tuning.TRUNCATION,
     start: Start = None,
-    max_iter: int = STOPPING.max_iter,
-    tol: float = STOPPING.tol,
+    max_iter: int = tuning.ALTERNATION.max_iter,
+    tol: float = tuning.ALTERNATION.tol,
     **options: Unpack[Options],
 ) -> FactorModel:
     """`hooi` on data clamped around each series' median (after Barigozzi, Cho and Maeng).
 
-    The bound is `threshold` robust standard deviations, each 1.4826 times the median absolute
-    deviation. The model's mean and scale are those of the clamped data.
+    The robust standard deviation s is 1.4826 times the median absolute deviation. The model's mean
+    and scale are those of the clamped data.
+
+    Args:
+        x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
+        threshold: c, in `clamp(x, median - c s, median + c s)`.
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> x[7, 0, 0] = 1e6
+        >>> bool(tfm.truncated(x, 2).mean[0, 0] < 10)
+        True
     """
     clean = functools.partial(_clamp, threshold=check_real(threshold, "threshold", 0, above=True))
     method = dataclasses.replace(TRUNCATED, clean=clean).using(stopping=Stopping(max_iter, tol))
@@ -92,7 +114,7 @@ def _median(values: Tensor) -> Tensor:
     return lower / 2 - negated_upper / 2
 
 
-def _clamp(x: Tensor, threshold: float = _THRESHOLD) -> Tensor:
+def _clamp(x: Tensor, threshold: float = tuning.TRUNCATION) -> Tensor:
     median = _median(x)
     deviations = (x - median).abs()
     spread = _PER_MEDIAN_DEVIATION * _median(deviations)

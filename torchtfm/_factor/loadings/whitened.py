@@ -10,20 +10,16 @@ from torch import Tensor
 from torchtfm._base.checks import RankLike, check_int
 from torchtfm._estimation.options import Options
 from torchtfm._estimation.problem import Estimate, Method, Problem, Start, Stopping
+from torchtfm._factor import tuning
 from torchtfm._factor.loadings.alternating import alternate
 from torchtfm._factor.loadings.decorrelation import check_noise, decorrelate
 from torchtfm._factor.loadings.projection import project_iteratively
-from torchtfm._factor.loadings.whitening import AR_ORDER, WhitenedCovariance, fit_whitening
+from torchtfm._factor.loadings.whitening import WhitenedCovariance, fit_whitening
 from torchtfm._factor.pipeline import fit_model
 from torchtfm._linalg.modes import Loadings, select_members
 from torchtfm._model import FactorModel
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
-
-_STOPPING = Stopping(max_iter=30, tol=1e-4)
-_LONE_ROW = 0.9
-_NO_GAP = 0.4
-_FAR_LESS = 0.5
 
 
 def whitened(
@@ -31,24 +27,33 @@ def whitened(
     rank: RankLike,
     *,
     noise: str = "auto",
-    ar_order: int = AR_ORDER,
+    ar_order: int = tuning.AR_ORDER,
     start: Start = None,
-    max_iter: int = _STOPPING.max_iter,
-    tol: float = _STOPPING.tol,
+    max_iter: int = tuning.WHITENED.max_iter,
+    tol: float = tuning.WHITENED.tol,
     generator: torch.Generator | None = None,
     **options: Unpack[Options],
 ) -> FactorModel:
     """`hooi` on data filtered and scaled to even out the noise. Best on weak factors.
 
-    The filter and the row scales are fitted to the residuals of `start`, by default those of
-    `iterative_projection`. The method is backed by simulation and not by proof, and its loadings
-    are not those that explain the most variance: see docs/methods.md.
+    It fits `a(L) X_t x_1 S_1^(-1/2) ... x_K S_K^(-1/2)`, for a filter a along time and each mode's
+    noise covariance S_k. The filter and the row scales are fitted to the residuals of `start`, by
+    default those of `iterative_projection`. The method is backed by simulation and not by proof,
+    and its loadings are not those that explain the most variance: see docs/methods.md.
 
     Args:
         noise: `"diagonal"` only scales each mode's rows. `"full"` first whitens by each mode's
             whole noise covariance, and `"auto"` does so where the rows prove to be correlated.
         ar_order: The order of the filter along time, capped at T / 5. With 0, rows are only scaled.
-        options: As in `fit`.
+        start: A model, or a (d_k, n) tensor for each mode. By default `iterative_projection`.
+
+    Returns:
+        A `FactorModel`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> [tuple(loading.shape) for loading in tfm.whitened(x, 2).loadings]
+        [(10, 2), (8, 2)]
     """
     order = check_int(ar_order, "ar_order", 0)
     method = WHITENED.using(
@@ -58,7 +63,10 @@ def whitened(
 
 
 def _estimate(
-    problem: Problem, noise: str = "auto", ar_order: int = AR_ORDER, stopping: Stopping = _STOPPING
+    problem: Problem,
+    noise: str = "auto",
+    ar_order: int = tuning.AR_ORDER,
+    stopping: Stopping = tuning.WHITENED,
 ) -> Estimate:
     start = problem.start or project_iteratively(problem).loadings
     white = decorrelate(problem._replace(start=start), noise)
@@ -82,12 +90,12 @@ def _is_astray(series: Series, estimate: Estimate, start: Loadings) -> Tensor:
     """
     found, first = series.total(lambda b: [b.explained(estimate.loadings), b.explained(start)])
     leverages = [loading.square().sum(2).amax(1) for loading in estimate.loadings]
-    is_unclear = torch.stack(leverages).amin(0) > _LONE_ROW
+    is_unclear = torch.stack(leverages).amin(0) > tuning.LONE_ROW
     for matrix, loading in zip(estimate.matrices, estimate.loadings, strict=True):
         if (rank := loading.shape[-1]) < matrix.size:
             last, left_out = matrix.spectrum(rank + 1)[:, -2:].unbind(1)
-            is_unclear |= left_out > _NO_GAP * last
-    return is_unclear & (found < _FAR_LESS * first)
+            is_unclear |= left_out > tuning.NO_GAP * last
+    return is_unclear & (found < tuning.FAR_LESS * first)
 
 
 def _evened_out(problem: Problem, start: Loadings, ar_order: int, stopping: Stopping) -> Estimate:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtfm._factor import tuning
 from torchtfm._factor.loadings.statistics import Covariance
 from torchtfm._linalg.eigen import orthonormalize
 from torchtfm._linalg.modes import Loadings, rowwise_kron
@@ -15,8 +16,6 @@ from torchtfm._series.block import Block
 from torchtfm._series.products import fibre_shape, mean_outer_product
 from torchtfm._series.series import Series
 
-AR_ORDER = 5
-_TIMES_PER_COEFFICIENT = 5
 _RIDGE = 1e-4
 _LEAST_ROW_VARIANCE = 1e-4  # Relative to the mean: a row that fits perfectly must not take over.
 
@@ -59,9 +58,9 @@ class WhitenedCovariance(Covariance):
         return filtered
 
 
-def fit_whitening(series: Series, loadings: Loadings, order: int = AR_ORDER) -> Whitening:
+def fit_whitening(series: Series, loadings: Loadings, order: int = tuning.AR_ORDER) -> Whitening:
     """From the residuals: one autoregression for all cells, and one variance for each row."""
-    order = min(order, series.n_times // _TIMES_PER_COEFFICIENT)
+    order = min(order, series.n_times // tuning.TIMES_PER_COEFFICIENT)
     lags = torch.arange(order + 1, device=series.like.device)
     toeplitz = (lags[:, None] - lags).abs()
     autocovariances = _autocovariances(series, loadings, order)

@@ -7,6 +7,7 @@ import dataclasses
 from torch import Tensor
 
 from torchtfm._estimation.problem import Estimate, Method, Problem, Rule
+from torchtfm._factor import tuning
 from torchtfm._factor.missing.gaussian import GapModel, settle, sweep
 from torchtfm._linalg.scatter import Scatter
 from torchtfm._model import RankEstimate
@@ -18,8 +19,6 @@ from torchtfm._series.products import fibre_shape, mean_outer_product
 from torchtfm._series.series import Series
 
 _LONGEST_PAIRWISE = 1024
-_MOST_FILLS = 8
-_MOST_RANK_ROUNDS = 6
 
 
 def _filled(series: Series, model: GapModel) -> Series:
@@ -54,7 +53,7 @@ def estimate_through_gaps(
         return estimate, settle(series, estimate.loadings, center).shift
     start = Estimate.of(_starting_covariances(series), problem.rank)
     model = settle(series, start.loadings, center)
-    for _ in range(_MOST_FILLS):
+    for _ in range(tuning.MOST_FILLS):
         estimate = method.estimate(problem._replace(series=_filled(series, model)))
         moving = model.differs_from(estimate.loadings)
         if not series.decide(moving.any()):
@@ -70,7 +69,7 @@ def choose_through_gaps(rule: Rule, data: Normalized, draws: Draws) -> RankEstim
     covariances = _starting_covariances(series)
     rank = (1,) * len(series.dims)
     tried: list[tuple[int, ...]] = []
-    while rank not in tried and len(tried) < _MOST_RANK_ROUNDS:
+    while rank not in tried and len(tried) < tuning.MOST_RANK_ROUNDS:
         tried.append(rank)
         model = settle(series, Estimate.of(covariances, rank).loadings, data.is_centred)
         evidence = rule.choose(_filled(series, model), draws)

@@ -13,16 +13,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtfm._factor import tuning
 from torchtfm._factor.missing.factors import posterior
 from torchtfm._linalg.modes import Loadings, common_component, multiply_modes, select_members
 from torchtfm._linalg.subspaces import departure, largest_change, nearest_rotation
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
-
-_MOST_SWEEPS = 12
-_TOLERANCE = 1e-3
-_FELT = 2e-3
-_VARIANCE_SWEEPS = 4
 
 
 class GapModel(NamedTuple):
@@ -54,8 +50,8 @@ class GapModel(NamedTuple):
         for mode, (own, other) in enumerate(zip(self.loadings, loadings, strict=True)):
             sizes, noise = (_rows(v[..., None], mode).sum(2) for v in (self.variances, self.noise))
             felt.append(departure(other, own).square() @ sizes / noise)
-        is_felt = torch.cat(felt, 1).amax((1, 2)) > _FELT
-        return is_felt & (largest_change(self.loadings, loadings) >= _TOLERANCE)
+        is_felt = torch.cat(felt, 1).amax((1, 2)) > tuning.FELT_CHANGE
+        return is_felt & (largest_change(self.loadings, loadings) >= tuning.EM_TOLERANCE)
 
     def where(self, members: Tensor, other: GapModel) -> GapModel:
         mask = members.view(-1, *[1] * len(self.loadings))
@@ -67,7 +63,7 @@ def weigh(series: Series, loadings: Loadings) -> GapModel:
     """The variances that go with given loadings and means."""
     with torch.no_grad():
         model = _vague(series, loadings)
-        for _ in range(_VARIANCE_SWEEPS):
+        for _ in range(tuning.VARIANCE_SWEEPS):
             model = sweep(series, model)
     # As rotations of the given loadings, so that gradients still reach those.
     pairs = zip(loadings, model.loadings, strict=True)
@@ -82,10 +78,10 @@ def settle(series: Series, start: Loadings, center: bool) -> GapModel:
     """
     model = _vague(series, start)
     moving = torch.ones_like(model.noise.flatten(1)[:, 0], dtype=torch.bool)
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(tuning.MOST_EM_SWEEPS):
         new = sweep(series, model, regress=True, center=center)
         drift = ((new.shift - model.shift).square() / new.noise).flatten(1).amax(1)
-        has_moved = new.differs_from(model.loadings) | (drift > 10 * _FELT)
+        has_moved = new.differs_from(model.loadings) | (drift > 10 * tuning.FELT_CHANGE)
         model, moving = new.where(moving, model), moving & has_moved
         if not series.decide(moving.any()):
             break

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchtfm._base.checks import check_int, check_real, warn
+from torchtfm._base.checks import check_int, check_real
+from torchtfm._base.warning import RankWarning, warn
 from torchtfm._estimation.options import RuleOptions
 from torchtfm._estimation.problem import Problem, Rule
 from torchtfm._factor.loadings.projection import project_iteratively
@@ -58,8 +59,16 @@ def bootstrap_rank(
     Args:
         n_resamples: B in the paper.
         keep_probability: The chance that a drawn fibre is kept.
-        min_rank, max_rank: C is searched where the data, not resampled, give a rank in this range.
-        options: `center`, `standardize`, `seasons`, `allow_missing` and `progress`, as in `fit`.
+        min_rank: C is searched only where the data, not resampled, give at least this rank.
+        max_rank: And at most this one. A warning tells if it limits the answer.
+
+    Returns:
+        A `RankEstimate`, with the rank and its evidence.
+
+    Example:
+        >>> x = tfm.simulate(300, (20, 16), 1, noise="independent", noise_scale=0.1).x
+        >>> tfm.bootstrap_rank(x).rank
+        (1, 1)
     """
     max_rank = check_int(max_rank, "max_rank", 1)
     settings = _Settings(
@@ -85,7 +94,7 @@ def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> Ra
 
     for mode, verdict in enumerate(verdicts):
         if verdict.is_capped:
-            warn(_about_the_cap(series, mode, verdict, ballot))
+            warn(RankWarning, _about_the_cap(series, mode, verdict, ballot))
     # A mode of size 1 has no correlations to judge, and only one possible rank.
     rank = tuple(v.rank if size > 1 else 1 for v, size in zip(verdicts, series.dims, strict=True))
     return RankEstimate(

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from numpy.typing import NDArray
 
-from torchtfm._base.checks import check_int, warn
+from torchtfm._base.checks import check_int
+from torchtfm._base.warning import RankWarning, warn
 from torchtfm._estimation.options import RuleOptions
-from torchtfm._estimation.problem import Estimate, Problem, Rule, Stopping
+from torchtfm._estimation.problem import Estimate, Problem, Rule
+from torchtfm._factor import tuning
 from torchtfm._factor.loadings.alternating import alternate
 from torchtfm._factor.loadings.decorrelation import check_noise, decorrelate, roomy_ranks
 from torchtfm._factor.loadings.statistics import Covariance
@@ -26,17 +28,7 @@ from torchtfm._series.draws import Draws
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
-_THRESHOLD = 1.5
-_LOW_THRESHOLD = 1.1
-_CLEAR_GAP = 1.7
-_MOST_CELLS_OF_SMALL = 600
-_BEYOND_DOUBT = 5.0
-_MARGIN_PER_ERROR = 1.5
-_MOST_NOISE_SHARE = 0.4
-_FIRST_SIZE = 4
 _MAX_RANK = 10
-# The noise directions of a generous fit never settle. What matters is that both fits get as long.
-_SWEEPS = Stopping(max_iter=3, tol=0)
 
 
 class _Contrast(NamedTuple):
@@ -48,13 +40,16 @@ class _Contrast(NamedTuple):
 
         So there a mode's is lower, if the values that pass only that stand apart from the rest.
         """
-        if math.prod(loading.shape[-2] for loading in self.loadings) > _MOST_CELLS_OF_SMALL:
-            return [_THRESHOLD] * len(self.ratios)
+        if math.prod(loading.shape[-2] for loading in self.loadings) > tuning.SMALL_TENSOR:
+            return [tuning.CONTRAST] * len(self.ratios)
         levels = []
         for ratios, loading in zip(self.ratios, self.loadings, strict=True):
-            count = int((ratios[: loading.shape[-1]] > _LOW_THRESHOLD).sum())
-            is_apart = 0 < count < len(ratios) and ratios[count - 1] > _CLEAR_GAP * ratios[count]
-            levels.append(_LOW_THRESHOLD if is_apart else _THRESHOLD)
+            count = int((ratios[: loading.shape[-1]] > tuning.LOW_CONTRAST).sum())
+            is_apart = (
+                0 < count < len(ratios)
+                and ratios[count - 1] > tuning.LOW_CONTRAST_GAP * ratios[count]
+            )
+            levels.append(tuning.LOW_CONTRAST if is_apart else tuning.CONTRAST)
         return levels
 
     def count_above(self, levels: Sequence[float]) -> tuple[int, ...]:
@@ -76,14 +71,23 @@ def contrast_rank(
 ) -> RankEstimate:
     """Count the eigenvalues of a `whitened` fit that pass 1.5 times those of the same fit on noise.
 
-    The noise is the residuals with each series' sign flipped at random. That keeps their
-    variances, tails and dependence over time, but no factor. The answer is 0 in every mode where
-    there is no factor. The rule is backed by simulation and not by proof: see docs/methods.md.
+    The noise is the residuals with each series' sign flipped at random. That keeps their variances,
+    tails and dependence over time, but no factor. The answer is 0 in every mode where there is no
+    factor. The rule is this project's own. It is backed by simulation and not by proof: see
+    docs/methods.md.
 
     Args:
         noise: As in `whitened`. Under `"diagonal"`, noise that is correlated between rows passes
             for factors.
-        options: `center`, `standardize`, `seasons`, `allow_missing` and `progress`, as in `fit`.
+        max_rank: The largest rank of any mode. A warning tells if it may limit the answer.
+
+    Returns:
+        A `RankEstimate`, with the rank and its evidence.
+
+    Example:
+        >>> x = tfm.simulate(300, (20, 16), 1, noise="independent", noise_scale=0.1).x
+        >>> tfm.contrast_rank(x).rank
+        (1, 1)
     """
     max_rank = check_int(max_rank, "max_rank", 1)
     choose = functools.partial(_choose, noise=check_noise(noise), max_rank=max_rank)
@@ -98,17 +102,16 @@ def _choose(
     covariances = Covariance().unprojected(series)
     signs = series.tensor(draws.stream("signs").choice([-1.0, 1.0], series.dims))
     limits = roomy_ranks(series, max_rank)
-    size, path = tuple(min(limit, _FIRST_SIZE) for limit in limits), []
+    size, path = tuple(min(limit, tuning.FIRST_CONTRAST_RANK) for limit in limits), []
     while True:
         problem = Problem(series, size, draws, Estimate.of(covariances, size).loadings)
         margin = 1.0
         if white := decorrelate(problem, noise):
             problem = problem._replace(series=white.series, start=white.loadings)
-            # What an imperfect whitening leaves is correlation too, which the flips destroy.
-            margin += _MARGIN_PER_ERROR * float(series.decide(white.error)[0])
+            margin += tuning.MARGIN_PER_ERROR * float(series.decide(white.error)[0])
         contrast = _contrast(problem, size, signs, margin)
         rank = contrast.count_above(contrast.thresholds())
-        certain = contrast.count_above([_BEYOND_DOUBT] * len(size))
+        certain = contrast.count_above([tuning.CERTAIN_CONTRAST] * len(size))
         if rank != certain:
             # The fit took the noise's strongest directions too, which flatters a close call. So
             # the doubtful directions go back into the noise, and must pass again.
@@ -123,14 +126,15 @@ def _choose(
         if larger == size:
             break
         size = larger
-    if white and not any(rank) and _leading_share(series, covariances) > _MOST_NOISE_SHARE:
-        return _choose(series, draws, "diagonal", max_rank)  # So much is a factor by any measure.
+    if white and not any(rank) and _leading_share(series, covariances) > tuning.MOST_NOISE_SHARE:
+        return _choose(series, draws, "diagonal", max_rank)
 
     for mode in series.modes:
         if rank[mode] == max_rank < series.dims[mode]:
             warn(
+                RankWarning,
                 f"max_rank={max_rank} may limit the rank of mode {mode}; "
-                "call contrast_rank with a larger one"
+                "call contrast_rank with a larger one",
             )
     return RankEstimate(
         rank=rank,
@@ -159,11 +163,11 @@ def _contrast(
     whitening = fit_whitening(series, signal(start))
     statistic = WhitenedCovariance(whitening)
     problem = problem._replace(start=whitening.scaled(start))
-    fit = alternate(problem, statistic, _SWEEPS)
+    fit = alternate(problem, statistic, tuning.CONTRAST_FIT)
     loadings = whitening.unscaled(fit.loadings)
 
     noise = series.map(lambda block: block.residuals(signal(loadings)).mul_(signs))
-    null = alternate(problem._replace(series=noise), statistic, _SWEEPS)
+    null = alternate(problem._replace(series=noise), statistic, tuning.CONTRAST_FIT)
     ratios = []
     limits = torch.finfo(series.like.dtype)
     for matrix, noise_matrix, size in zip(fit.matrices, null.matrices, problem.rank, strict=True):

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchtfm._base.checks import warn
+from torchtfm._base.warning import RankWarning, warn
+from torchtfm._factor import tuning
 from torchtfm._factor.loadings.whitening import WhitenedCovariance, Whitening, fit_whitening
 from torchtfm._linalg.eigen import floored
 from torchtfm._linalg.modes import Loadings
@@ -16,18 +17,12 @@ from torchtfm._linalg.scatter import Scatter
 from torchtfm._model import RankEstimate
 from torchtfm._series.series import Series
 
-_CLEAR_GAP = 1.6
-_LEAST_GAP = 1.3  # Where some factor must be named, a lesser gap than a clear one will do.
-_CHANCE_GAP = 12  # Among n eigenvalues of noise, a ratio seldom passes 1 + this / n.
-_LEAST_SEARCHED = 20
-
 
 def choose_for_panel(series: Series, rule: str, min_rank: int, max_rank: int) -> RankEstimate:
     """The last clear gap in the spectrum of the whitened data, or else the widest gap."""
     (size,) = series.dims
     count = min(size, series.n_times - 1)
-    # Past `max_rank` too, or a higher rank would look like none.
-    searched = max(min(count // 2, max(2 * max_rank, _LEAST_SEARCHED)), 1)
+    searched = max(min(count // 2, max(2 * max_rank, tuning.LEAST_SEARCHED)), 1)
 
     # Noise with memory looks like factors, so the first filter is fitted with none taken out.
     whitening, matrix = _whitened(series, [series.like.new_zeros(1, size, 1)])
@@ -36,12 +31,15 @@ def choose_for_panel(series: Series, rule: str, min_rank: int, max_rank: int) ->
 
     values = _spectrum(series, matrix, searched)
     gaps = _gaps(values)
-    clear = np.flatnonzero(gaps > max(_CLEAR_GAP, 1 + _CHANCE_GAP / count))
+    clear = np.flatnonzero(gaps > max(tuning.PANEL_GAP, 1 + tuning.CHANCE_GAP / count))
     rank = 1 + int(clear[-1]) if len(clear) else 0
-    if min_rank and not rank and gaps.max() > _LEAST_GAP:
+    if min_rank and not rank and gaps.max() > tuning.LEAST_PANEL_GAP:
         rank = 1 + int(gaps.argmax())
     if rank > max_rank:
-        warn(f"max_rank={max_rank} limits the rank of mode 0; call {rule}_rank with a larger one")
+        warn(
+            RankWarning,
+            f"max_rank={max_rank} limits the rank of mode 0; call {rule}_rank with a larger one",
+        )
     rank = min(max(rank, min_rank, int(size == 1)), max_rank, size)
     return RankEstimate(
         rank=(rank,),
@@ -69,6 +67,6 @@ def _gaps(values: NDArray[Any]) -> NDArray[Any]:
 
 def _between(values: NDArray[Any], rank: int) -> float:
     """A level that only the first `rank` values pass."""
-    padded = [values[0] * _CLEAR_GAP, *values, values[-1] / _CLEAR_GAP]
+    padded = [values[0] * tuning.PANEL_GAP, *values, values[-1] / tuning.PANEL_GAP]
     above, below = padded[min(rank, len(values)) :][:2]
     return math.sqrt(above * below)

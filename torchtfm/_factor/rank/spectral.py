@@ -52,15 +52,20 @@ def ratio_rank(
     max_rank: RankLike | None = None,
     **options: Unpack[RuleOptions],
 ) -> RankEstimate:
-    """The j that minimises `lambda_{j+1} / lambda_j`. By default this is iTIP-ER.
+    """The j that minimises `lambda_{j+1} / lambda_j` (Han, Chen and Zhang, 2022).
+
+    By default this is their iTIP-ER.
 
     Args:
-        lags: As in `tipup`.
-        statistic: `"tipup"` or `"topup"`, the matrix whose eigenvalues are judged.
-        iterate: Start one rank higher, and choose again at every update of `itipup` or `itopup`.
-            If the ranks cycle, the answer is the largest in the cycle.
         max_rank: The largest j. By default a third of each mode's size, and at most T / 2.
-        options: `center`, `standardize`, `seasons`, `allow_missing` and `progress`, as in `fit`.
+
+    Returns:
+        A `RankEstimate`, with the rank and its evidence.
+
+    Example:
+        >>> x = tfm.simulate(300, (20, 16), 1, noise="independent", noise_scale=0.1).x
+        >>> tfm.ratio_rank(x).rank
+        (1, 1)
     """
     return choose_rank(_rule("ratio", lags, statistic, iterate, max_rank), x, options)
 
@@ -77,9 +82,21 @@ def ic_rank(
 ) -> RankEstimate:
     """The j, which can be 0, that minimises the information criterion `sum_{i>j} lambda_i + j g`.
 
-    The penalty is `g = sigma^4 lags d^(2 - 2 nu) / T log(d T / (d + T))`. The noise variance
-    `sigma^2` is estimated from the data, so the answer does not depend on their units. Raise `nu`,
-    up to 1, to find weaker factors. The other arguments are those of `ratio_rank`.
+    The penalty is `g = sigma^4 lags d^(2 - 2 nu) / T log(d T / (d + T))` (Han, Chen and Zhang,
+    2022). The noise variance `sigma^2` is estimated from the data, so the answer does not depend on
+    their units.
+
+    Args:
+        max_rank: The largest j. By default a third of each mode's size, and at most T / 2.
+        nu: From 0 to 1. Raise it to find weaker factors.
+
+    Returns:
+        A `RankEstimate`, with the rank and its evidence.
+
+    Example:
+        >>> x = tfm.simulate(300, (20, 16), 1, noise="independent", noise_scale=0.1).x
+        >>> tfm.ic_rank(x).rank
+        (1, 1)
     """
     rule = _rule("ic", lags, statistic, iterate, max_rank, check_real(nu, "nu", 0, 1))
     return choose_rank(rule, x, options)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchtfm._base.checks import check_int
 from torchtfm._estimation.options import RuleOptions
 from torchtfm._estimation.problem import Estimate, Rule
+from torchtfm._factor import tuning
 from torchtfm._factor.pipeline import choose_rank
 from torchtfm._linalg.deterministic import running_sums_
 from torchtfm._linalg.modes import Loadings, multiply_modes
@@ -26,11 +27,7 @@ from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
 _MAX_RANK = 10
-_FOLDS = 4
 _MOST_ROUNDS = 5
-_LEAST_GAIN = 0.015
-_QUIET = 0.1  # Of the mean loss: added to each series, so that nearly silent ones have no say.
-_WORST = 4  # Times its own squares: the most that one series can add to a loss.
 
 
 class _Folds(NamedTuple):
@@ -41,7 +38,7 @@ class _Folds(NamedTuple):
 
     def at(self, times: NDArray[Any]) -> NDArray[Any]:
         n_times = self.series.n_times
-        folds: NDArray[Any] = (times - self.shift) % n_times * _FOLDS // n_times
+        folds: NDArray[Any] = (times - self.shift) % n_times * tuning.FOLDS // n_times
         return folds
 
     def split(self, block: Block) -> list[tuple[int, Block]]:
@@ -63,10 +60,20 @@ def validation_rank(
     """The rank that best predicts held-out cells, where each further column must earn its place.
 
     Time is cut into four stretches, at a random place. Loadings are fitted on three, and each cell
-    of the fourth is predicted from the other cells of its time point. The rule assumes no gap
-    between factors and noise, so it suits real data, which seldom have one.
+    of the fourth is predicted from the other cells of its time point. That error is `residual / (1
+    - leverage)` (Allen, 1974). The rule assumes no gap between factors and noise, so it suits real
+    data, which seldom have one.
 
-    `options` are `center`, `standardize`, `seasons`, `allow_missing` and `progress`, as in `fit`.
+    Args:
+        max_rank: The largest rank of any mode.
+
+    Returns:
+        A `RankEstimate`, with the rank and its evidence.
+
+    Example:
+        >>> x = tfm.simulate(300, (20, 16), 1, noise="independent", noise_scale=0.1).x
+        >>> tfm.validation_rank(x).rank
+        (1, 1)
     """
     choose = functools.partial(_choose, max_rank=check_int(max_rank, "max_rank", 1))
     return choose_rank(Rule("validation", choose), x, options, generator)
@@ -86,7 +93,7 @@ def _choose(series: Series, draws: Draws, max_rank: int = _MAX_RANK) -> RankEsti
         bases = Estimate.of(scatters, limits).loadings
         for mode in series.modes:
             losses = _losses(folds, bases, rank, mode)
-            rank[mode] = int(np.argmin(losses + _LEAST_GAIN * np.arange(len(losses)))) + 1
+            rank[mode] = int(np.argmin(losses + tuning.LEAST_GAIN * np.arange(len(losses)))) + 1
         if tuple(rank) in path:
             break
         path.append(tuple(rank))
@@ -104,14 +111,14 @@ def _scatters(folds: _Folds, loadings: Loadings | None) -> list[Scatter]:
     series = folds.series
     own = [
         [a[fold, None] for a in loadings] if loadings and len(series.dims) > 1 else None
-        for fold in range(_FOLDS)
+        for fold in range(tuning.FOLDS)
     ]
     narrow = [k for k in series.modes if not is_wide(*fibre_shape(series, own[0], k))]
 
     def terms(block: Block) -> list[Tensor]:
-        sums = {k: series.like.new_zeros(_FOLDS, *[series.dims[k]] * 2) for k in narrow}
+        sums = {k: series.like.new_zeros(tuning.FOLDS, *[series.dims[k]] * 2) for k in narrow}
         for (fold, part), mode in itertools.product(folds.split(block), narrow):
-            others = [other for other in range(_FOLDS) if other != fold]
+            others = [other for other in range(tuning.FOLDS) if other != fold]
             if own[0] is None:
                 sums[mode][others] += part.mode_scatter(mode)
                 continue
@@ -120,7 +127,7 @@ def _scatters(folds: _Folds, loadings: Loadings | None) -> list[Scatter]:
         return list(sums.values())
 
     def rows(mode: int) -> Tensor:
-        is_outside = folds.at(np.arange(series.n_times)) != np.arange(_FOLDS)[:, None]
+        is_outside = folds.at(np.arange(series.n_times)) != np.arange(tuning.FOLDS)[:, None]
         fibres = [fibres_of(series, one, mode) for one in (own if own[0] else own[:1])]
         return (torch.cat(fibres) * series.tensor(is_outside)[..., None, None]).flatten(1, 2)
 
@@ -139,7 +146,7 @@ def _losses(folds: _Folds, bases: Loadings, rank: list[int], mode: int) -> NDArr
     eye = torch.eye(count, dtype=series.like.dtype, device=series.like.device)
 
     def terms(block: Block) -> list[Tensor]:
-        squares = series.like.new_zeros(_FOLDS, count + 1, size, series.cells // size)
+        squares = series.like.new_zeros(tuning.FOLDS, count + 1, size, series.cells // size)
         for fold, part in folds.split(block):
             own, rest = [loading[fold] for loading in loadings], part.centred()[0]
             back = [eye if k == mode else loading.T for k, loading in enumerate(own)]
@@ -155,15 +162,15 @@ def _losses(folds: _Folds, bases: Loadings, rank: list[int], mode: int) -> NDArr
         return [squares]
 
     (squares,) = series.total(terms, longest=series.slab_length())
-    others = series.like.new_ones(_FOLDS, 1)
+    others = series.like.new_ones(tuning.FOLDS, 1)
     for loading in (*loadings[:mode], *loadings[mode + 1 :]):
         others = (others[:, :, None] * loading.square().sum(2)[:, None]).flatten(1)
     leverages = running_sums_(loadings[mode].square()).mT[..., None] * others[:, None, None]
     # A cell that only itself can predict is left at its mean, and rounding is no gain.
     errors = (squares[:, 1:] / (1 - leverages).square()).where(leverages < 0.999, squares[:, :1])
     errors, total = errors.sum(0).flatten(1), squares[:, 0].sum(0).flatten()
-    floor = torch.finfo(total.dtype).eps * total.mean() + _QUIET * errors.mean(1, True)
-    return series.decide((errors.minimum(_WORST * total) + floor).log().mean(1))
+    floor = torch.finfo(total.dtype).eps * total.mean() + tuning.QUIET_SHARE * errors.mean(1, True)
+    return series.decide((errors.minimum(tuning.WORST_LOSS * total) + floor).log().mean(1))
 
 
 VALIDATION = Rule("validation", _choose)

@@ -56,9 +56,20 @@ class Dynamics(PickledBySchema):
         return len(self._state.covariate_mean)
 
     def to(self, *args: Any, **kwargs: Any) -> Dynamics:
-        """A copy on another device or for another floating dtype. Takes what `Tensor.to` takes.
+        """A copy on another device or for another floating dtype.
 
         Only the data's levels and scales take the dtype, and at least float32.
+
+        Args:
+            args: A device, a floating dtype or a tensor, as `Tensor.to` takes them.
+            kwargs: Likewise.
+
+        Returns:
+            The copy.
+
+        Example:
+            >>> tfm.fit_dynamics(torch.randn(60, 3), seasons=()).to(torch.float64)
+            Dynamics(dims=(3,), seasons=())
         """
         like = check_floating(self._state.lowest.to(*args, **kwargs))
         like = like if like.element_size() > 2 else like.float()

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import ArrayLike, warn
+from torchtfm._base.checks import ArrayLike
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.devices import moved, widened
+from torchtfm._base.warning import DataWarning, warn
 from torchtfm._estimation.in_memory import checked, working
 from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.ensemble.seasons import choose_seasons
@@ -35,10 +36,17 @@ def fit_dynamics(
     *,
     progress: bool | None = None,
 ) -> Dynamics:
-    """Learn what happens next in `x`, of shape (T, d_1, ..., d_K), where NaN is a gap.
+    """Fit the ensemble forecaster to `x`, where NaN is a gap.
 
-    Autoregressions are fitted to every direction of every mode, beside seasons, trends and the
-    covariates, in several ways. Each way is weighed by its errors on the last quarter of `x`.
+    Each member has the form
+
+        BoxCox(X_t) = level + trend_t + seasonal_t + B w_t + C_t x_1 U_1 ... x_K U_K
+
+    for covariates w and orthonormal bases U_k. Each entry of C follows a heterogeneous
+    autoregression (Corsi, 2009), and all are pooled by empirical Bayes. Members are weighted by
+    their errors on the last quarter of `x` (after Bates and Granger, 1969), which also calibrate
+    the intervals.
+
     A `Chunked` or `Sharded` series is fitted on as much of its end as its `memory` allows, and a
     warning tells if that is not all of it.
 
@@ -47,15 +55,25 @@ def fit_dynamics(
         lags: "auto" to choose them, a count p for lags 1 to p, or the lags themselves.
         covariates: (T,) or (T, count) values that are known in advance, such as holidays. All
             series share them, and each has its own response. Rows after the first T are ignored.
-        progress: Show a bar: always, never, or by default for long work at a terminal.
+
+    Returns:
+        A `Dynamics`, for `forecast`, `predict` and `backtest`.
+
+    Example:
+        >>> hours = torch.arange(240).view(-1, 1, 1)
+        >>> x = torch.randn(240, 4, 3) + 3 * torch.sin(hours * torch.pi / 12)
+        >>> dynamics = tfm.fit_dynamics(x[:200], seasons=24)
+        >>> tfm.forecast(x, dynamics, 24).shape  # New data need no refit.
+        torch.Size([24, 4, 3])
     """
     x, skipped = recent(x, "fit_dynamics", _least_history(seasons, lags), (seasons, lags))
     x, periods = checked(x, seasons, "fit_dynamics")
     rows = widened(moved(covariate_rows(covariates, skipped + len(x), "be as long", x), x.device))
     if skipped:
         warn(
+            DataWarning,
             f"fit_dynamics uses the last {len(x)} of {skipped + len(x)} time points; for all, pass "
-            f"Chunked a memory of {BYTES_PER_NUMBER * (skipped + len(x)) * x[0].numel()} bytes"
+            f"Chunked a memory of {BYTES_PER_NUMBER * (skipped + len(x)) * x[0].numel()} bytes",
         )
     times = (~x.isnan()).flatten(1).any(1).nonzero()[:, 0]
     first, end = int(times[0]), int(times[-1]) + 1

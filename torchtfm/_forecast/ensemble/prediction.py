@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import warn
 from torchtfm._base.context import computing_on
 from torchtfm._base.devices import sent, widened
+from torchtfm._base.warning import ForecastWarning, warn
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ar_prediction import simulated_errors
 from torchtfm._forecast.ensemble.state import EnsembleState
@@ -93,7 +93,8 @@ class EnsemblePrediction(Prediction):
             low, high = self._range()
         step = max(int(is_far.any(0).byte().argmax()) - self._skipped, 0) + 1
         warn(
+            ForecastWarning,
             f"the forecast of {int(is_far.any(1).sum())} series grows to over "
             f"{tuning.EXPLOSION_RATIO} times the range of their history, from step {step} on, and "
-            "may be exploding; shorten the horizon, or check the covariates"
+            "may be exploding; shorten the horizon, or check the covariates",
         )

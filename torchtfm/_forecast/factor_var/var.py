@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import warn
 from torchtfm._base.devices import widened
+from torchtfm._base.warning import ForecastWarning, warn
 from torchtfm._forecast import tuning
 
 
@@ -95,9 +95,10 @@ def _dof_share(hat: Tensor, count: Tensor) -> Tensor:
     worst = int((dof / count).argmax())
     if dof[worst] > count[worst] / 2:
         warn(
+            ForecastWarning,
             f"each factor's equation fits {float(dof[worst]):.0f} coefficients to only "
             f"{int(count[worst])} time points, so the forecast overfits; use fewer lags, a lower "
-            "rank, a larger ridge, or fit_dynamics"
+            "rank, a larger ridge, or fit_dynamics",
         )
     return dof / count
 
@@ -116,4 +117,4 @@ def check_bounded(path: Tensor, history: Tensor) -> None:
     )
     if not path.isfinite().all():
         raise ValueError(message)
-    warn(message)
+    warn(ForecastWarning, message)

@@ -7,9 +7,10 @@ from typing import Unpack, cast
 import numpy as np
 import torch
 
-from torchtfm._base.checks import check_choice, check_int, warn
+from torchtfm._base.checks import check_choice, check_int
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.naming import mode_name
+from torchtfm._base.warning import FitWarning, warn
 from torchtfm._estimation.in_memory import in_memory
 from torchtfm._estimation.options import Options, RuleOptions, check_keywords
 from torchtfm._estimation.packaging import levels
@@ -45,8 +46,16 @@ def tensor_ar(
             covariance is a Kronecker product.
         max_iter: The most sweeps over the modes, after a short trial of four starts.
         tol: Stop once the fitted values move by less than this share of the data.
-        options: `center`, `standardize`, `seasons`, `allow_missing` and `progress`, as in `fit`.
-            Gaps are filled by `impute` first, which needs `x` in memory.
+        allow_missing: Treat NaN as a gap. Gaps are filled by `impute` first, which needs `x` in
+            memory.
+
+    Returns:
+        A `TensorAR`.
+
+    Example:
+        >>> x = torch.randn(200, 4, 3)
+        >>> tfm.forecast(x, tfm.tensor_ar(x), 5).shape
+        torch.Size([5, 4, 3])
     """
     check_keywords("tensor_ar", options, RuleOptions)
     lags, stopping = check_int(lags, "lags", 1), Stopping(max_iter, tol)
@@ -66,8 +75,9 @@ def tensor_ar(
         radius = spectral_radius(coefficients)
     if radius >= 1:
         warn(
+            FitWarning,
             f"the autoregression is not stationary: its spectral radius is {radius:.3f}, so its "
-            "forecasts can grow without bound; difference x, or use fit_dynamics"
+            "forecasts can grow without bound; difference x, or use fit_dynamics",
         )
     return TensorAR(
         **levels(data),

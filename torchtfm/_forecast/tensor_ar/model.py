@@ -17,13 +17,18 @@ class TensorAR(CentredModel):
 
     Attributes:
         coefficients: `coefficients[p - 1][k]` is the (d_k, d_k) matrix of lag p and mode k. Only a
-            lag's Kronecker product is identified. So all its matrices but the last have a
-            Frobenius norm of 1, and their largest entry positive.
+            lag's Kronecker product is identified. So all its matrices but the last have a Frobenius
+            norm of 1, and their largest entry positive.
         method: `"lse"` or `"mle"`.
         spectral_radius: The factor by which a shock shrinks in a step, in the long run. The model
             is stationary if it is below 1.
         noise_scale: (d_1, ..., d_K): the standard deviation of each series' E_t.
         noise_correlations: For each mode, the (d_k, d_k) correlations of E_t between its rows.
+
+    Example:
+        >>> model = tfm.tensor_ar(torch.randn(200, 4, 3), lags=2)
+        >>> [tuple(matrix.shape) for matrix in model.coefficients[0]]
+        [(4, 4), (3, 3)]
     """
 
     coefficients: tuple[tuple[Tensor, ...], ...]
@@ -35,6 +40,7 @@ class TensorAR(CentredModel):
 
     @property
     def lags(self) -> int:
+        """The order p."""
         return len(self.coefficients)
 
     @property

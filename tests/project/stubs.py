@@ -1,0 +1,91 @@
+"""Writes the types of the functions that take labelled data. `make stubs` runs this file.
+
+A wrapper hides its function's arguments from editors, and its result depends on the kind of `x`.
+"""
+
+import inspect
+import textwrap
+from pathlib import Path
+
+import torchtfm as tfm
+from torchtfm._labels import functions
+
+PATH = Path(functions.__file__).with_suffix(".pyi")
+HEAD = '''"""Written by `make stubs`, from the signatures and docstrings. Do not edit."""
+
+from typing import Any, Protocol, TypeVar, overload
+
+import torch
+from torch import Tensor
+
+from torchtfm._base.checks import ArrayLike, RankLike
+from torchtfm._estimation.problem import Start
+from torchtfm._evaluation.scores import Backtest
+from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._factor.summary import Summary
+from torchtfm._forecast.ensemble.dynamics import Dynamics
+from torchtfm._forecast.inputs import Lags
+from torchtfm._forecast.predict import Model
+from torchtfm._forecast.prediction import Prediction
+from torchtfm._forecast.tensor_ar.model import TensorAR
+from torchtfm._model import FactorModel, RankEstimate
+from torchtfm._readers.panel import Panel
+from torchtfm._series.source import Chunked, SeriesLike
+from torchtfm._timeseries.seasonality.periods import Seasons
+
+class Frame(Protocol):
+    """A pandas frame or a `DataArray`. Neither package need be installed."""
+
+    @property
+    def loc(self) -> Any: ...
+    def to_numpy(self) -> Any: ...
+
+_Frame = TypeVar("_Frame", bound=Frame)
+_Labelled = TypeVar("_Labelled", bound=Panel | Frame)
+'''
+SAME_KIND = "_Labelled", "_Labelled"
+# The kinds of first argument and of result, where the result follows the data. None is as written.
+OVERLOADS = {
+    **{
+        name: [(None, None), SAME_KIND]
+        for name in ("transform", "reconstruct", "rolling_factors", "impute", "forecast")
+    },
+    "regress_out": [("ArrayLike", "Tensor"), ("Chunked", "Chunked"), SAME_KIND],
+    "sample_gaps": [(None, None), ("Panel", "tuple[Panel, ...]"), ("_Frame", "_Frame")],
+    "predict": [
+        (None, None),
+        ("Panel", "Prediction[Panel, tuple[Panel, ...]]"),
+        ("_Frame", "Prediction[_Frame]"),
+    ],
+}
+
+
+def definition(name, first=None, result=None):
+    function = getattr(tfm, name)
+    signature, parts = inspect.signature(function), []
+    for index, parameter in enumerate(signature.parameters.values()):
+        kind = first if first and not index else parameter.annotation
+        is_data = parameter.name == "x" and name not in OVERLOADS
+        if is_data or parameter.name == "covariates":
+            kind = f"Panel | Frame | {kind}"
+        if parameter.kind is parameter.KEYWORD_ONLY and "*" not in parts:
+            parts.append("*")
+        default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
+        parts.append(f"{parameter.name}: {kind}{default}")
+    text = textwrap.indent(f'"""{inspect.getdoc(function)}\n"""'.replace("\\", "\\\\"), "    ")
+    return f"def {name}({', '.join(parts)}) -> {result or signature.return_annotation}:\n{text}\n"
+
+
+def stubs():
+    parts = [HEAD]
+    for name in tfm.__all__:
+        if name in OVERLOADS:
+            parts += [f"@overload\n{definition(name, *kinds)}" for kinds in OVERLOADS[name]]
+        elif inspect.isfunction(getattr(functions, name, None)):
+            parts.append(definition(name))
+    return "\n".join(parts)
+
+
+if __name__ == "__main__":
+    PATH.write_text(stubs(), encoding="utf-8")

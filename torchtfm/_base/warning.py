@@ -1,0 +1,71 @@
+"""The classes of warning, by which users can filter them."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class TorchtfmWarning(UserWarning):
+    """The base of every warning that torchtfm gives.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", tfm.TorchtfmWarning)
+    """
+
+
+class DataWarning(TorchtfmWarning):
+    """The data have a flaw that is worked around, such as uneven times or an empty series.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", tfm.DataWarning)
+    """
+
+
+class FitWarning(TorchtfmWarning):
+    """A fit may not mean what it seems to, as when it has not converged or is not stationary.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", tfm.FitWarning)
+    """
+
+
+class RankWarning(FitWarning):
+    """A rank rule found no factor, or ran into `max_rank`.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", tfm.RankWarning)
+    """
+
+
+class ForecastWarning(TorchtfmWarning):
+    """A forecast explodes or overfits.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", tfm.ForecastWarning)
+    """
+
+
+class BackendWarning(TorchtfmWarning):
+    """The native kernels cannot run, so plain PyTorch does. Only the speed changes.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", tfm.BackendWarning)
+    """
+
+
+def warn(category: type[TorchtfmWarning], message: str) -> None:
+    """Warn from the user's own line, however deep in the package we are."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
