@@ -13,9 +13,9 @@ NATIVE := $(shell find csrc tests benchmarks -name '*.h' -o -name '*.cpp' -o -na
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
 
-# Idle threads must sleep, or the two workers would spin against each other.
+# The two workers fill two cores. More threads only add work, and idle ones must not spin.
 test: .venv/with-test
-	OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest -n 2 --dist loadfile --device $(DEVICE)
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest -n 2 --dist loadfile --device $(DEVICE)
 
 lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .

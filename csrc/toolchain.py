@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
+import hashlib
 import os
 import platform
 import re
@@ -11,7 +13,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -88,20 +90,58 @@ def shares_torch_openmp() -> bool:
     return sys.platform == "linux" and "__clang__" not in macros
 
 
+def cached(output: Path, build: Callable[[], str], inputs: Callable[[], object]) -> str:
+    """Runs `build`, which writes `output` and returns its log, unless the same inputs were built.
+
+    The cache is the folder that TORCHTFM_BUILD_CACHE names. Without that, nothing is kept.
+    """
+    if not (folder := os.environ.get("TORCHTFM_BUILD_CACHE")):
+        return build()
+    entry = Path(folder, hashlib.sha256(repr(inputs()).encode()).hexdigest())
+    if (entry / "log").is_file():
+        shutil.copy(entry / "output", output)
+        return (entry / "log").read_text(encoding="utf-8")
+    log = build()
+    with contextlib.suppress(OSError):  # Another process was first, or the folder is read-only.
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            draft = Path(scratch, "entry")
+            draft.mkdir()
+            shutil.copy(output, draft / "output")
+            (draft / "log").write_text(log, encoding="utf-8")
+            draft.rename(entry)
+    return log
+
+
+def compile_unit(compiler: Sequence[str], unit: Sequence[str | Path], output: Path) -> str:
+    """The preprocessed source stands for every header, and for every argument that is a `Path`."""
+
+    def inputs() -> object:
+        flags = [word for word in (*compiler, *unit) if isinstance(word, str)]
+        return flags, run([*compiler, "--version"]), run([*compiler, "-E", "-P", *unit])
+
+    return cached(output, lambda: run([*compiler, "-c", *unit, "-o", output]), inputs)
+
+
 def compile_and_link(
     compiler: Sequence[str], units: Sequence[Sequence[str | Path]], link: Sequence[str | Path]
 ) -> str:
     """Compile each unit (a source and its own flags) side by side, then link a shared library."""
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(os.cpu_count()) as pool:
         objects = [Path(folder, f"{index}.o") for index in range(len(units))]
-        logs = list(pool.map(lambda u, o: run([*compiler, "-c", *u, "-o", o]), units, objects))
+        logs = list(pool.map(lambda u, o: compile_unit(compiler, u, o), units, objects))
         return "".join(logs) + run([*compiler, "-shared", *objects, *link])
 
 
-def build_cpu(output: Path, *, flags: Sequence[str] = (), openmp: bool = True) -> str:
-    """Build the CPU library, with every instruction set of this architecture in it."""
+def build_cpu(
+    output: Path, *, flags: Sequence[str] = (), portable: Sequence[str] = (), openmp: bool = True
+) -> str:
+    """Build the CPU library, with every instruction set of this architecture in it.
+
+    `flags` are added for all its units, and `portable` for the portable kernels alone.
+    """
     is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-    targets = {**(X86_TARGETS if is_x86 else {}), "portable": []}
+    targets = {**(X86_TARGETS if is_x86 else {}), "portable": list(portable)}
     cpu = SOURCES / "cpu"
     units: list[list[str | Path]] = [
         [cpu / "kernels.cpp", f"-DTFM_TARGET={name}", *own] for name, own in targets.items()
@@ -182,16 +222,24 @@ def build_cuda(output: Path) -> str:
         raise BuildError("nvcc was not found")
     known = set(map(int, re.findall(r"sm_(\d+)", run([nvcc, "--list-gpu-code"]))))
     architectures = choose_architectures(os.environ.get("TORCH_CUDA_ARCH_LIST", ""), known)
-    return run(
-        [
-            *(nvcc, "-std=c++17", "-O3", "-shared", "--threads=0", "--resource-usage"),
-            *(flag for architecture in architectures for flag in architecture.flags()),
-            # nvcc passes its definitions through a shell, so this one has no space or semicolon.
-            "-DTFM_ARCHITECTURES=" + "/".join(map(str, architectures)),
-            # The runtime is private to the library, so it cannot clash with torch's own.
-            *("-cudart=static", "-Xlinker=--exclude-libs=ALL"),
-            *("-Xcompiler=-fPIC,-fvisibility=hidden", SOURCES / "cuda" / "api.cu", "-o", output),
+    command = [
+        *(nvcc, "-std=c++17", "-O3", "-shared", "--threads=0", "--resource-usage"),
+        *(flag for architecture in architectures for flag in architecture.flags()),
+        # nvcc passes its definitions through a shell, so this one has no space or semicolon.
+        "-DTFM_ARCHITECTURES=" + "/".join(map(str, architectures)),
+        # The runtime is private to the library, so it cannot clash with torch's own.
+        *("-cudart=static", "-Xlinker=--exclude-libs=ALL", "-Xcompiler=-fPIC,-fvisibility=hidden"),
+    ]
+
+    def inputs() -> object:
+        files = sorted([*SOURCES.rglob("*.h"), *SOURCES.rglob("*.cu*")])
+        added = [
+            os.environ.get(f"NVCC_{name}") for name in ("PREPEND_FLAGS", "APPEND_FLAGS", "CCBIN")
         ]
+        return command, added, run([nvcc, "--version"]), [path.read_bytes() for path in files]
+
+    return cached(
+        output, lambda: run([*command, SOURCES / "cuda" / "api.cu", "-o", output]), inputs
     )
 
 

@@ -28,8 +28,11 @@ def device(request):
 
 
 @pytest.fixture(autouse=True)
-def _seed():
+def _same_start():
     torch.manual_seed(0)
+    # Setting the precision back to "highest" leaves "ieee" here, which outranks later settings.
+    for matmul in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+        matmul.fp32_precision = "none"
 
 
 @pytest.fixture(scope="session")
@@ -77,6 +80,15 @@ def mps(monkeypatch):
     monkeypatch.setattr(_dispatch, "_devices", {})
     pretend_to_torch(stand_in, monkeypatch)
     return stand_in
+
+
+@pytest.fixture
+def threads():
+    """`make test` gives each worker one thread, which would leave the kernels' own untested."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(max(before, 2))
+    yield
+    torch.set_num_threads(before)
 
 
 @pytest.fixture

@@ -127,6 +127,7 @@ def emulator_control(library, name):
 if __name__ == "__main__":
     device_type, path = sys.argv[1:]
     library = open_library(path)
+    torch.set_num_threads(2)
     for kernels in runnable(library, range(3)) if device_type == "cpu" else [Kernels(library, 0)]:
         for dtype in DTYPES:
             print(kernels.name, dtype, len(sweep(kernels, device_type, dtype)), "results agree")

@@ -12,12 +12,8 @@ def fibres(point, mode):
 
 
 def fibre_sum(x, weights, mode):
-    out = np.zeros((len(weights), len(x), x.shape[mode + 1]))
-    for t, point in enumerate(x):
-        for number, fibre in enumerate(fibres(point, mode)):
-            for b, row in enumerate(weights):
-                out[b, t] += row[number] * fibre
-    return out
+    """(samples, T, d_k): at each time, the weights times the matrix whose rows are the fibres."""
+    return np.stack([np.asarray(weights, float) @ np.array(fibres(point, mode)) for point in x], 1)
 
 
 def projected_covariance(x, weights, mode):

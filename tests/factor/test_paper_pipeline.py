@@ -13,6 +13,8 @@ from torchtfm._factor.rank import bootstrap
 from torchtfm._factor.rank.voting import Ballot, vote
 from torchtfm._series.block import end_mode
 
+pytestmark = pytest.mark.usefixtures("threads")
+
 # Between them: T above every size, T below one, a long thin series, and K = 3.
 SHAPES = [(30, 8, 6), (7, 10, 9), (120, 7, 6), (20, 6, 4, 5)]
 

@@ -11,6 +11,8 @@ from helpers import IN_DOUBT, distance, seeded
 from kernel_sweep import DTYPES, runnable, sweep
 from torchtfm.ops._library import library_path, open_library
 
+pytestmark = pytest.mark.usefixtures("threads")
+
 TARGETS = ("portable", "avx2", "avx512")
 
 
@@ -32,8 +34,8 @@ def test_every_instruction_set_equals_the_twin(library, target, dtype):
 
 def test_the_tiles_of_avx512_in_portable_code(tmp_path):
     gcc_library("libstdc++.so")
-    flags = ["-O1", "-DTFM_WIDE_PORTABLE", "-Wno-psabi"]
-    toolchain.build_cpu(tmp_path / "wide.so", flags=flags, openmp=False)
+    flags = ["-Og", "-DTFM_WIDE_PORTABLE", "-Wno-psabi"]
+    toolchain.build_cpu(tmp_path / "wide.so", portable=flags)
     (kernels,) = runnable(open_library(tmp_path / "wide.so"), [TARGETS.index("portable")])
     assert all(sweep(kernels, "cpu", dtype) for dtype in DTYPES)
 

@@ -8,6 +8,8 @@ from torch.testing import assert_close
 import literal
 import torchtfm as tfm
 
+pytestmark = pytest.mark.usefixtures("threads")
+
 OPS = ("fibre_sum", "projected_covariance")
 
 

@@ -14,6 +14,8 @@ from torchtfm._linalg.eigen import spectrum
 from torchtfm._series import screening, selection
 from torchtfm._series.samples import rough_scatters
 
+pytestmark = pytest.mark.usefixtures("threads")
+
 SHAPE = (60, 24, 21)
 
 

@@ -26,6 +26,8 @@ from torchtfm._linalg import krylov, scatter
 from torchtfm._linalg.eigen import leading_vectors
 from torchtfm._series import pairwise, samples
 
+pytestmark = pytest.mark.usefixtures("threads")
+
 WIDE_METHODS = [method for method in METHODS if method != "pairwise"]
 SHAPES = [(12, 140), (14, 3, 150), (9, 135, 131), (8, 2, 140, 3)]
 
