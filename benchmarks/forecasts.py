@@ -80,6 +80,32 @@ def rank_rows() -> Iterator[list[str]]:
         yield [label(shape), str(rank), *shares]
 
 
+def factor_rows() -> Iterator[list[str]]:
+    designs = {
+        "independent noise": ({"noise": "independent"}, 0.0),
+        "the paper's noise": ({}, 0.0),
+        "the same, 30% missing": ({}, 0.3),
+        "Student t, 3 degrees": ({"df": 3}, 0.0),
+    }
+    for name, (design, share) in designs.items():
+        runs = [_factor_scores(seed, share, **design) for seed in _SEEDS]
+        *ratios, by_step = zip(*runs, strict=True)
+        coverage = torch.stack(by_step).mean(0)
+        steps = f"{coverage.min():.0%} to {coverage.max():.0%}"
+        yield [name, *map(mean_and_worst, ratios), f"{coverage.mean():.0%}", steps]
+
+
+def _factor_scores(seed: int, share: float, **design: object) -> tuple[float, float, torch.Tensor]:
+    generator = torch.Generator().manual_seed(seed)
+    x = tfm.simulate(400, (12, 10), generator=generator, **design).x
+    x[torch.rand(x.shape, generator=generator) < share] = torch.nan
+    options = {"horizon": 6, "n_scored": 96, "level": 0.9}
+    ours = tfm.backtest(x, tfm.hooi(x, 2, allow_missing=True), lags=5, **options)
+    error, *simple = ours.rmse.values()
+    ensemble = tfm.backtest(x, **options).rmse["torchtfm"]
+    return error / min(simple), error / ensemble, ours.coverage_by_step
+
+
 PARTS = {
     "error": (
         "Ratios of errors: mean (worst)",
@@ -90,6 +116,11 @@ PARTS = {
         "Time at ten times the size",
         ["shape", "fit, longer", "fit, wider", "forecast, longer"],
         cost_rows,
+    ),
+    "factor": (
+        "Forecasts from a factor model",
+        ["panel", "VAR / simple", "VAR / ensemble", "in 90% interval", "by step"],
+        factor_rows,
     ),
     "rank": (
         "Runs in which `validation_rank` is right",

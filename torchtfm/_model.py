@@ -9,7 +9,10 @@ from typing import Any, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
+from torchtfm._base.checks import any_of
 from torchtfm._base.devices import map_tensors, moved, widened
+from torchtfm._linalg.least_squares import least_squares
+from torchtfm._linalg.modes import Loadings, common_component, multiply_modes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -140,7 +143,30 @@ class CentredModel(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FactorModel(CentredModel):
+class ModelWithFactors(CentredModel):
+    """Maps centred cells to factors and back, given its loadings in their dtype and place."""
+
+    loadings: tuple[Tensor, ...]
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """(d_1, ..., d_K)."""
+        return tuple(loading.shape[-2] for loading in self.loadings)
+
+    @property
+    @abc.abstractmethod
+    def _factor_shape(self) -> tuple[int, ...]: ...
+
+    @abc.abstractmethod
+    def _to_factors(self, cells: Tensor, loadings: Loadings, has_gaps: bool = False) -> Tensor:
+        """By least squares."""
+
+    @abc.abstractmethod
+    def _to_cells(self, factors: Tensor, loadings: Loadings) -> Tensor: ...
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FactorModel(ModelWithFactors):
     """The model `X_t = mean + scale * (F_t x_1 A_1 ... x_K A_K) + E_t`.
 
     After a fit with `batch_dims`, every tensor starts with the batch axes.
@@ -165,7 +191,6 @@ class FactorModel(CentredModel):
         FactorModel(method='hosvd', dims=(10, 8), rank=(3, 2))
     """
 
-    loadings: tuple[Tensor, ...]
     eigenvalues: tuple[Tensor, ...] = ()
     method: str = "given"
     cycle: int = 0
@@ -177,14 +202,19 @@ class FactorModel(CentredModel):
         return tuple(loading.shape[-1] for loading in self.loadings)
 
     @property
-    def dims(self) -> tuple[int, ...]:
-        """(d_1, ..., d_K)."""
-        return tuple(loading.shape[-2] for loading in self.loadings)
-
-    @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes that index separate series, if any."""
         return tuple(self.loadings[0].shape[:-2])
+
+    @property
+    def _factor_shape(self) -> tuple[int, ...]:
+        return self.rank
+
+    def _to_factors(self, cells: Tensor, loadings: Loadings, has_gaps: bool = False) -> Tensor:
+        return (least_squares if has_gaps else multiply_modes)(cells, loadings)
+
+    def _to_cells(self, factors: Tensor, loadings: Loadings) -> Tensor:
+        return common_component(factors, loadings)
 
     def _fields_like(self, like: Tensor) -> dict[str, Any]:
         return super()._fields_like(like) | {
@@ -230,6 +260,13 @@ def check_floating(like: Tensor) -> Tensor:
 def check_model(model: object, name: str = "model") -> FactorModel:
     if not isinstance(model, FactorModel):
         raise TypeError(f"{name} must be a FactorModel, but is a {type(model).__name__}")
+    return model
+
+
+def check_has_factors(model: _Model) -> _Model:
+    if not isinstance(model, ModelWithFactors):
+        kinds = any_of([f"a {kind.__name__}" for kind in ModelWithFactors.__subclasses__()])
+        raise TypeError(f"model must be {kinds}, but is a {type(model).__name__}")
     return model
 
 

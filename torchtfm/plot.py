@@ -15,10 +15,16 @@ import numpy as np
 from torchtfm._base.checks import check_int, check_series_shape
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
-from torchtfm._factor.mapping import check_factor_kind
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._labels.kinds import is_labelled, taken_apart
-from torchtfm._model import FactorModel, RankEstimate, check_model, check_single, default_modes
+from torchtfm._model import (
+    FactorModel,
+    RankEstimate,
+    check_has_factors,
+    check_model,
+    check_single,
+    default_modes,
+)
 from torchtfm._plot.canvas import (
     AS_TYPED,
     DROPPED,
@@ -125,7 +131,7 @@ def loadings(
         >>> model = tfm.hooi(x, 2)
         >>> tfm.plot.loadings(model, labels=["abcdefghij", range(8)]).savefig("loadings.png")
     """
-    model = check_single(check_factor_kind(model))
+    model = check_single(check_has_factors(model))
     if errors is not None:
         _check_errors(errors, model)
         model = model if model.labels else errors.model

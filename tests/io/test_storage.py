@@ -4,8 +4,10 @@ import dataclasses
 import datetime
 import decimal
 import io
+import json
 import os
 import pickle
+import re
 import uuid
 import zipfile
 
@@ -82,14 +84,42 @@ def test_dynamics_come_back(dtype, dims, draw, tmp_path):
     assert_close(others, [wanted] * 2, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize(
-    ("old", "new"),
-    [(b'"guide": ', b'"guide": 9'), (b'"has_trend": false', b'"has_trend": []'), (b"lags", b"log")],
-)
-def test_edited_dynamics_are_refused(old, new, tmp_path):
-    path = rewritten(tmp_path / "m", "header.json", lambda text: text.replace(old, new), DYNAMICS_2)
-    with pytest.raises(ValueError, match="cannot be read as a torchtfm model"):
-        tfm.load(path)
+def places(tree):
+    """Each entry of a JSON tree, as its container and its key. Of a list, only the first."""
+    keys = tree if isinstance(tree, dict) else range(len(tree))[:1]
+    for key in list(keys):
+        yield tree, key
+        if isinstance(tree[key], dict | list):
+            yield from places(tree[key])
+
+
+@pytest.mark.parametrize("wrong", ["absent", "text"])
+def test_dynamics_with_any_part_absent_or_of_another_type_are_refused(wrong, tmp_path):
+    header = json.loads(zipfile.ZipFile(DYNAMICS_2).read("header.json"))
+    entries = [one for one in places(header["state"]) if wrong == "text" or type(one[0]) is dict]
+    assert len(entries) > 40
+    for tree, key in entries:
+        kept, tree[key] = tree[key], wrong
+        if wrong == "absent":
+            del tree[key]
+        path = rewritten(tmp_path / "m", "header.json", lambda _: json.dumps(header), DYNAMICS_2)
+        with pytest.raises(ValueError, match="cannot be read as a torchtfm model"):
+            tfm.load(path)
+        tree[key] = kept
+
+
+def test_dynamics_whose_parts_do_not_belong_together_are_refused(tmp_path):
+    def change(text):
+        return re.sub(rb'("dims": \[\s*)2', rb"\g<1>3", text, count=1)
+
+    with pytest.raises(ValueError, match="do not suit the dimensions"):
+        tfm.load(rewritten(tmp_path / "m", "header.json", change, DYNAMICS_2))
+
+
+def test_what_has_no_file_is_refused(x, tmp_path):
+    for value in (x, tfm.predict(x, tfm.hosvd(x, 1), 1)):
+        with pytest.raises(TypeError, match="model must be a FactorModel, .* but is a"):
+            tfm.save(value, tmp_path / "model")
 
 
 def test_every_kind_of_model_comes_back(x, tmp_path):

@@ -62,7 +62,7 @@ def test_a_whole_fit_matches_the_cpu(shape, cuda, library):
     wanted = tfm.fit(x, generator=seeded())
     launches = emulator_control(library, "launches")
     with cuda, tfm.use_backend("native"):
-        tfm.fit(x.to(cuda.device), generator=seeded())  # Auditions every kernel.
+        tfm.fit(x.to(cuda.device), generator=seeded())  # Autotunes every kernel.
         launches.value = 0
         model = tfm.fit(x.to(cuda.device), generator=seeded()).to("cpu")
     assert launches.value > 10

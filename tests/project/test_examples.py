@@ -6,9 +6,11 @@ import re
 import runpy
 import socket
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 
 import torchtfm as tfm
 from building import ROOT, run_python
@@ -63,13 +65,57 @@ def test_sharded_under_torchrun():
     assert done.stdout.count("rank (2, 2)") == 2, done.stderr
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text()], ids=str)
-def test_doc_snippets_run(page, tmp_path, monkeypatch):
+def is_around(low, high, truth):
+    return bool(((low < truth) & (truth < high)).float().mean() > 0.8)
+
+
+# For each page, what its snippets must leave behind.
+RESULTS = {
+    "README.md": lambda v: (
+        v.model.rank == (2, 2)
+        and not v.filled.values.isnan().any()
+        and v.low.times[0].isoformat()[:10] == "2026-01-31"
+        and is_around(v.low.values, v.high.values, v.ahead.mean.values)
+    ),
+    "api.md": lambda v: (
+        (v.denoised - v.x).var() < v.x.var()
+        and v.models.batch_shape == (4,)
+        and v.covariances.shape == (8, 30, 30)
+    ),
+    "forecasts.md": lambda v: (
+        ((v.ahead.mean((1, 2)) - v.x[-24:].mean((1, 2))).abs().mean() < 1)
+        and is_around(v.low, v.high, v.ahead)
+        and v.totals.shape == (1000,)
+    ),
+    "further.md": lambda v: (
+        (v.by_row.abs().argmax(1) == torch.arange(6).roll(1)).all()
+        and tfm.subspace_distance(v.model.loadings[0], v.parts[1]) < 0.1
+    ),
+    "gaps.md": lambda v: (
+        torch.equal(v.filled[~v.x.isnan()], v.x[~v.x.isnan()])
+        and is_around(*(part[v.x.isnan()] for part in (v.low, v.high, v.filled)))
+    ),
+    "labels.md": lambda v: (
+        v.ahead.index.day.tolist() == [17, 18, 19]
+        and v.panel.values[2].isnan().all()
+        and v.search.predict(v.wide).shape == (120,)
+    ),
+    "noise.md": lambda v: v.model.rank == v.truth.rank,
+    "scale.md": lambda v: v.factors.shape == (2000, 2, 2),
+}
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+)
+def test_doc_snippets_give_what_they_say(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for snippet in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(snippet, names)
-    assert names["tfm"] is tfm
+        for name, shape in re.findall(r"^(\w+) = .*  # (\([\d, ]+\))$", snippet, re.MULTILINE):
+            assert names[name].shape == ast.literal_eval(shape)
+    assert RESULTS[page.name](SimpleNamespace(**names))
 
 
 def test_the_reference_names_everything_public():

@@ -64,7 +64,7 @@ def measure(task: Task, devices: Sequence[torch.device], plan: Plan) -> Timing:
     runs, outcomes = [], []
     for device in devices:
         x = task.x.to(device)
-        # This is the warm-up too, which loads code, fills the allocator and auditions the kernels.
+        # This is the warm-up too, which loads code, fills the allocator and autotunes the kernels.
         results = [run(x, backend) for backend in _BACKENDS]
         outcomes.append(task.outcome(x, results[0]).cpu())
         runs += [(functools.partial(run, x, backend), device) for backend in _BACKENDS]

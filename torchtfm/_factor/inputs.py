@@ -10,9 +10,8 @@ from torchtfm._base.checks import (
     check_offset,
 )
 from torchtfm._base.progress import Progress
-from torchtfm._factor.cp.model import CPModel
 from torchtfm._linalg.modes import Loadings
-from torchtfm._model import FactorModel, check_single
+from torchtfm._model import ModelWithFactors, check_single
 from torchtfm._series.normalize import Normalized, normalize
 from torchtfm._series.series import Series
 from torchtfm._series.source import Chunked, SeriesLike, Sharded, open_source
@@ -20,7 +19,7 @@ from torchtfm._series.survey import survey
 from torchtfm._timeseries.seasonality.blockwise import deseasonalized
 
 
-def open_for(x: SeriesLike, model: FactorModel | CPModel) -> Series:
+def open_for(x: SeriesLike, model: ModelWithFactors) -> Series:
     """The raw series, checked against the model's shape."""
     batch_dims = 0
     if not isinstance(x, Chunked | Sharded):
@@ -33,7 +32,7 @@ def open_for(x: SeriesLike, model: FactorModel | CPModel) -> Series:
     return series
 
 
-def open_single(x: SeriesLike, model: FactorModel | CPModel) -> Series:
+def open_single(x: SeriesLike, model: ModelWithFactors) -> Series:
     """`open_for`, where neither the series nor the model may be a batch."""
     raw = open_for(x, check_single(model))
     if raw.source.batch_shape:
@@ -42,7 +41,7 @@ def open_single(x: SeriesLike, model: FactorModel | CPModel) -> Series:
 
 
 def normalized_by(
-    raw: Series, model: FactorModel | CPModel, allow_missing: bool, offset: int
+    raw: Series, model: ModelWithFactors, allow_missing: bool, offset: int
 ) -> tuple[Normalized, Loadings]:
     loadings = [by_member(loading, 2, raw) for loading in model.loadings]
     mean = by_member(model.mean, len(raw.dims), raw)
@@ -51,7 +50,7 @@ def normalized_by(
     return normalize(raw, survey(raw, allow_missing), mean, scale), loadings
 
 
-def seasonal_means_by_member(model: FactorModel | CPModel, raw: Series) -> list[Tensor]:
+def seasonal_means_by_member(model: ModelWithFactors, raw: Series) -> list[Tensor]:
     return [by_member(cycle, len(raw.dims) + 1, raw) for cycle in model.cycles]
 
 
@@ -61,7 +60,7 @@ def by_member(tensor: Tensor, ndim: int, series: Series) -> Tensor:
 
 
 def check_shape(
-    shape: tuple[int, ...], name: str, modes: tuple[int, ...], model: FactorModel | CPModel
+    shape: tuple[int, ...], name: str, modes: tuple[int, ...], model: ModelWithFactors
 ) -> None:
     check_not_empty(shape, name)
     order, batch = len(modes), model.batch_shape

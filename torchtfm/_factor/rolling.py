@@ -18,8 +18,8 @@ from torchtfm._estimation.preparation import normalized, opened, seasons_of, sur
 from torchtfm._estimation.problem import Problem
 from torchtfm._factor.diagnostics import largest_sizes, warn_of_leaps
 from torchtfm._factor.fit import method_named
-from torchtfm._factor.missing.factors import least_squares
 from torchtfm._factor.pipeline import solve
+from torchtfm._linalg.least_squares import least_squares
 from torchtfm._linalg.modes import Loadings, multiply_modes
 from torchtfm._linalg.subspaces import nearest_rotation
 from torchtfm._series.draws import Draws

@@ -17,9 +17,13 @@ from torchtfm._base.context import computing_on
 from torchtfm._base.text import aligned, printable
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.inputs import normalized_by, open_single
-from torchtfm._factor.mapping import check_factor_kind, to_factors
 from torchtfm._factor.transform import explained_variance
-from torchtfm._model import FactorModel, RankEstimate, default_modes
+from torchtfm._model import (
+    FactorModel,
+    RankEstimate,
+    check_has_factors,
+    default_modes,
+)
 from torchtfm._series.block import Block
 from torchtfm._series.source import SeriesLike
 
@@ -97,7 +101,7 @@ class Summary:
         evidence = getattr(model, "rank_estimate", None)
         for mode, (name, loading) in enumerate(zip(names, model.loadings, strict=True)):
             labels = model.labels[mode] if model.labels else range(len(loading))
-            rank, axis = loading.shape[1], 0 if isinstance(model, CPModel) else mode
+            rank, axis = loading.shape[1], min(mode, self.shares.ndim - 1)
             shares = self.shares.movedim(axis, 0).reshape(rank, -1).sum(1).tolist()
             rows = [
                 [str(factor), f"{share:.1%}", _leading(loading[:, factor], labels, self.n_labels)]
@@ -134,13 +138,13 @@ def summary(
         >>> tfm.summary(x, model).shares.shape
         torch.Size([2, 2])
     """
-    raw, n_labels = open_single(x, check_factor_kind(model)), check_int(n_labels, "n_labels", 1)
+    raw, n_labels = open_single(x, check_has_factors(model)), check_int(n_labels, "n_labels", 1)
     with torch.no_grad(), computing_on(raw.like.device):
         explained = float(explained_variance(x, model, allow_missing=True, offset=offset))
         data, loadings = normalized_by(raw, model, True, offset)
 
         def squares(block: Block) -> list[Tensor]:
-            return [to_factors(model, block.centred(), loadings, data.has_gaps).square().sum(1)]
+            return [model._to_factors(block.centred(), loadings, data.has_gaps).square().sum(1)]
 
         (sizes,) = data.series.total(squares, longest=raw.slab_length())
     shares = (explained * sizes[0] / sizes.sum()).nan_to_num(0)

@@ -18,8 +18,7 @@ from torchtfm._estimation.diagnostics import warn_of_sparse_times
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.diagnostics import largest_sizes, warn_of_leaps
 from torchtfm._factor.inputs import by_member, check_shape, normalized_by, open_for
-from torchtfm._factor.mapping import check_factor_kind, factor_shape, to_cells, to_factors
-from torchtfm._model import FactorModel
+from torchtfm._model import FactorModel, ModelWithFactors, check_has_factors
 from torchtfm._series.block import Block
 from torchtfm._series.source import Chunked, SeriesLike, Sharded
 from torchtfm._series.survey import reject_non_finite
@@ -47,7 +46,7 @@ def transform(
         >>> tfm.transform(x[-5:], model).shape
         torch.Size([5, 2, 2])
     """
-    check_factor_kind(model)
+    check_has_factors(model)
     offset = check_offset(offset)
     if check_flag(allow_missing, "allow_missing") or isinstance(x, Chunked | Sharded):
         return _transform_in_blocks(x, model, allow_missing, offset)
@@ -55,7 +54,7 @@ def transform(
     check_shape(tuple(x.shape), "x", model.dims, model)
     standardized = _standardized(x, model, offset)
     with computing_on(x.device):
-        factors = to_factors(model, standardized, [a.to(x) for a in model.loadings])
+        factors = model._to_factors(standardized, [a.to(x) for a in model.loadings])
     # A NaN or inf reaches its time point's factors, which are far fewer to look through.
     if _has_values(factors) and not factors.isfinite().all():
         reject_non_finite(open_for(x, model), allow_missing=False)
@@ -82,14 +81,14 @@ def reconstruct(factors: ArrayLike, model: FactorModel | CPModel, *, offset: int
         >>> bool((denoised - x).std() < 0.1)
         True
     """
-    check_factor_kind(model)
+    check_has_factors(model)
     offset = check_offset(offset)
     factors = as_tensor(factors, "factors")
-    check_shape(tuple(factors.shape), "factors", factor_shape(model), model)
+    check_shape(tuple(factors.shape), "factors", model._factor_shape, model)
     if _has_values(factors):
         check_finite(factors, "factors")
     with computing_on(factors.device):
-        common = to_cells(model, factors, [a.to(factors) for a in model.loadings])
+        common = model._to_cells(factors, [a.to(factors) for a in model.loadings])
     if model.scale is not None:
         common = common * _over_time(model.scale, model, common)
     return common + _mean_over_time(model, common, offset)
@@ -115,15 +114,16 @@ def explained_variance(
         >>> bool(tfm.explained_variance(x, model) > 0.9)
         True
     """
-    raw = open_for(x, check_factor_kind(model))
+    raw = open_for(x, check_has_factors(model))
     with computing_on(raw.like.device):
         data, loadings = normalized_by(raw, model, allow_missing, offset)
 
         def squares(block: Block) -> list[Tensor]:
             centred = block.centred()
-            common = to_factors(model, centred, loadings, data.has_gaps)
-            if data.has_gaps or isinstance(model, CPModel):  # Else factors have the same squares.
-                common = to_cells(model, common, loadings).where(~centred.isnan(), 0)
+            common = model._to_factors(centred, loadings, data.has_gaps)
+            # On orthonormal loadings, complete data have factors with the same squares.
+            if data.has_gaps or not isinstance(model, FactorModel):
+                common = model._to_cells(common, loadings).where(~centred.isnan(), 0)
             return [part.square().flatten(1).nansum(1) for part in (common, centred)]
 
         explained, total = data.series.total(squares, longest=raw.slab_length())
@@ -133,7 +133,7 @@ def explained_variance(
 
 
 def _transform_in_blocks(
-    x: SeriesLike, model: FactorModel | CPModel, allow_missing: bool, offset: int
+    x: SeriesLike, model: ModelWithFactors, allow_missing: bool, offset: int
 ) -> Tensor:
     raw = open_for(x, model)
     loadings = [by_member(loading, 2, raw) for loading in model.loadings]
@@ -144,7 +144,7 @@ def _transform_in_blocks(
         standardized = _standardized(rows, model, offset + raw.source.offset + block.start)
         if model.scale is not None:
             sizes.clamp_min_(largest_sizes(standardized, len(raw.dims)))
-        return to_factors(model, standardized.reshape(block.x.shape), loadings, allow_missing)
+        return model._to_factors(standardized.reshape(block.x.shape), loadings, allow_missing)
 
     with computing_on(raw.like.device), Progress(None, "transform") as raw.progress:
         factors = raw.collect(factors_of, raw.slab_length())
@@ -152,7 +152,7 @@ def _transform_in_blocks(
         reject_non_finite(raw, allow_missing)
     warn_of_leaps(sizes)
     if allow_missing:
-        warn_of_sparse_times(raw, factor_shape(model))
+        warn_of_sparse_times(raw, model._factor_shape)
     return factors.reshape(*raw.source.batch_shape, *factors.shape[1:])
 
 
@@ -160,17 +160,17 @@ def _has_values(tensor: Tensor) -> bool:
     return not (torch.compiler.is_compiling() or tensor.is_meta)
 
 
-def _mean_over_time(model: FactorModel | CPModel, like: Tensor, offset: int) -> Tensor:
+def _mean_over_time(model: ModelWithFactors, like: Tensor, offset: int) -> Tensor:
     mean, axis = _over_time(model.mean, model, like), -len(model.loadings) - 1
     if not model.cycles:
         return mean
     return mean + means_at([c.to(like) for c in model.cycles], offset, like.shape[axis], axis)
 
 
-def _standardized(x: Tensor, model: FactorModel | CPModel, offset: int) -> Tensor:
+def _standardized(x: Tensor, model: ModelWithFactors, offset: int) -> Tensor:
     centred = x - _mean_over_time(model, x, offset)
     return centred if model.scale is None else centred / _over_time(model.scale, model, x)
 
 
-def _over_time(cells: Tensor, model: FactorModel | CPModel, like: Tensor) -> Tensor:
+def _over_time(cells: Tensor, model: ModelWithFactors, like: Tensor) -> Tensor:
     return cells.to(like).unsqueeze(-len(model.loadings) - 1)

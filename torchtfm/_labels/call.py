@@ -9,13 +9,11 @@ from typing import Any, NamedTuple
 
 from torchtfm._base.checks import check_int
 from torchtfm._base.naming import naming
-from torchtfm._factor.cp.model import CPModel
-from torchtfm._factor.mapping import factor_shape
 from torchtfm._labels.covariates import covariate_table
 from torchtfm._labels.kinds import taken_apart
 from torchtfm._labels.matching import axes_of, factor_axes, loadings_for, matched
 from torchtfm._labels.timing import Timing
-from torchtfm._model import FactorModel, labelling_of
+from torchtfm._model import FactorModel, ModelWithFactors, labelling_of
 from torchtfm._timeseries.seasonality.periods import Search, check_seasons
 
 
@@ -47,8 +45,8 @@ class Call:
         name, self.model = next(iter(self._parameters)), self.given("model")
         self.data = taken_apart(self._arguments[name], name)
         if known := axes_of(self.model):
-            if name == "factors" and isinstance(self.model, FactorModel | CPModel):
-                known = factor_axes(known.modes, factor_shape(self.model))
+            if name == "factors" and isinstance(self.model, ModelWithFactors):
+                known = factor_axes(known.modes, self.model._factor_shape)
             self.data = matched(self.data, known)
         self._arguments[name] = self.data.values
         self.timing = Timing(self.data, labelling_of(self.model).timeline)

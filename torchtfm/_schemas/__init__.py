@@ -3,6 +3,6 @@
 To change what is stored, raise `VERSION` in `_io/schemas.py` and add a migration there.
 """
 
-from torchtfm._schemas import dynamics, models, pickled
+from torchtfm._schemas import models, dynamics, pickled  # noqa: I001
 
 __all__ = ["dynamics", "models", "pickled"]

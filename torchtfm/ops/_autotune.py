@@ -57,7 +57,7 @@ class AutotunedKernels:
             except KernelError as error:
                 self._retire(error)
                 return False
-            except _TwinError:  # The data may be at fault, so later calls get their own audition.
+            except _TwinError:  # The data may be at fault, so later calls are checked anew.
                 return False
         return self._verdicts[key].runs(even_if_slower)
 

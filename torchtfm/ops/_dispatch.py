@@ -78,7 +78,7 @@ def _kernels_on(device: torch.device) -> Kernels | AutotunedKernels | str:
 
 
 def unchecked_kernels(device: torch.device) -> Kernels | str:
-    """A device's kernels, whatever an audition has said of them, or why it has none."""
+    """A device's kernels, whatever autotuning has said of them, or why it has none."""
     kernels = _kernels_on(device)
     return kernels.unchecked if isinstance(kernels, AutotunedKernels) else kernels
 

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 
+import torch
 from torch import Tensor
 
-from torchtfm._model import CentredModel
+from torchtfm._factor.cp.profiles import duals, patterns
+from torchtfm._linalg.least_squares import least_squares
+from torchtfm._linalg.modes import Loadings
+from torchtfm._model import ModelWithFactors
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CPModel(CentredModel):
+class CPModel(ModelWithFactors):
     """The model `X_t = mean + scale * sum_j f_tj a_1j o ... o a_Kj + E_t`.
 
     `mean`, `scale`, `cycles`, `converged`, `n_iter`, `modes` and `labels` are as in `FactorModel`.
@@ -26,7 +30,6 @@ class CPModel(CentredModel):
         (1, torch.Size([10, 1]))
     """
 
-    loadings: tuple[Tensor, ...]
     lags: int = 0
 
     @property
@@ -35,9 +38,17 @@ class CPModel(CentredModel):
         return self.loadings[0].shape[-1]
 
     @property
-    def dims(self) -> tuple[int, ...]:
-        """(d_1, ..., d_K)."""
-        return tuple(loading.shape[-2] for loading in self.loadings)
+    def _factor_shape(self) -> tuple[int, ...]:
+        return (self.rank,)
+
+    def _to_factors(self, cells: Tensor, loadings: Loadings, has_gaps: bool = False) -> Tensor:
+        rows = cells.flatten(-len(loadings))
+        if has_gaps:
+            return least_squares(rows, [patterns(loadings).mT])
+        return rows @ duals(loadings).mT
+
+    def _to_cells(self, factors: Tensor, loadings: Loadings) -> Tensor:
+        return torch.unflatten(factors @ patterns(loadings), -1, self.dims)
 
     def __repr__(self) -> str:
         lags = f", lags={self.lags}" if self.lags else ""

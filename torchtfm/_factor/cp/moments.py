@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._factor.cp.profiles import duals, patterns, with_ridge
-from torchtfm._factor.missing.factors import least_squares
+from torchtfm._linalg.least_squares import least_squares
 from torchtfm._linalg.modes import Loadings
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._factor.missing.factors import fitted
+from torchtfm._linalg.least_squares import fitted
 from torchtfm._linalg.modes import Loadings
 from torchtfm._linalg.scatter import Scatter
 from torchtfm._series.block import Block

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._factor import tuning
-from torchtfm._factor.missing.factors import posterior
+from torchtfm._linalg.least_squares import posterior
 from torchtfm._linalg.modes import Loadings, common_component, multiply_modes, select_members
 from torchtfm._linalg.subspaces import departure, largest_change, nearest_rotation
 from torchtfm._series.block import Block

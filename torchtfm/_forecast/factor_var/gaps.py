@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtfm._factor.missing.factors import posterior
 from torchtfm._factor.missing.gaussian import GapModel, weigh
 from torchtfm._forecast import tuning
+from torchtfm._linalg.least_squares import posterior
 from torchtfm._linalg.modes import Loadings, common_component, multiply_modes
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series

@@ -1,4 +1,4 @@
-"""Factors from the cells seen at each time."""
+"""Least squares and its Bayesian form, for a Kronecker design with some rows missing."""
 
 from __future__ import annotations
 
