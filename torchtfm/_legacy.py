@@ -94,9 +94,7 @@ def _dynamics(state: Plain) -> Plain:
 
 def _prediction(state: Plain) -> Plain:
     if "_fitted" not in state:
-        return _versioned(
-            "Prediction.labelled" if "_bare" in state else "Prediction.tensor_ar", state
-        )
+        return _versioned(f"Prediction.{'labelled' if '_bare' in state else 'tensor_ar'}", state)
     fitted = _plain(state["_fitted"])
     history = {**_plain(state["_history"]), "dims": fitted["form"]["dims"]}
     return _versioned("Prediction.ensemble", {**state, "state": fitted, "_history": history})

@@ -25,16 +25,7 @@ from torchtfm._model import (
     check_single,
     default_modes,
 )
-from torchtfm._plot.canvas import (
-    AS_TYPED,
-    DROPPED,
-    KEPT,
-    LINE,
-    as_array,
-    panels,
-    scree,
-    time_axis,
-)
+from torchtfm._plot.canvas import AS_TYPED, DROPPED, KEPT, LINE, as_array, panels, scree, time_axis
 from torchtfm._plot.loadings import Mode, bars, heat_maps
 from torchtfm._plot.paths import MOST_PATHS, Paths, liveliest
 

@@ -4,11 +4,7 @@ from __future__ import annotations
 
 from typing import TypedDict
 
-from torchtfm._base.checks import (
-    as_tensor,
-    check_finite,
-    check_flag,
-)
+from torchtfm._base.checks import as_tensor, check_finite, check_flag
 from torchtfm._estimation.problem import Method, Rule, Start
 from torchtfm._linalg.eigen import orthonormalize
 from torchtfm._linalg.modes import Loadings

@@ -14,9 +14,7 @@ from torchtfm._base.naming import series_name
 from torchtfm._base.progress import Progress
 from torchtfm._base.warning import DataWarning, warn
 from torchtfm._estimation.diagnostics import positions, warn_of_unobserved
-from torchtfm._estimation.options import (
-    Options,
-)
+from torchtfm._estimation.options import Options
 from torchtfm._estimation.problem import Method
 from torchtfm._series.normalize import Normalized, is_flat, location_and_scale, normalize
 from torchtfm._series.series import Series

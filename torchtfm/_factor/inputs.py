@@ -4,11 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchtfm._base.checks import (
-    as_tensor,
-    check_not_empty,
-    check_offset,
-)
+from torchtfm._base.checks import as_tensor, check_not_empty, check_offset
 from torchtfm._base.progress import Progress
 from torchtfm._linalg.modes import Loadings
 from torchtfm._model import ModelWithFactors, check_single

@@ -18,12 +18,7 @@ from torchtfm._base.text import aligned, printable
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.inputs import normalized_by, open_single
 from torchtfm._factor.transform import explained_variance
-from torchtfm._model import (
-    FactorModel,
-    RankEstimate,
-    check_has_factors,
-    default_modes,
-)
+from torchtfm._model import FactorModel, RankEstimate, check_has_factors, default_modes
 from torchtfm._series.block import Block
 from torchtfm._series.source import SeriesLike
 

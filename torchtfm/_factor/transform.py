@@ -5,13 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import (
-    ArrayLike,
-    as_tensor,
-    check_finite,
-    check_flag,
-    check_offset,
-)
+from torchtfm._base.checks import ArrayLike, as_tensor, check_finite, check_flag, check_offset
 from torchtfm._base.context import computing_on
 from torchtfm._base.progress import Progress
 from torchtfm._estimation.diagnostics import warn_of_sparse_times

@@ -57,9 +57,8 @@ def _widths(
     by_phase, errors = _factors(errors, held.times % panel.period, panel.period, prior_count)
     overall = _quantile(errors, _STUDENT_QUANTILE, prior_count)
     quantiles = [_quantile(errors[held.kinds == kind], overall, prior_count) for kind in KINDS]
-    widths = by_kind(gap_kinds(panel.observed), sent(quantiles, z)).mul_(
-        tuning.DRAW_MARGIN / _STUDENT_QUANTILE
-    )
+    widths = by_kind(gap_kinds(panel.observed), sent(quantiles, z))
+    widths *= tuning.DRAW_MARGIN / _STUDENT_QUANTILE
     widths *= sent(by_series, z)[:, None]
     return widths.mul_(repeated(sent(by_phase, z)[None], z.shape[1]))
 

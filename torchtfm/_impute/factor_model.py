@@ -46,11 +46,8 @@ def _slopes(series: Series, model: GapModel) -> Tensor:
     """
     longest = series.slab_length()
     (missed,) = series.total(lambda b: [b.x.isnan().sum(1, dtype=b.x.dtype)], longest=longest)
-    turn = (
-        ((missed > 0).flatten(1).cumsum(1) % tuning.CALIBRATION_FOLDS)
-        .view_as(missed)
-        .where(missed > 0, -1)
-    )
+    places = (missed > 0).flatten(1).cumsum(1).view_as(missed)
+    turn = (places % tuning.CALIBRATION_FOLDS).where(missed > 0, -1)
 
     def terms(block: Block) -> list[Tensor]:
         centred = block.centred()

@@ -45,9 +45,7 @@ class Filler:
     def fill(self, on_best: Callable[[StochasticEM], object] = lambda _: None) -> Tensor:
         """(series, T), in linear units. `on_best` gets each EM run that beats those before it."""
         z, observed, foldings = self._panel.z, self._panel.observed, foldings_of(self._panel)
-        fills = [
-            fill for folding in foldings if (fill := self._fill_by(folding, on_best)) is not None
-        ]
+        fills = [fill for one in foldings if (fill := self._fill_by(one, on_best)) is not None]
         weights = sent(self._weights(self._errors).T, z)
         blend, kinds = torch.zeros_like(z), gap_kinds(observed)
         every_fill = itertools.chain(self._baselines.given(observed), fills)
@@ -96,9 +94,8 @@ class Filler:
             errors.append(self.held.error(self._round(em)))
             losses = self.held.losses(errors[-1])
             is_gaining = losses < (1 - tuning.LEAST_GAIN) * last
-            outlook = np.maximum(
-                losses - tuning.EXTRAPOLATED_ROUNDS * (last - losses), tuning.BEST_CASE * losses
-            )
+            extrapolated = losses - tuning.EXTRAPOLATED_ROUNDS * (last - losses)
+            outlook = np.maximum(extrapolated, tuning.BEST_CASE * losses)
             is_promising = outlook < 1.1 * self._least_losses
             if not (is_gaining & is_promising).any():
                 break

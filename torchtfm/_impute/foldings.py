@@ -71,11 +71,8 @@ def foldings_of(panel: MaskedPanel) -> list[Folding]:
     if 2 < length <= min(tuning.MOST_LEARNT_TIMES, n_series / tuning.SERIES_PER_LEARNT_TIME):
         foldings.append(Folding((n_series,), length, has_cycle_mode=True, has_series_basis=False))
     # Once modes are merged, nothing ties a series that was never seen to the others.
-    can_merge = (
-        panel.observed.any(1).all()
-        and len(modes) > 1
-        and n_series <= min(tuning.MOST_MERGED, length / 2)
-    )
+    is_small = n_series <= min(tuning.MOST_MERGED, length / 2)
+    can_merge = panel.observed.any(1).all() and len(modes) > 1 and is_small
     if can_merge:
         foldings.append(Folding((n_series,)))
     if not (can_merge and length >= 30 * n_series):
@@ -87,6 +84,5 @@ def _observes_every_phase(panel: MaskedPanel) -> bool:
     """Folding cannot fill a phase that is always missing, and no held-out cell would show that."""
     whole = panel.z.shape[1] // panel.period * panel.period
     is_lost = ~panel.observed.any(0)[:whole].view(-1, panel.period).any(0)
-    return bool(
-        is_lost.sum() / panel.period < 0.05 * (~panel.observed).count_nonzero() / panel.z.numel()
-    )
+    n_gaps = (~panel.observed).count_nonzero()
+    return bool(is_lost.sum() / panel.period < 0.05 * n_gaps / panel.z.numel())

@@ -29,14 +29,11 @@ class Holdout:
         self.truth = self.values(panel.box_cox.linear(panel.z))
         self.series, self.times = np.divmod(self.cells.numpy(force=True), length)
         self.kinds = gap_kinds(self.kept).flatten()[self.cells].numpy(force=True)
-        stretches = (
-            self.series * tuning.BLOCKS_PER_SERIES + self.times * tuning.BLOCKS_PER_SERIES // length
-        )
+        stretches = (self.series * length + self.times) * tuning.BLOCKS_PER_SERIES // length
         # In a blackout all series miss the same news.
         self.blocks = np.where(self.kinds == BLACKOUT, self.times, stretches)
-        self._common = [
-            k for k in KINDS if np.sum(self.kinds == k) > tuning.RARE_KIND * len(self.kinds)
-        ]
+        few = tuning.RARE_KIND * len(self.kinds)
+        self._common = [kind for kind in KINDS if np.sum(self.kinds == kind) > few]
 
     def values(self, rows: Tensor) -> Floats:
         return rows.take(self.cells).numpy(force=True).astype(np.float64)
@@ -61,10 +58,8 @@ def _choose(observed: Tensor, period: int, rng: np.random.Generator) -> Tensor:
     """Copies of the gaps, moved in time by whole seasons, and thinned."""
     (n_series, length), counts = observed.shape, count_by_series(observed)
     gaps = ~observed & (counts > 0)
-    wanted = int(counts.sum()) * min(
-        max(tuning.HELD_OUT_SHARES[0], tuning.ENOUGH_HELD_OUT / observed.numel()),
-        tuning.HELD_OUT_SHARES[1],
-    )
+    least, most = tuning.HELD_OUT_SHARES
+    wanted = int(counts.sum()) * min(max(least, tuning.ENOUGH_HELD_OUT / observed.numel()), most)
     held, n_held = torch.zeros_like(observed), 0
     for attempt in range(_TRIES):
         # Gaps that are few, or that come with the season, must go further afield, and multiply.

@@ -36,14 +36,10 @@ class SpectralGP:
     """
 
     def __init__(self, data: Tensor, regularization: Regularization) -> None:
-        self._regularization, self._basis = (
-            regularization,
-            BandedBasis(data, regularization.fixed_modes),
-        )
+        self._prior, self._basis = regularization, BandedBasis(data, regularization.fixed_modes)
         self._smoothers = [SpectrumSmoother(self._basis.length, tuning.FREQUENCY_BANDWIDTH, data)]
-        self._smoothers += [
-            SpectrumSmoother(size, tuning.MODE_BANDWIDTH, data) for size in self._basis.modes
-        ]
+        for size in self._basis.modes:
+            self._smoothers.append(SpectrumSmoother(size, tuning.MODE_BANDWIDTH, data))
         self._work = [torch.empty_like(data) for _ in range(3)]
         self.scratch = self._work[2]  # Free between calls.
         power = self._basis.into(data, self._work[0]).square_()
@@ -53,13 +49,9 @@ class SpectralGP:
 
     def fit(self, data: Tensor, gaps: Tensor, most: int) -> None:
         """Fit the variances, and up to `most` directions of each mode, to completed data."""
-        coordinates, variances = (
-            self._basis.into(data, self._work[0]),
-            self._precision.reciprocal_(),
-        )
-        power = self._basis.fit(coordinates, variances, self._regularization.evenness, most).add_(
-            1e-12
-        )
+        coordinates = self._basis.into(data, self._work[0])
+        variances = self._precision.reciprocal_()
+        power = self._basis.fit(coordinates, variances, self._prior.evenness, most).add_(1e-12)
         if len(power) > 1:
             # The data were centred on the cells seen, which says little of the true levels.
             power[0] = power[0].maximum(tuning.LEVEL_VARIANCE_RATIO * power[1])
@@ -69,7 +61,7 @@ class SpectralGP:
             self._smooth(torch.div(power, peaks, out=variances)).mul_(peaks)
         typical = variances.flatten()[:: 1 + 2 * (variances.numel() // 100_000)].median()
         # The floor comes back in the next draws, so where gaps are many it would feed on itself.
-        variances.add_(self._regularization.floor * (1 - gaps.mean()) * typical).reciprocal_()
+        variances.add_(self._prior.floor * (1 - gaps.mean()) * typical).reciprocal_()
 
     def precondition(self, gaps: Tensor, rng: Generator) -> None:
         """Precondition the solver for these gaps, by how much precision they let through."""

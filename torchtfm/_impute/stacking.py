@@ -25,9 +25,8 @@ def stacking_weights(errors: Floats, blocks: NDArray[np.int64], prior: Floats) -
     ridge = np.square(mass / mass.sum()).sum() + 1e-6
     # A fill that the prior leaves out must earn its place by more than one standard error.
     best = errors[products.diagonal().argmin()]
-    standard_errors = np.array(
-        [np.linalg.norm(np.bincount(blocks, (row - best) * best)) for row in errors]
-    )
+    differences = (np.bincount(blocks, (row - best) * best) for row in errors)
+    standard_errors = np.array([np.linalg.norm(by_block) for by_block in differences])
     linear = ridge * prior - (prior == 0) * standard_errors / least
     return _on_simplex(products / least + ridge * np.eye(len(prior)), linear)
 

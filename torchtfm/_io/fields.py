@@ -59,11 +59,13 @@ def numbered(prefix: str) -> Codec:
     return Codec(lambda tensors: {f"{prefix}_{k}": t for k, t in enumerate(tensors)}, load)
 
 
-def record(build: Callable[..., Any], **fields: Codec) -> Codec:
-    """An object, as a dictionary. Each keyword names an attribute.
+def record(build: Callable[..., Any], tensors: str = "", /, **fields: Codec) -> Codec:
+    """An object, as a dictionary. Each keyword names an attribute, which `build` takes back.
 
-    `build` takes them back. A record can itself be a field, whose keys then join its owner's.
+    `tensors` lists further attributes, which are stored under their own names, less any leading
+    underscore. A record can itself be a field, whose keys then join its owner's.
     """
+    fields |= {name: key(name.lstrip("_")) for name in tensors.split()}
 
     def dump(value: object) -> Plain:
         parts = (field.dump(getattr(value, name)) for name, field in fields.items())

@@ -1,18 +1,7 @@
-"""Gives a public function its whole signature, and the text of the arguments that many share."""
+"""Gives a public function its whole signature, and the text of the arguments that many share.
 
-from __future__ import annotations
+A docstring need not describe these, unless they mean something else there:
 
-import inspect
-import re
-from collections.abc import Callable, Mapping
-from typing import Any
-
-from torchtfm._estimation.options import Options, RuleOptions
-from torchtfm._factor.fit import fit
-
-_OPTIONS = {"Unpack[Options]": Options, "Unpack[RuleOptions]": RuleOptions}
-_ENTRY = re.compile(r"^    (\w+): .*(?:\n        .*)*", re.MULTILINE)
-_SHARED = """
     x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
         labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
     rank: The number of factors: an integer for all modes, or one for each.
@@ -40,6 +29,19 @@ _SHARED = """
     progress: Whether to show a progress bar. By default, for long work at a terminal.
 """
 
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torchtfm._estimation.options import Options, RuleOptions
+from torchtfm._factor.fit import fit
+
+_OPTIONS = {"Unpack[Options]": Options, "Unpack[RuleOptions]": RuleOptions}
+_ENTRY = re.compile(r"^    (\w+): .*(?:\n        .*)*", re.MULTILINE)
+
 
 def describe(function: Callable[..., Any], defaults: Mapping[str, Any]) -> None:
     """Spells out `**options`, with the defaults of `fit` unless others are given."""
@@ -54,6 +56,6 @@ def describe(function: Callable[..., Any], defaults: Mapping[str, Any]) -> None:
     if text := inspect.getdoc(function):  # `python -OO` keeps none.
         start, _, end = text.partition("\nReturns:")
         start, _, own = start.partition("\nArgs:")
-        entries = {entry[1]: entry[0] for entry in _ENTRY.finditer(_SHARED + own)}
+        entries = {entry[1]: entry[0] for entry in _ENTRY.finditer(f"{__doc__}{own}")}
         arguments = "".join(f"{entries[name]}\n" for name in parameters)
         function.__doc__ = f"{start}\nArgs:\n{arguments}\nReturns:{end}"

@@ -19,10 +19,8 @@ _TOLERANCE = 1e-4
 def least_squares(centred: Tensor, loadings: Loadings) -> Tensor:
     """Factors (batch, T, r_1, ..., r_K) from the cells seen. The shortest, if those are few."""
     observed, eps = ~centred.isnan(), torch.finfo(centred.dtype).eps
-    weights, target = (
-        observed.to(centred.dtype),
-        multiply_modes(centred.where(observed, 0), loadings),
-    )
+    weights = observed.to(centred.dtype)
+    target = multiply_modes(centred.where(observed, 0), loadings)
     if math.prod(target.shape[2:]) > _MOST_DIRECT:
         return _iterated(weights, loadings, target, target.new_zeros(()), 1, eps**0.75)
     # A slight ridge keeps a singular system finite, and one refinement takes its bias back out.

@@ -30,42 +30,34 @@ from torchtfm._timeseries.basis.kronecker import KroneckerBasis
 from torchtfm._timeseries.basis.mode import ModeBasis
 from torchtfm._timeseries.box_cox import BoxCox
 
-_BOX_COX = record(
-    BoxCox, power=key("power", REAL), shift=key("shift"), level=key("level"), scale=key("scale")
-)
+INTEGERS = each(INTEGER)
+_BOX_COX = record(BoxCox, "shift level scale", power=key("power", REAL))
 _TERMS = record(
     DeterministicTerms,
+    "level slope",
     box_cox=key("warp", _BOX_COX),
     length=key("length", INTEGER),
-    level=key("level"),
-    slope=key("slope"),
     seasonal_means=key("cycles", each(TENSOR)),
     coefficients=key("effects"),
     noise_share=key("noisiness"),
     seasonal_dof=key("spent", REAL),
 )
-_MODE_BASIS = record(
-    ModeBasis, rotation=key("rotation"), householder=key("mirror", optional(TENSOR))
-)
-BASIS = record(
-    KroneckerBasis, dims=key("dims", each(INTEGER)), bases=key("bases", each(_MODE_BASIS))
-)
+_MODE_BASIS = record(ModeBasis, "rotation", householder=key("mirror", optional(TENSOR)))
+BASIS = record(KroneckerBasis, dims=key("dims", INTEGERS), bases=key("bases", each(_MODE_BASIS)))
 _SEASONAL_AR = record(
     dict,
+    "polynomial variance",
     has_trend=key("has_trend", FLAG),
     has_seasonal_means=key("has_cycles", FLAG),
     basis=key("rotation", BASIS),
-    polynomial=key("polynomial"),
-    variance=key("variance"),
 )
 _COMBINATION = record(
     dict,
+    "weights is_floored",
     terms=key("outlines", each(_TERMS)),
-    steps=key("steps", each(INTEGER)),
-    weights=key("weights"),
+    steps=key("steps", INTEGERS),
     covariance_index=key("guide", INTEGER),
     is_constant=key("is_inert"),
-    is_floored=key("is_floored"),
 )
 
 
@@ -94,29 +86,22 @@ def _load_combination(plain: Plain) -> Combination:
 
 _CALIBRATION = record(
     IntervalCalibration,
-    by_series=key("by_series"),
-    by_step=key("by_step"),
-    by_phase=key("by_phase"),
+    "by_series by_step by_phase usual_change quantiles",
     level_power=key("level_power", REAL),
-    usual_change=key("usual_change"),
-    quantiles=key("quantiles"),
 )
 _CONFIG = record(
     EnsembleConfig,
-    dims=key("dims", each(INTEGER)),
-    seasons=key("seasons", each(INTEGER)),
-    lags=key("lags", optional(each(INTEGER))),
+    dims=key("dims", INTEGERS),
+    seasons=key("seasons", INTEGERS),
+    lags=key("lags", optional(INTEGERS)),
 )
 STATE = record(
     EnsembleState,
+    "covariate_mean covariate_scale lowest highest",
     config=key("form", _CONFIG),
     start=key("start", INTEGER),
     combination=key("ensemble", Codec(_dump_combination, _load_combination)),
     calibration=key("spread", _CALIBRATION),
-    covariate_mean=key("covariate_mean"),
-    covariate_scale=key("covariate_scale"),
-    lowest=key("lowest"),
-    highest=key("highest"),
 )
 _LABELLING = record(Labelling, **{name: key(name, ANYTHING) for name in LABEL_KEYS})
 _DYNAMICS = record(Dynamics, _state=key("state", STATE), _labelling=_LABELLING)

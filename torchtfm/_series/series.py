@@ -81,10 +81,7 @@ class Series:
             self.progress.advance((end - begin) / length)
 
     def total(
-        self,
-        terms: Callable[[Block], list[Tensor]],
-        history: int = 0,
-        longest: int | None = None,
+        self, terms: Callable[[Block], list[Tensor]], history: int = 0, longest: int | None = None
     ) -> list[Tensor]:
         """The sums of `terms` over all blocks and processes, in one pass. Terms are new tensors."""
         if self.is_whole and (longest is None or longest >= self.n_times):

@@ -86,7 +86,7 @@ class Sharded(PickledBySchema):
 
     def __init__(self, local_x: ArrayLike | Chunked, group: Any = None) -> None:
         # Checked on use, where one process's error can be raised on them all.
-        self._local_x, self._group = local_x, group
+        self._local, self._group = local_x, group
 
 
 SeriesLike: TypeAlias = ArrayLike | Chunked | Sharded
@@ -214,7 +214,7 @@ def _exchange(peers: Peers, own: _Header) -> list[_Header]:
 def _open_shards(sharded: Sharded, request: object) -> Source:
     peers = ProcessGroup(sharded._group)
     try:
-        local = _open_local(sharded._local_x)
+        local = _open_local(sharded._local)
         dims = tuple(local.empty.shape[2:])
         check_int(len(dims), "the number of modes of a Sharded series", 1, _MOST_MODES)
     except (TypeError, ValueError):

@@ -53,7 +53,6 @@ def _statistics(rows: Tensor, observed: Tensor, seasons: tuple[int, ...], root: 
 def _tempered(sizes: Tensor) -> Tensor:
     """Divisors that leave larger series a larger weight, within bounds, whatever their units."""
     typical = lower_median(sizes.where(sizes > 0, torch.nan).flatten(), 0)[0].nan_to_num(1)
-    weight = (
-        (sizes / typical).sqrt().clamp(1 / tuning.MOST_SERIES_WEIGHT, tuning.MOST_SERIES_WEIGHT)
-    )
+    most = tuning.MOST_SERIES_WEIGHT
+    weight = (sizes / typical).sqrt().clamp(1 / most, most)
     return (sizes / weight).where(sizes > 0, typical)

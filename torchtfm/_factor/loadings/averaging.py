@@ -144,9 +144,8 @@ def _draw_samples(
     def subsets(mode: int, count: int) -> Tensor:
         return random_subsets(series.center, random, (count, series.dims[mode]), sizes[mode])
 
-    divisors = (
-        range(tuning.LEAST_SHARED_SUBSETS, math.isqrt(n_samples // 2) + 1) if len(sizes) > 2 else ()
-    )
+    most = math.isqrt(n_samples // 2) if len(sizes) > 2 else 0
+    divisors = range(tuning.LEAST_SHARED_SUBSETS, most + 1)
     n_shared = max((n for n in divisors if n_samples % n == 0), default=0)
     ends = [end_mode(series.dims, mode) if n_shared else mode for mode in series.modes]
     shared = {end: subsets(end, n_shared) for end in sorted(set(ends)) if n_shared}

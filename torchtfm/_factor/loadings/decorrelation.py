@@ -19,12 +19,7 @@ from torchtfm._factor.loadings.statistics import Covariance
 from torchtfm._linalg.eigen import orthonormalize, roots_and_inverses
 from torchtfm._linalg.modes import Loadings, multiply_mode
 from torchtfm._series.block import Block
-from torchtfm._series.halves import (
-    agreement,
-    half_covariances,
-    partner_modes,
-    shows_correlation,
-)
+from torchtfm._series.halves import agreement, half_covariances, partner_modes, shows_correlation
 from torchtfm._series.series import Series
 
 _LEAST_VARIANCE = 1e-4  # Relative to the mean: a direction with no noise must not take over.

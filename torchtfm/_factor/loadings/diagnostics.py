@@ -47,11 +47,7 @@ def _doubt(series: Series, estimate: Estimate, eigenvalues: Sequence[Tensor]) ->
     if closeness > tuning.TOO_CLOSE or (
         closeness > tuning.CLOSE and _is_correlated(series, estimate, rank)
     ):
-        cause = (
-            ""
-            if closeness > tuning.TOO_CLOSE
-            else "what it leaves is correlated between rows, and "
-        )
+        cause = "what it leaves is correlated between rows, and " * (closeness <= tuning.TOO_CLOSE)
         return (
             f"{cause}in mode {mode_name(mode)} eigenvalue {rank[mode] + 1} is {closeness:.0%} of "
             f"eigenvalue {rank[mode]}, so the loadings may follow noise, or the rank may be wrong"

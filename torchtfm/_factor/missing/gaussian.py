@@ -137,9 +137,8 @@ def _sums(block: Block, model: GapModel, regress: bool) -> list[Tensor]:
         fibres, spread = (part.movedim(mode + 2, 1).flatten(2) for part in (means, spreads))
         sums.append(fibres @ fibres.mT + spread.sum(2).diag_embed())
     if regress:
-        parts = [
-            _regression(observed, values, means, spreads, model, k) for k in range(len(loadings))
-        ]
+        modes = range(len(loadings))
+        parts = [_regression(observed, values, means, spreads, model, mode) for mode in modes]
         sums += [part for kind in zip(*parts, strict=True) for part in kind]
     return sums
 
@@ -158,20 +157,14 @@ def _regression(
         return cells.movedim(mode + 2, -1).reshape(*cells.shape[:2], -1, cells.shape[mode + 2])
 
     regressors = fibres(common_component(means, others))
-    posterior_variance = fibres(common_component(spreads, [a.square() for a in others])).flatten(
-        1, 2
-    )
+    variances = fibres(common_component(spreads, [a.square() for a in others])).flatten(1, 2)
     observed = fibres(observed)
     precision = 1 / fibres(model.noise[:, None])
     weights, flat = (observed * precision).flatten(1, 2).mT, regressors.flatten(1, 2)
     gram = (weights @ (flat[..., None] * flat[..., None, :]).flatten(2)).unflatten(2, (rank, rank))
     target = (fibres(values) * precision).flatten(1, 2).mT @ flat
     sums = observed.permute(0, 2, 3, 1) @ regressors.transpose(1, 2)
-    return (
-        gram + (weights @ posterior_variance).diag_embed(),
-        target[..., None],
-        sums.transpose(1, 2),
-    )
+    return gram + (weights @ variances).diag_embed(), target[..., None], sums.transpose(1, 2)
 
 
 def _ridge(gram: Tensor, target: Tensor, size: int) -> Tensor:

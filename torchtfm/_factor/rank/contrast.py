@@ -45,10 +45,8 @@ class _Contrast(NamedTuple):
         levels = []
         for ratios, loading in zip(self.ratios, self.loadings, strict=True):
             count = int((ratios[: loading.shape[-1]] > tuning.LOW_CONTRAST).sum())
-            is_apart = (
-                0 < count < len(ratios)
-                and ratios[count - 1] > tuning.LOW_CONTRAST_GAP * ratios[count]
-            )
+            gap = tuning.LOW_CONTRAST_GAP
+            is_apart = 0 < count < len(ratios) and ratios[count - 1] > gap * ratios[count]
             levels.append(tuning.LOW_CONTRAST if is_apart else tuning.CONTRAST)
         return levels
 

@@ -75,10 +75,8 @@ def calibrate(
         means = history.values[:, -count:].nan_to_num(0) - error
         size = member.terms.box_cox.derivative(means) * growth[:, step - 1, None]
         size = size * volatility[-count - step : -step]
-        ratios[:, index], log_levels[:, index] = (
-            error / size,
-            _relative_level(combination, means).log(),
-        )
+        ratios[:, index] = error / size
+        log_levels[:, index] = _relative_level(combination, means).log()
     scored = split.scored & ratios.isfinite()
     ratios = ratios.where(scored, 0)
     # Errors far ahead overlap, so each says less.
@@ -101,9 +99,8 @@ def calibrate(
 
     n_effective = len(errors) ** 0.5  # Series err together, so their effective number is smaller.
     by_row = weights.sum((1, 2))[:, None]
-    centred = (
-        log_levels - ((log_levels * weights).sum((1, 2))[:, None] / (by_row + 1e-20))[..., None]
-    )
+    mean_levels = (log_levels * weights).sum((1, 2))[:, None] / (by_row + 1e-20)
+    centred = log_levels - mean_levels[..., None]
     power = member.terms.box_cox.power
     for _ in range(3):
         information = (centred.square() * weights).sum() + tuning.PRIOR_ERRORS
@@ -127,10 +124,8 @@ def calibrate(
 
 def _shrunk_upwards(factors: Tensor, counts: Tensor) -> Tensor:
     """Shrinks factors below 1 towards 1, since the weights were chosen on these same errors."""
-    blend = (
-        (counts * factors.square() + tuning.PRIOR_ERRORS_TO_NARROW)
-        / (counts + tuning.PRIOR_ERRORS_TO_NARROW)
-    ).sqrt()
+    prior = tuning.PRIOR_ERRORS_TO_NARROW
+    blend = ((counts * factors.square() + prior) / (counts + prior)).sqrt()
     return factors.maximum(blend)
 
 
@@ -178,10 +173,8 @@ def _quantiles(errors: Tensor, n_times: int) -> Tensor:
     curve = scores * (1 + 0.04 * (scores.square() - 1.645**2))
     if len(errors) < 3:
         return curve
-    errors, levels = (
-        _thinned(errors).clamp(-tuning.LARGEST_ERROR, tuning.LARGEST_ERROR),
-        torch.special.ndtr(scores),
-    )
+    errors = _thinned(errors).clamp(-tuning.LARGEST_ERROR, tuning.LARGEST_ERROR)
+    levels = torch.special.ndtr(scores)
     own, middle = errors.quantile(levels), _SCORES // 2
     # A short validation's bias is mostly chance. That of the bulk is taken out, not of the tails.
     bias = errors.mean().clamp(own[middle - 3].clamp_max(0), own[middle + 3].clamp_min(0))

@@ -80,20 +80,17 @@ def fit_terms(history: History, box_cox: BoxCox, seasons: tuple[int, ...]) -> De
     whole = z
     if not observed.all():
         seasonal = seasonal_component(z, observed, seasons)
-        whole = seasonal + _interpolated(
-            z - seasonal, observed, _noise_share(z - seasonal, observed)
-        )
-    seasonal_means, dof = shrunk_seasonal_means(whole, history.dims, seasons)
-    for means in seasonal_means:
-        z -= repeated(means, length)
+        rest = z - seasonal
+        whole = seasonal + _interpolated(rest, observed, _noise_share(rest, observed))
+    means, dof = shrunk_seasonal_means(whole, history.dims, seasons)
+    for season in means:
+        z -= repeated(season, length)
     level = (z * observed).sum(1, True) / observed.sum(1, True).clamp_min(1)
     # Series share a rate of growth sooner than a rise in their own units.
     unit = box_cox.scale.float() if box_cox.power == 0 else torch.ones_like(level)
     slope = _slope((z - level) * unit, observed) / unit
     noise_share = _noise_share(z, observed)
-    return DeterministicTerms(
-        box_cox, length, level, slope, seasonal_means, coefficients, noise_share, dof
-    )
+    return DeterministicTerms(box_cox, length, level, slope, means, coefficients, noise_share, dof)
 
 
 def _noise_share(rows: Tensor, observed: Tensor) -> Tensor:
@@ -110,9 +107,8 @@ def _noise_share(rows: Tensor, observed: Tensor) -> Tensor:
 def _interpolated(rows: Tensor, observed: Tensor, noise_share: Tensor) -> Tensor:
     """Linear interpolation, from end points that are smoothed as far as they are noise."""
     rows, width = rows.where(observed, 0), min(tuning.DENOISING_WIDTH, rows.shape[1])
-    local = moving_average(rows, width) / moving_average(observed.float(), width).clamp_min(
-        1 / width
-    )
+    shares = moving_average(observed.float(), width).clamp_min(1 / width)
+    local = moving_average(rows, width) / shares
     return rows.where(observed, interpolated(rows.lerp(local, noise_share), observed))
 
 

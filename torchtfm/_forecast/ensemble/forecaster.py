@@ -47,9 +47,8 @@ class AutoEnsemble(Forecaster):
         return self._fitted(x, request.covariates, request.progress).predict_from(x, request)
 
     def _fitted(self, x: SeriesLike, covariates: Any, progress: bool | None) -> Forecaster:
-        return as_forecaster(
-            fit_dynamics(x, self.seasons, self.lags, covariates, progress=progress)
-        )
+        model = fit_dynamics(x, self.seasons, self.lags, covariates, progress=progress)
+        return FittedEnsemble(model._state)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -72,15 +72,13 @@ class FactorVAR(Forecaster):
         lags = check_lags(self.lags, raw.n_times - 2, reason)
         with computing_on(raw.like.device):
             data, loadings = normalized_by(raw, model, allow_missing, offset)
-            series = data.series
+            series, longest = data.series, raw.slab_length()
             if data.has_gaps:
                 found = FactorsWithGaps.of(series, loadings)
                 fitted, is_sure = fit_var(found.values, found.is_sure, lags, ridge), found.is_sure
                 factors = found.filtered(fitted.var.step, fitted.shocks, lags[-1])
             else:
-                local = series.collect(
-                    lambda b: multiply_modes(b.centred(), loadings), raw.slab_length()
-                )
+                local = series.collect(lambda b: multiply_modes(b.centred(), loadings), longest)
                 factors = series.joined(local).flatten(2)
                 is_sure = torch.ones_like(factors[..., 0], dtype=torch.bool)
                 fitted = fit_var(factors, is_sure, lags, ridge)
@@ -91,12 +89,10 @@ class FactorVAR(Forecaster):
             ahead = ahead + means_at(seasonal, offset + raw.n_times, horizon)
         # A row's loading is shared, so it would move a series that never moves.
         cells = survey(raw, allow_missing)
-        is_constant = (
-            is_flat(cells) if cells.counts is None else is_flat(cells) & (cells.counts > 2)
-        )
-        ahead = ahead.where(~is_constant[:, None], cells.mean[:, None])
+        varies = ~is_flat(cells) if cells.counts is None else ~is_flat(cells) | (cells.counts < 3)
+        ahead = ahead.where(varies[:, None], cells.mean[:, None])
         means = ahead.reshape(*raw.source.batch_shape, *ahead.shape[1:])
-        return FactorForecast(means, data, loadings, factors, is_sure, fitted, is_constant)
+        return FactorForecast(means, data, loadings, factors, is_sure, fitted, varies)
 
 
 as_forecaster.register(FactorModel, FactorVAR)

@@ -43,9 +43,8 @@ class FactorsWithGaps(NamedTuple):
             means, posterior_variance = model.posterior(centred)
             is_whole = ~centred.isnan().flatten(2).any(2, True)
             plain = multiply_modes(centred.nan_to_num(0), loadings).flatten(2)
-            gained = (posterior_variance - least) / (model.variances[:, None] - least).clamp_min(
-                1e-30
-            )
+            room = (model.variances[:, None] - least).clamp_min(1e-30)
+            gained = (posterior_variance - least) / room
             is_sure = gained.flatten(2).mean(2, True) < tuning.UNCERTAIN_SHARE
             return torch.cat([plain.where(is_whole, means.flatten(2) @ turn), is_sure], 2)
 

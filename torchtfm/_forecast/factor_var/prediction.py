@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.context import computing_on
-from torchtfm._base.devices import sent
+from torchtfm._base.devices import map_tensors, sent
 from torchtfm._forecast import tuning
 from torchtfm._forecast.factor_var.var import VAR, VARFit
 from torchtfm._forecast.prediction import GaussianPrediction
@@ -23,13 +23,13 @@ from torchtfm._timeseries.ragged_edge import publication_lags
 
 
 class FactorForecast(NamedTuple):
-    means: Tensor  # In the user's shape. All else has one leading axis of members.
+    means: Tensor  # In the user's shape. All else has one leading batch axis.
     data: Normalized
     loadings: Loadings
     factors: Tensor  # (batch, T, count)
     is_sure: Tensor  # (batch, T): whether the cells observed pin the factors down.
     fit: VARFit
-    is_constant: Tensor
+    varies: Tensor  # (batch, d_1, ..., d_K)
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -47,68 +47,57 @@ class FactorPrediction(GaussianPrediction):
     _loadings: Loadings
     _root: Tensor  # (batch, count, count), of the covariance of the VAR's shocks.
     _late: Tensor  # (batch, 1): the steps by which the last sure factors precede the origin.
-    _noise: Tensor  # (2, batch, d_1, ..., d_K): idiosyncratic deviation and autocorrelation.
-    _unit: Tensor  # (batch, horizon, d_1, ..., d_K)
+    _noise: Tensor  # (2, batch, d): idiosyncratic deviation and autocorrelation.
+    _unit: Tensor  # (batch, horizon, d)
 
     @classmethod
     @torch.no_grad()
     def of(cls, found: FactorForecast) -> FactorPrediction:
-        loadings, fit = [a.detach() for a in found.loadings], found.fit
-        var = VAR(fit.var.lags, fit.var.slopes.detach(), fit.var.constant.detach())
-        order, horizon = len(loadings), found.means.shape[-len(loadings) - 1]
+        data, (var, shocks, _, dof_share) = found.data, found.fit
+        var, loadings = map_tensors(Tensor.detach, (var, found.loadings))
+        horizon = found.means.shape[-len(loadings) - 1]
         # Factors that gaps leave uncertain at the end were themselves forecast.
         late = publication_lags(found.factors[..., 0].where(found.is_sure, torch.nan))
         with computing_on(late.device):
-            root = square_root(fit.shocks.mT @ fit.shocks / fit.shocks.shape[1])
+            root = square_root(shocks.mT @ shocks / shocks.shape[1])
             responses = var.recursion([root, *[root * 0] * (int(late.max()) + horizon - 1)])
-            steps = torch.stack([_cells(r, loadings).square().sum(1) for r in responses], -1)
-            one_step, idiosyncratic, covariance = _moments(found, steps[..., 0])
-        share = fit.dof_share.clamp_max(tuning.MOST_DOF_SHARE)
-        inflation, cells = (1 + share) / (1 - share), (-1, *[1] * (order + 1))
-        ahead = (late + torch.arange(horizon, device=late.device)).view(len(late), *cells[1:-1], -1)
-        rest = (one_step - steps[..., 0])[:, None]
-        mse = running_sums_(steps).gather(-1, ahead.expand(*steps.shape[:-1], -1)).movedim(-1, 1)
-        common = inflation.view(cells) * mse
-        sizes = (common + rest).clamp_min(0).sqrt() * ~found.is_constant[:, None]
-        deviations = found.data._replace(mean=found.data.mean * 0).restored(sizes)
-        unit = deviations / (common + idiosyncratic[:, None]).sqrt()
+            mse = torch.stack([_cells(r, loadings).square().sum(1) for r in responses], -1)
+            one_step, idiosyncratic, covariance = _moments(found, mse[..., 0])
+        rest, share = one_step - mse[..., 0], dof_share.clamp_max(tuning.MOST_DOF_SHARE)
+        inflation = ((1 + share) / (1 - share))[:, None, None]
+        steps = late[:, None] + torch.arange(horizon, device=late.device)
+        common = inflation * running_sums_(mse).gather(2, steps.expand(*rest.shape, -1)).mT
+        sizes = (common + rest[:, None]).clamp_min(0).sqrt().unflatten(2, data.series.dims)
+        deviations = data._replace(mean=data.mean * 0).restored(sizes * found.varies[:, None])
+        unit = (deviations.flatten(2) / (common + idiosyncratic[:, None]).sqrt()).nan_to_num(0, 0)
         correlation = (covariance / idiosyncratic).nan_to_num(0).clamp(-1, 1)
-        return cls(
-            found.means,
-            deviations.view(found.means.shape),
-            var,
-            tuple(loadings),
-            root * inflation.sqrt()[:, None, None],
-            late,
-            torch.stack([idiosyncratic.sqrt(), correlation]),
-            unit.nan_to_num(0, 0, 0),
-        )
+        noise, root = torch.stack([idiosyncratic.sqrt(), correlation]), root * inflation.sqrt()
+        moments = found.means, deviations.view_as(found.means)
+        return cls(*moments, var, loadings, root, late, noise, unit)
 
     def _errors(self, n: int, rng: np.random.Generator) -> Tensor:
-        (members, horizon, *dims), longest = self._unit.shape, int(self._late.max())
+        (batch_size, horizon, cells), longest = self._unit.shape, int(self._late.max())
 
-        def normal(*shape: int) -> Tensor:
-            return sent(rng.standard_normal((members, n, *shape)), self._unit)
+        def normal(count: int) -> Tensor:
+            return sent(rng.standard_normal((batch_size, n, count)), self._unit)
 
-        shocks = [
-            normal(len(self._root[0])) @ self._root * (self._late >= -step)[..., None]
-            for step in range(-longest, horizon)
-        ]
-        deviation, correlation = self._noise[:, :, None]
-        noise, errors = normal(*dims), []
+        has_shocks = ((self._late >= -step)[..., None] for step in range(-longest, horizon))
+        shocks = [normal(self._root.shape[1]) @ self._root * mask for mask in has_shocks]
+        (deviation, correlation), noise, errors = self._noise[:, :, None], normal(cells), []
         for factors in list(self._var.recursion(shocks))[longest:]:
             errors.append(_cells(factors, self._loadings) + deviation * noise)
-            noise = correlation * noise + (1 - correlation.square()).sqrt() * normal(*dims)
-        paths = torch.stack(errors, 2).movedim(1, 0) * self._unit
-        return paths.reshape(n, *self._means.shape)
+            noise = correlation * noise + (1 - correlation.square()).sqrt() * normal(cells)
+        return (torch.stack(errors, 2).movedim(1, 0) * self._unit).reshape(n, *self._means.shape)
 
     def __repr__(self) -> str:
-        horizon, *dims = self._unit.shape[1:]
+        horizon, *dims = self._means.shape[-len(self._loadings) - 1 :]
         return f"Prediction(horizon={horizon}, dims={tuple(dims)})"
 
 
 def _cells(factors: Tensor, loadings: Loadings) -> Tensor:
-    return common_component(factors.unflatten(2, [a.shape[-1] for a in loadings]), loadings)
+    """Both sides are flat: from (batch, n, count) to (batch, n, d)."""
+    rank = [loading.shape[-1] for loading in loadings]
+    return common_component(factors.unflatten(2, rank), loadings).flatten(2)
 
 
 def _moments(found: FactorForecast, common: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -125,7 +114,7 @@ def _moments(found: FactorForecast, common: Tensor) -> tuple[Tensor, Tensor, Ten
     def terms(block: Block) -> list[Tensor]:
         first = series.source.offset + block.start - block.overlap
         times = torch.arange(block.x.shape[1], device=factors.device) + first
-        rows, times = block.centred(), times.clamp(0, series.n_times - 1)
+        rows, times = block.centred().flatten(2), times.clamp(0, series.n_times - 1)
         errors, rest = (rows - _cells(f[:, times], found.loadings) for f in (forecasts, factors))
         pairs = block.lagged(errors, 0), block.lagged(rest, 0), block.lagged(rest, 1)
         products = [earlier * later for earlier, later in pairs]
@@ -134,6 +123,5 @@ def _moments(found: FactorForecast, common: Tensor) -> tuple[Tensor, Tensor, Ten
 
     sums, counts = series.total(terms, 1, series.slab_length())
     one_step, variance, covariance = (sums / counts).where(counts >= tuning.LEAST_VALUES, torch.nan)
-    usual = variance.nanmean(tuple(range(1, variance.ndim)), True).nan_to_num(0)
-    variance = variance.where(~variance.isnan(), usual)
+    variance = variance.where(~variance.isnan(), variance.nanmean(1, True).nan_to_num(0))
     return one_step.where(~one_step.isnan(), common + variance), variance, covariance

@@ -78,9 +78,7 @@ class BandedBasis:
         """
         for band, bases in zip(self._bands, self._bases, strict=True):
             part, gains = coordinates[band], coordinates.new_ones(())
-            first, second = (
-                buffer[: part.numel()] for buffer in (self._waves.view(-1), self._spare)
-            )
+            first, second = self._waves.view(-1)[: part.numel()], self._spare[: part.numel()]
             for mode, size in list(enumerate(self.modes))[self._fixed_modes :]:
                 moved = part.movedim(mode + 1, -1)
                 fibres = bases[mode].out_of(
@@ -96,9 +94,8 @@ class BandedBasis:
 
 
 def _bands(length: int, modes: list[int]) -> list[slice]:
-    narrowest = max(
-        tuning.NARROWEST_BAND, tuning.FIBRES_PER_BAND_ROW * max(modes) ** 2 / math.prod(modes)
-    )
+    enough = tuning.FIBRES_PER_BAND_ROW * max(modes) ** 2 / math.prod(modes)
+    narrowest = max(tuning.NARROWEST_BAND, enough)
     edges = [length]
     while edges[0] / tuning.BAND_RATIO >= narrowest:
         edges.insert(0, edges[0] // tuning.BAND_RATIO)

@@ -48,9 +48,8 @@ def find_seasons(rows: Tensor, observed: Tensor, search: Search) -> tuple[int, .
         periods = np.arange(len(scores))
         for known in found:
             is_multiple = (periods % known == 0) & (periods > known)
-            is_far = (periods > tuning.UNRELATED_MULTIPLE * known) | (
-                periods * tuning.UNRELATED_MULTIPLE < known
-            )
+            far = tuning.UNRELATED_MULTIPLE
+            is_far = (periods > far * known) | (periods * far < known)
             scores *= np.where(is_multiple, 1, 0.5 * is_far)
         period = int(scores.argmax())
         if scores[period] <= 0:
@@ -77,15 +76,12 @@ def _prewhitened(rows: Tensor, observed: Tensor) -> Tensor:
     power = waves.square().mean(0)
     power[0] = power[1]
     # A geometric mean is hardly lifted by the peaks that we seek.
-    smoother, logs = (
-        SpectrumSmoother(len(power), 0.5, rows),
-        (power + 1e-7 * power.mean() + 1e-30).log(),
-    )
+    smoother = SpectrumSmoother(len(power), 0.5, rows)
+    logs = (power + 1e-7 * power.mean() + 1e-30).log()
     envelope = smoother(logs, power)
     white = cosines.out_of(waves.mul_(envelope.mul(-0.5).exp()), whole).mul_(observed)
-    sizes = torch.linalg.vector_norm(white, dim=1, keepdim=True).square() / count_by_series(
-        observed
-    ).clamp_min(1)
+    counts = count_by_series(observed).clamp_min(1)
+    sizes = torch.linalg.vector_norm(white, dim=1, keepdim=True).square() / counts
     return white.div_(sizes.sqrt().clamp_min(1e-20)).clamp_(-4, 4)
 
 
@@ -104,9 +100,8 @@ def _scores(white: Tensor, likely: list[int], removed: int) -> NDArray[np.float6
     deviates = (np.cbrt(ratios) - 1 + variance) / np.sqrt(variance)
     # A period that was named in advance is not one of many tries.
     least = [NormalDist().inv_cdf(1 - tuning.FALSE_ALARM_RATE / tries) for tries in (1, longest)]
-    is_real = (deviates > np.where(np.isin(periods, likely), *least)) & (
-        ratios > tuning.LEAST_F_RATIO
-    )
+    is_significant = deviates > np.where(np.isin(periods, likely), *least)
+    is_real = is_significant & (ratios > tuning.LEAST_F_RATIO)
     scores[periods] = is_real * (ratios - 1) * np.sqrt(periods - 1)
     return scores
 

@@ -77,9 +77,8 @@ def _weights(rows: Tensor, day: int, week: int) -> Tensor:
     """(T,) weights, which fall with age and for outlying days such as holidays."""
     length = rows.shape[1]
     times = torch.arange(length, device=rows.device)
-    recency = 0.5 ** (
-        (length - times).float() / (tuning.SEASONAL_HALF_LIFE * week * (length / week) ** 0.5)
-    )
+    half_life = tuning.SEASONAL_HALF_LIFE * week * (length / week) ** 0.5
+    recency = 0.5 ** ((length - times).float() / half_life)
     present = folded(torch.ones_like(rows[:1]), day)[0]
     usual = folded(rows, day).sum(1) / present.sum(0).clamp_min(1)
     deviation = (rows - repeated(usual, length)).square().sum(0, True)
