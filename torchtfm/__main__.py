@@ -1,7 +1,5 @@
 """`python -m torchtfm` prints what runs the hot loop here, and `bench` checks and times it."""
 
-from __future__ import annotations
-
 import argparse
 import sys
 from collections.abc import Sequence

@@ -4,8 +4,6 @@ A pickle names each class and function by its module. Public names now pickle as
 this table never grows when code moves.
 """
 
-from __future__ import annotations
-
 import collections
 import functools
 import sys

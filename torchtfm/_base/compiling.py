@@ -1,7 +1,5 @@
 """Keeps work that branches on its data out of compiled graphs."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar, cast

@@ -1,7 +1,5 @@
 """The conditions under which all our arithmetic runs. Each holds for the calling thread alone."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager

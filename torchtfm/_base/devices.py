@@ -1,7 +1,5 @@
 """Moves values between the host and a device, and through the CPU for what a device lacks."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable
 from typing import Any

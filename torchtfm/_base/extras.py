@@ -1,7 +1,5 @@
 """Optional packages, which are imported only when they are used."""
 
-from __future__ import annotations
-
 import importlib
 import sys
 from typing import Any

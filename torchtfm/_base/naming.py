@@ -1,7 +1,5 @@
 """How a message names a part of `x`: by its position, or by its labels while a call has some."""
 
-from __future__ import annotations
-
 import contextlib
 import contextvars
 from collections.abc import Iterator, Sequence

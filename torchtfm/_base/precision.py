@@ -3,8 +3,6 @@
 The settings are global, so changing one even for a moment would reach the caller's other threads.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor

@@ -1,7 +1,5 @@
 """Makes public names pickle by their public module, so that the code behind them can move."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Mapping
 from typing import Any

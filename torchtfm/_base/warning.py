@@ -1,7 +1,5 @@
 """The classes of warning, by which users can filter them."""
 
-from __future__ import annotations
-
 import os
 import sys
 import warnings

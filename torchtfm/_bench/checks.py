@@ -1,7 +1,5 @@
 """Compares a device's kernels with their twins, which run on the CPU in float64."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """The hardware and the versions that a report's figures belong to."""
 
-from __future__ import annotations
-
 import platform
 import subprocess
 from pathlib import Path

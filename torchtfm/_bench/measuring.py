@@ -1,7 +1,5 @@
 """Made-up series, and how long a call on them takes."""
 
-from __future__ import annotations
-
 import statistics
 import time
 from collections.abc import Callable, Sequence

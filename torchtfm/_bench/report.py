@@ -1,7 +1,5 @@
 """Prints the report, a part at a time, so that a crash still leaves what came before it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import torch

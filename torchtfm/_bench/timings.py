@@ -1,7 +1,5 @@
 """Times the three main calls on each device, with the kernels and in plain PyTorch."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Times that are whole numbers: mere counts, or dates without separators, such as 202401."""
 
-from __future__ import annotations
-
 import datetime
 import functools
 import itertools

@@ -1,7 +1,5 @@
 """Finds the timeline that rising times lie on, even where some are absent."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

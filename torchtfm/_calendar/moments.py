@@ -1,7 +1,5 @@
 """Times of any type as arrays of numbers or dates, with the way back to that type."""
 
-from __future__ import annotations
-
 import datetime
 import functools
 import numbers

@@ -1,7 +1,5 @@
 """The day on which monthly, quarterly and yearly times fall."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

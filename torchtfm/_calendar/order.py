@@ -1,7 +1,5 @@
 """Puts the times of a long frame in order."""
 
-from __future__ import annotations
-
 import datetime
 import itertools
 from collections.abc import Sequence

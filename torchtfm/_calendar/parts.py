@@ -1,7 +1,5 @@
 """Joins times that come in several columns, such as a year and a month."""
 
-from __future__ import annotations
-
 import datetime
 from collections.abc import Sequence
 from typing import Any

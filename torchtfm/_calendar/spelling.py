@@ -1,7 +1,5 @@
 """Writes further times as the user wrote the earlier ones."""
 
-from __future__ import annotations
-
 import calendar
 import datetime
 import functools

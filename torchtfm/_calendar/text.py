@@ -4,8 +4,6 @@ Month names and times of day are left to dateutil, which is pandas' own parser. 
 reads every library's frames alike.
 """
 
-from __future__ import annotations
-
 import datetime
 import functools
 import re

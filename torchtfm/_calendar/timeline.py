@@ -1,7 +1,5 @@
 """The grid that times lie on. Its points are numbered, and a point's number is its tick."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Names what the gaps leave unidentified."""
 
-from __future__ import annotations
-
 import math
 
 from torch import Tensor

@@ -1,7 +1,5 @@
 """The way in for work that needs whole series in memory, and takes NaN as a gap."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """Runs any iteration until each member of a batch has settled, or has come round again."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias

@@ -1,7 +1,5 @@
 """Nesterov's momentum for a slow alternation, restarted whenever it overshoots."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import torch

@@ -1,7 +1,5 @@
 """The keywords that estimators and rank rules share, and their checks."""
 
-from __future__ import annotations
-
 from typing import TypedDict
 
 from torchtfm._base.checks import as_tensor, check_finite, check_flag

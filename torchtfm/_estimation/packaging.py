@@ -1,7 +1,5 @@
 """From an estimate to a model in the data's own shape and units."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

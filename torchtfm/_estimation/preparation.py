@@ -1,7 +1,5 @@
 """From a user's series to one that is checked, centred and in a safe range."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """The result of `backtest`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Warns where standardising turns an ordinary value into a huge one."""
 
-from __future__ import annotations
-
 from torch import Tensor
 
 from torchtfm._base.checks import listing

@@ -1,7 +1,5 @@
 """Opens a series for a fitted model: checks its shape, and centres it as the fit did."""
 
-from __future__ import annotations
-
 from torch import Tensor
 
 from torchtfm._base.checks import as_tensor, check_not_empty, check_offset

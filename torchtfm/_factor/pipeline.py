@@ -1,7 +1,5 @@
 """The path that every estimator and rank rule takes: check, prepare, estimate, package."""
 
-from __future__ import annotations
-
 from typing import cast
 
 import torch

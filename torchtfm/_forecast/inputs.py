@@ -1,7 +1,5 @@
 """Checks of the arguments that several forecasters take."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
 

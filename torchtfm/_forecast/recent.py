@@ -1,7 +1,5 @@
 """The end of a series that is on disk or in several processes, for work that needs it in memory."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

@@ -1,7 +1,5 @@
 """The baseline fills, which stacking can always fall back on."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 
 import numpy as np

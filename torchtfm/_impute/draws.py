@@ -1,7 +1,5 @@
 """Draws around a fill, as wide as its errors on held-out cells were."""
 
-from __future__ import annotations
-
 import itertools
 from collections import deque
 from collections.abc import Iterator

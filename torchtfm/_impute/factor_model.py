@@ -1,7 +1,5 @@
 """Fills gaps from a factor model."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """Ways to fold a panel into a tensor. Each brings out other structure."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Sorts gaps by what is left to go on, since the best way to fill them differs."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

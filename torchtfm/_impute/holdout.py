@@ -1,7 +1,5 @@
 """Observed cells that are held out, in the same shapes as the real gaps, to judge fills by."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

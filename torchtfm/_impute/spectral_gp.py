@@ -1,7 +1,5 @@
 """A Gaussian process over a whole panel, whose covariance is diagonal in a learnt basis."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

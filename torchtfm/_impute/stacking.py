@@ -1,7 +1,5 @@
 """Stacking (Breiman, 1996): weights for several fills, from their errors on held-out cells."""
 
-from __future__ import annotations
-
 import itertools
 from typing import TypeAlias
 

@@ -1,7 +1,5 @@
 """Stochastic EM (Celeux and Diebolt, 1985) for the Gaussian process of one folding."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """When conjugate gradients stop, decided without holding a GPU up at every step."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 

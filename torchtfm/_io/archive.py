@@ -1,7 +1,5 @@
 """The container of a model file: a zip of a JSON header and a NumPy file for each tensor."""
 
-from __future__ import annotations
-
 import json
 import os
 import secrets

@@ -4,8 +4,6 @@ Each turns a value into plain data and back: dictionaries, lists, numbers, text 
 A schema spells out every stored key, so a rename in the code is no change of format.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 

@@ -1,7 +1,5 @@
 """A model's labels as JSON, and back. A tuple is a list, and any other type names itself."""
 
-from __future__ import annotations
-
 import datetime
 import decimal
 import uuid

@@ -1,7 +1,5 @@
 """Pickles that hold a schema's plain data, and name nothing but a public class."""
 
-from __future__ import annotations
-
 import copyreg
 from collections.abc import Callable
 from typing import Any

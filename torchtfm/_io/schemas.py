@@ -1,7 +1,5 @@
 """The register of stored kinds, and the migrations that bring older data up to date."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Labels off and on an `xarray.DataArray`."""
 
-from __future__ import annotations
-
 from typing import Any, Self
 
 from torch import Tensor

@@ -1,7 +1,5 @@
 """Finds the rows of labelled covariates by their times, and the columns by their names."""
 
-from __future__ import annotations
-
 import itertools
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Labels off and on a wide pandas frame."""
 
-from __future__ import annotations
-
 import functools
 import math
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """The public functions that take labelled data, each with the sort of result that it gives."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 

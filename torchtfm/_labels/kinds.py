@@ -1,7 +1,5 @@
 """The kinds of labelled object."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torchtfm._base.extras import is_instance

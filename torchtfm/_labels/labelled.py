@@ -1,7 +1,5 @@
 """A labelled series taken apart, whatever kind of object it came in."""
 
-from __future__ import annotations
-
 import abc
 import dataclasses
 import functools

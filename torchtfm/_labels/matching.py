@@ -1,7 +1,5 @@
 """Matches data and models by their labels."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 from collections.abc import Sequence

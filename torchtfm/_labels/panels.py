@@ -1,7 +1,5 @@
 """Labels off and on a `Panel`."""
 
-from __future__ import annotations
-
 from typing import Any, Self
 
 from numpy.typing import NDArray

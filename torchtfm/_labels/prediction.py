@@ -1,7 +1,5 @@
 """A `Prediction` that answers in the kind of its data."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from typing import Any

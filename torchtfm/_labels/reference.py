@@ -29,8 +29,6 @@ A docstring need not describe these, unless they mean something else there:
     progress: Whether to show a progress bar. By default, for long work at a terminal.
 """
 
-from __future__ import annotations
-
 import inspect
 import re
 from collections.abc import Callable, Mapping

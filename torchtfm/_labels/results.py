@@ -1,7 +1,5 @@
 """Puts a call's labels on each sort of result."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any, TypeVar
 

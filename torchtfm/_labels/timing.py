@@ -1,7 +1,5 @@
 """What the times of a labelled series say: its spacing, its phase, and what comes next."""
 
-from __future__ import annotations
-
 import functools
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Makes a function on tensors take labelled data too. Bare data pass straight through."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 from collections.abc import Callable

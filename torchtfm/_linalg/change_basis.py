@@ -1,7 +1,5 @@
 """Many fibres times one small matrix, into memory that is already at hand."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

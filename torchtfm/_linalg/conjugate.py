@@ -1,7 +1,5 @@
 """Conjugate gradients for many systems at once."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import torch

@@ -1,7 +1,5 @@
 """The orthonormal cosine transform (DCT-II) along the last axis."""
 
-from __future__ import annotations
-
 import math
 
 import torch

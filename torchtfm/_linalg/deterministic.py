@@ -1,7 +1,5 @@
 """Reductions that PyTorch refuses on a GPU under `torch.use_deterministic_algorithms(True)`."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """The one home of eigenproblems, with their order and sign."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """Linear filters, one for each row. A polynomial's column j is its coefficient of lag j."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """A few leading eigenvectors of a large matrix, from products with it: block Lanczos."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """Least squares and its Bayesian form, for a Kronecker design with some rows missing."""
 
-from __future__ import annotations
-
 import math
 
 import torch

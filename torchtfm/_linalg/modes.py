@@ -1,7 +1,5 @@
 """Products along modes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import TypeAlias

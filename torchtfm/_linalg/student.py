@@ -1,7 +1,5 @@
 """Quantiles of Student's t, which neither torch nor NumPy has."""
 
-from __future__ import annotations
-
 import math
 
 _BISECTIONS = 64

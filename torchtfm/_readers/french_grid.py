@@ -1,7 +1,5 @@
 """Infers the grid of portfolios from the column names of one of French's tables."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Sequence

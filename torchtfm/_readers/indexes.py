@@ -1,7 +1,5 @@
 """Times and labels as pandas indexes, which xarray uses too."""
 
-from __future__ import annotations
-
 import datetime
 from collections.abc import Sequence
 from typing import Any

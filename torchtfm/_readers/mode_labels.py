@@ -1,7 +1,5 @@
 """The order of a mode's labels, and those that look like two spellings of one."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Iterator

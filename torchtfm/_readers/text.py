@@ -1,7 +1,5 @@
 """Opens a text file as people really save it: zipped, with a byte-order mark, in UTF-16."""
 
-from __future__ import annotations
-
 import codecs
 import io
 import os

@@ -1,7 +1,5 @@
 """Refuses models whose parts do not belong together, as in a file that was edited."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

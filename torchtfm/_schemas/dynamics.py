@@ -1,7 +1,5 @@
 """The stored keys of a `Dynamics`."""
 
-from __future__ import annotations
-
 from torchtfm._forecast.ensemble.calibration import IntervalCalibration
 from torchtfm._forecast.ensemble.combination import Combination
 from torchtfm._forecast.ensemble.deterministic import DeterministicTerms

@@ -1,7 +1,5 @@
 """The stored keys of the models that are public dataclasses."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torchtfm._factor.cp.model import CPModel

@@ -1,7 +1,5 @@
 """The stored keys of what is pickled but has no file: predictions and sources of data."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torchtfm._forecast.ar_prediction import ARPrediction

@@ -1,7 +1,5 @@
 """A long, thin series has a short stand-in with the same covariances."""
 
-from __future__ import annotations
-
 import math
 
 import torch

@@ -1,7 +1,5 @@
 """The leading eigenvalues of the correlation matrices of many samples."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Projections on one direction of each mode. A direction is (batch, d_k, 1)."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Random draws that are the same on every device, back end and process."""
 
-from __future__ import annotations
-
 import hashlib
 from typing import Any
 

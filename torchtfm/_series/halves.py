@@ -1,7 +1,5 @@
 """A mode's noise covariance, twice: from each half of another mode, off that one's loadings."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import torch

@@ -1,7 +1,5 @@
 """Centres and scales a series, so that results depend on neither its offset nor its units."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Covariances of data with gaps, each from the times at which both of its series are seen."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """The processes that hold one series. Only collectives that both gloo and NCCL have are used."""
 
-from __future__ import annotations
-
 import os
 import time
 from collections.abc import Sequence

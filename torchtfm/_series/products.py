@@ -1,7 +1,5 @@
 """Sums of the outer products of a mode's fibres, or the fibres themselves where those are fewer."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

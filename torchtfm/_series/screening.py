@@ -4,8 +4,6 @@ A score only ranks its sample, so nearly all of the work needs few digits. The s
 are scored again at full precision, so the choice is the one that all of them would have given.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Finds the samples whose covariances have the highest lambda_1 / lambda_j, holding few at once."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

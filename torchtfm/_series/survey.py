@@ -1,7 +1,5 @@
 """The first pass over a series: each cell's mean and spread, and any value that is not finite."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

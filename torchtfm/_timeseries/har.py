@@ -1,7 +1,5 @@
 """Heterogeneous autoregressions: their regressors, their pooled fit and their lag polynomial."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Fits a product of autoregressions to each coordinate of a panel."""
 
-from __future__ import annotations
-
 from torch import Tensor
 
 from torchtfm._linalg.filters import convolved

@@ -1,7 +1,5 @@
 """Keeps the temporaries of work on each series small."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, cast

@@ -1,7 +1,5 @@
 """One regression for each series, all drawn towards a shared one by empirical Bayes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import torch

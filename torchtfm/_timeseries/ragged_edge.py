@@ -1,7 +1,5 @@
 """The ragged edge: the last time points, at which only some series have been published."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import torch

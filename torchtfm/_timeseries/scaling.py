@@ -1,7 +1,5 @@
 """A level and a scale for each series, which make a panel's series comparable."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

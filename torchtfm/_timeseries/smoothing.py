@@ -1,7 +1,5 @@
 """Linear interpolation and moving averages of (series, T) rows."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

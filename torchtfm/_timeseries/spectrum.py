@@ -1,7 +1,5 @@
 """Smooths a periodogram, with a bandwidth that grows with the frequency."""
 
-from __future__ import annotations
-
 import itertools
 
 import torch

@@ -4,8 +4,6 @@ A result may be nothing but rounding, as the means of centred data are. So what 
 from the size of the arguments as well as of the result.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

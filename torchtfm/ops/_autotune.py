@@ -1,7 +1,5 @@
 """A GPU kernel must earn its place: at first use it is checked against its twin, and timed."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple

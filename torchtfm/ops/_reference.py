@@ -4,8 +4,6 @@
 point as (outer, size, inner), and `weights` is (batch, samples, outer * inner).
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import torch

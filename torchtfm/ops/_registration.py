@@ -1,7 +1,5 @@
 """Declares each kernel to PyTorch, with its shapes and its gradient."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """The result of `cp`."""
 
-from __future__ import annotations
-
 import dataclasses
 
 import torch

@@ -1,7 +1,5 @@
 """A few rows that stand for the whole series, as far as the current factors can see."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

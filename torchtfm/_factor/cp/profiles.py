@@ -1,7 +1,5 @@
 """The algebra of CP loadings. Rows of data are flat here: (..., n, d_1 ... d_K)."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterable
 

@@ -1,7 +1,5 @@
 """The variance of a loading, from each time point's influence on it."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

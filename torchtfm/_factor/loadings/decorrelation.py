@@ -1,7 +1,5 @@
 """Takes out the noise's correlation between each mode's rows, where the data show one."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Whether the default method's answer can be trusted."""
 
-from __future__ import annotations
-
 import contextlib
 import contextvars
 import itertools

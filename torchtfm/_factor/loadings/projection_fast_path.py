@@ -4,8 +4,6 @@ While each step turns the directions at most half as far as the last, they canno
 earlier state. So such a run needs none of the bookkeeping in `settle`, and ends where that would.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """The d_k x d_k matrices whose leading eigenvectors are a mode's loadings."""
 
-from __future__ import annotations
-
 import abc
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """A filter along time and a scale for each row, which even out the noise and keep the factors."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

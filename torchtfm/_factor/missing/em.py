@@ -1,7 +1,5 @@
 """Fitting through gaps: settle a Gaussian model on the cells seen, then fill and fit in turn."""
 
-from __future__ import annotations
-
 import dataclasses
 
 from torch import Tensor

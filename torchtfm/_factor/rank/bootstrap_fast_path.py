@@ -1,7 +1,5 @@
 """Takes each mode's resamples to the vote, by the quickest way that the series allows."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from torch import Tensor

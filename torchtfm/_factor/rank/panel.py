@@ -1,7 +1,5 @@
 """The rank of a plain panel, K = 1, which has no fibres to resample and no signs worth flipping."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The bootstrap's vote: the threshold at which the resamples' ranks vary least, and their ranks."""
 
-from __future__ import annotations
-
 import itertools
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Calibrates prediction intervals: a model's standard errors, corrected by validation errors."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

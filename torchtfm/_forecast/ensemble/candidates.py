@@ -1,7 +1,5 @@
 """The forecasters that the ensemble tries, and how each is fitted."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import NamedTuple
 

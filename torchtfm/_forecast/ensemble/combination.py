@@ -1,7 +1,5 @@
 """The members that a fit kept, and their combined forecast."""
 
-from __future__ import annotations
-
 import dataclasses
 
 import torch

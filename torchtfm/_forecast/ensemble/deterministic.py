@@ -1,7 +1,5 @@
 """The deterministic terms of each series: level, trend, seasonal means and regressors."""
 
-from __future__ import annotations
-
 import dataclasses
 
 import torch

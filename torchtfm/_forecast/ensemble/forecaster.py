@@ -1,7 +1,5 @@
 """The ensemble as a `Forecaster`, fitted or yet to be."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any
 

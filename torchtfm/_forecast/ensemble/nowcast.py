@@ -1,7 +1,5 @@
 """Nowcasts of the series that have not yet been published, so that all start from one origin."""
 
-from __future__ import annotations
-
 import functools
 
 import torch

@@ -1,7 +1,5 @@
 """The ensemble's prediction, with calibrated quantiles."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 

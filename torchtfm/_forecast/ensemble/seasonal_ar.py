@@ -1,7 +1,5 @@
 """The ensemble's usual member: a seasonal autoregression around deterministic terms."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Iterator
 

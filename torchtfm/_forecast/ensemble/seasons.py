@@ -1,7 +1,5 @@
 """The ensemble's seasons under "auto": those that are detected, and a week if it validates."""
 
-from __future__ import annotations
-
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.candidates import SeasonalARSpec
 from torchtfm._forecast.ensemble.training import EnsembleConfig, Training

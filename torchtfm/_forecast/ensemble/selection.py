@@ -1,7 +1,5 @@
 """Validates the candidates, keeps those that did well, and fits them on the whole history."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

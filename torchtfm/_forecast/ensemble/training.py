@@ -1,7 +1,5 @@
 """What the candidates of one fit share."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Literal, NamedTuple, TypeAlias
 

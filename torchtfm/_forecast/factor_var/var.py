@@ -1,7 +1,5 @@
 """A vector autoregression, fitted by ridge regression."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

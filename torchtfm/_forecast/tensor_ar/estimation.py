@@ -1,7 +1,5 @@
 """With the other modes fixed, one mode's matrices for all lags are one least-squares problem."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """A `TensorAR` as a `Forecaster`."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 

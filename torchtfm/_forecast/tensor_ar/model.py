@@ -1,7 +1,5 @@
 """The result of `tensor_ar`."""
 
-from __future__ import annotations
-
 import dataclasses
 
 from torch import Tensor

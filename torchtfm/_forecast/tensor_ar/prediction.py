@@ -1,7 +1,5 @@
 """What `predict` gives for a `TensorAR`."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import itertools

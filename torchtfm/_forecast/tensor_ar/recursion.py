@@ -1,7 +1,5 @@
 """Runs the autoregression forward. No lag's Kronecker product is ever formed."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias

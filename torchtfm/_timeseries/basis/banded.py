@@ -4,8 +4,6 @@ The last axis gets the discrete cosine transform. Its frequencies are cut into b
 move together differently over hours and over months, and each band has its own basis of each mode.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 

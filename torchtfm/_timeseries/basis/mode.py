@@ -1,7 +1,5 @@
 """Complete orthonormal bases of one mode, whose leading directions are learnt from its fibres."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

@@ -1,7 +1,5 @@
 """Seasonal means of a `Series`, which may be a batch, on disk or in several processes."""
 
-from __future__ import annotations
-
 import dataclasses
 import itertools
 from collections.abc import Sequence

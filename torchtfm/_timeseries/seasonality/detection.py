@@ -1,7 +1,5 @@
 """Detects seasonal periods, by an analysis of variance of the prewhitened panel."""
 
-from __future__ import annotations
-
 import math
 from statistics import NormalDist
 

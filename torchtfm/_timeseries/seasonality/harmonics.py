@@ -1,7 +1,5 @@
 """Seasonal means in which each harmonic is shrunk by its signal-to-noise ratio."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -1,7 +1,5 @@
 """Seasonal means of (series, T) rows with gaps."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

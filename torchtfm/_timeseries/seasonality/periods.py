@@ -1,7 +1,5 @@
 """The `seasons` argument: seasonal periods in time steps, or a request to detect them."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
