@@ -3,8 +3,9 @@
 Every example assumes `import torch` and `import torchtfm as tfm`.
 """
 
+# ruff: noqa: F403, F405
 import importlib as _importlib
-from typing import Any as _Any
+import typing as _typing
 
 from torchtfm import _legacy, _schemas, ops, plot  # noqa: F401
 from torchtfm._base.publishing import publish as _publish
@@ -26,44 +27,7 @@ from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._io.files import load, save
-from torchtfm._labels.functions import (
-    align,
-    backtest,
-    bootstrap_rank,
-    contrast_rank,
-    cp,
-    explained_variance,
-    fit,
-    fit_dynamics,
-    forecast,
-    full_sum,
-    hooi,
-    hosvd,
-    huber,
-    ic_rank,
-    impute,
-    iterative_projection,
-    itipup,
-    itopup,
-    max_ratio,
-    pairwise,
-    pre_averaging,
-    predict,
-    ratio_rank,
-    reconstruct,
-    regress_out,
-    rolling_factors,
-    sample_gaps,
-    standard_errors,
-    summary,
-    tensor_ar,
-    tipup,
-    topup,
-    transform,
-    truncated,
-    validation_rank,
-    whitened,
-)
+from torchtfm._labels.functions import *
 from torchtfm._linalg.subspaces import subspace_distance
 from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._readers.frames import from_frame
@@ -75,10 +39,14 @@ from torchtfm.ops._dispatch import backend_info, use_backend
 __version__ = "0.1.0"
 
 
-def __getattr__(name: str) -> _Any:
-    if name == "sklearn":  # It imports scikit-learn, so it waits until it is asked for.
-        return _importlib.import_module(f"{__name__}.sklearn")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+if _typing.TYPE_CHECKING:  # Which would else take any misspelt name to exist.
+    from torchtfm import sklearn as sklearn
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "sklearn":  # It imports scikit-learn, so it waits until it is asked for.
+            return _importlib.import_module(f"{__name__}.sklearn")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 __all__ = [

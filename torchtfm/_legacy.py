@@ -36,20 +36,11 @@ _FORMER_MODULES = {
     "ops": "_dispatch _hot_loop",
 }
 # `torch.load(weights_only=True)` matches an allowed class by the name that the file gives it.
-_FORMER_HOMES = {
-    "Backtest": "_forecasting.scores",
-    "CPModel": "_cp.model",
-    "Chunked": "_series.source",
-    "Dynamics": "_forecasting.dynamics",
-    "FactorModel": "_model",
-    "Panel": "_data.panel",
-    "RankEstimate": "_model",
-    "Sharded": "_series.source",
-    "Simulation": "_data.simulation",
-    "StandardErrors": "_use.standard_errors",
-    "Summary": "_use.summary",
-    "TensorAR": "_autoregression.model",
-}
+_FORMER_CLASSES = """
+    _autoregression.model.TensorAR _cp.model.CPModel _data.panel.Panel _data.simulation.Simulation
+    _forecasting.dynamics.Dynamics _forecasting.scores.Backtest _model.FactorModel
+    _model.RankEstimate _series.source.Chunked _series.source.Sharded _use.summary.Summary
+    _use.standard_errors.StandardErrors"""
 # The private tuples within a pickled `Prediction`. Their fields are now the keys of its schema.
 _FORMER_TUPLES = {
     "Basis": "rotation mirror",
@@ -117,6 +108,5 @@ def install(public: Mapping[str, Any]) -> None:
         sys.modules.setdefault(parent, types.ModuleType(parent))
         for name in (f"{parent}.{module}" for module in modules.split()):
             vars(sys.modules.setdefault(name, types.ModuleType(name)))["__getattr__"] = find
-    torch.serialization.add_safe_globals(
-        [(public[name], f"torchtfm.{home}.{name}") for name, home in _FORMER_HOMES.items()]
-    )
+    paths = [f"torchtfm.{path}" for path in _FORMER_CLASSES.split()]
+    torch.serialization.add_safe_globals([(find(path.split(".")[-1]), path) for path in paths])

@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import operator
 import pickle
+import zipfile
 
 import numpy as np
 import pytest
@@ -170,6 +171,29 @@ def test_the_other_results_of_version_3_open_whole(results):
     assert isinstance(results["sharded"], tfm.Sharded)
     features = results["transformer"].transform(results["simulation"].x)
     assert_close(torch.from_numpy(features), results["features"])
+
+
+def test_pickles_by_schema_open_whole():
+    stored = torch.load(DATA / "version3-schemas.pt", weights_only=False)
+    assert len(stored["predictions"]) == 5
+    for kind, prediction in stored["predictions"].items():
+        assert_answers(prediction, stored["answers"][kind])
+    assert_close(stored["residuals"][:], stored["residual_values"])
+    assert isinstance(stored["sharded"], tfm.Sharded)
+    for model, wanted in zip(stored["models"], stored["forecasts"], strict=True):
+        assert_close(tfm.forecast(stored["later"], model, 3).values, wanted, rtol=1e-5, atol=0)
+
+
+def test_a_class_that_was_allowed_still_loads_with_weights_only(tmp_path):
+    former = b"ctorchtfm._model\nRankEstimate\n"
+    with zipfile.ZipFile(tmp_path / "old.pt", "w") as old:
+        torch.save(tfm.RankEstimate(rank=(1,), rule="ic", spectra=()), tmp_path / "new.pt")
+        with zipfile.ZipFile(tmp_path / "new.pt") as new:
+            for name in new.namelist():
+                old.writestr(name, new.read(name).replace(b"ctorchtfm\nRankEstimate\n", former))
+    assert former in (tmp_path / "old.pt").read_bytes()
+    with torch.serialization.safe_globals([tfm.RankEstimate]):
+        assert torch.load(tmp_path / "old.pt", weights_only=True).rule == "ic"
 
 
 def test_every_function_and_class_of_version_3_opens(results):

@@ -78,11 +78,11 @@ def definition(name, first=None, result=None):
 
 
 def stubs():
-    parts = [HEAD]
-    for name in tfm.__all__:
+    parts = [HEAD, f"__all__ = {sorted(functions.__all__)}\n"]
+    for name in sorted(functions.__all__):
         if name in OVERLOADS:
             parts += [f"@overload\n{definition(name, *kinds)}" for kinds in OVERLOADS[name]]
-        elif inspect.isfunction(getattr(functions, name, None)):
+        else:
             parts.append(definition(name))
     return "\n".join(parts)
 

@@ -22,6 +22,7 @@ tfm.hooi(x, 2, standardise=True)  # refused
 tfm.hooi(x, 2, center="no")  # refused
 tfm.ratio_rank(x, batch_dims=1)  # refused
 tfm.hooi(x)  # refused
+tfm.hoi(x, 2)  # refused
 tfm.transform([1.0], model)  # refused
 tfm.backtest(chunked)  # refused
 reveal_type(tfm.hooi(array, 2, seasons="auto"))  # FactorModel

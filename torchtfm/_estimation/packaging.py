@@ -44,13 +44,10 @@ def package(
     eigenvalues: list[Tensor],
     evidence: RankEstimate | None,
 ) -> FactorModel:
-    def unflattened(tensor: Tensor) -> Tensor:
-        return _unflattened(tensor, data)
-
     return FactorModel(
         **levels(data),
-        loadings=tuple(map(unflattened, estimate.loadings)),
-        eigenvalues=tuple(map(unflattened, eigenvalues)),
+        loadings=tuple(_unflattened(loading, data) for loading in estimate.loadings),
+        eigenvalues=tuple(_unflattened(values, data) for values in eigenvalues),
         method=method.name,
         converged=estimate.converged,
         n_iter=estimate.n_iter,

@@ -102,17 +102,8 @@ def score(
     for name, forecasts in baselines:
         add(name, forecasts)
     coverage, by_step = means(is_covered)
-    return Backtest(
-        rmse,
-        mae,
-        rmse_by_step,
-        coverage,
-        by_step.to(truth),
-        level,
-        horizon,
-        truth.shape[1],
-        seasons,
-    )
+    errors, n_scored = (rmse, mae, rmse_by_step), truth.shape[1]
+    return Backtest(*errors, coverage, by_step.to(truth), level, horizon, n_scored, seasons)
 
 
 def _ratio(ours: float, theirs: float) -> float:

@@ -8,7 +8,7 @@ import torch
 
 from torchtfm._base.checks import RankLike, check_choice
 from torchtfm._estimation.options import Options
-from torchtfm._estimation.problem import Method
+from torchtfm._estimation.problem import Method, Rule
 from torchtfm._factor.loadings import alternating, averaging, pairwise, projection, robust, whitened
 from torchtfm._factor.loadings.diagnostics import warn_if_in_doubt
 from torchtfm._factor.pipeline import fit_model
@@ -17,35 +17,11 @@ from torchtfm._model import FactorModel
 from torchtfm._series.source import SeriesLike
 from torchtfm._timeseries.seasonality.periods import Seasons
 
-METHODS = {
-    method.name: method
-    for method in (
-        projection.ITERATIVE_PROJECTION,
-        averaging.PRE_AVERAGING,
-        averaging.MAX_RATIO,
-        averaging.FULL_SUM,
-        alternating.HOSVD,
-        alternating.HOOI,
-        alternating.TIPUP,
-        alternating.TOPUP,
-        alternating.ITIPUP,
-        alternating.ITOPUP,
-        whitened.WHITENED,
-        robust.HUBER,
-        robust.TRUNCATED,
-        pairwise.PAIRWISE,
-    )
-}
-RULES = {
-    rule.name: rule
-    for rule in (
-        bootstrap.BOOTSTRAP,
-        spectral.RATIO,
-        spectral.IC,
-        contrast.CONTRAST,
-        validation.VALIDATION,
-    )
-}
+# Each `Method` and each `Rule` in these modules can be asked for by its name.
+_FAMILIES = projection, averaging, alternating, whitened, robust, pairwise
+_RULE_FAMILIES = bootstrap, spectral, contrast, validation
+METHODS = {v.name: v for one in _FAMILIES for v in vars(one).values() if isinstance(v, Method)}
+RULES = {v.name: v for one in _RULE_FAMILIES for v in vars(one).values() if isinstance(v, Rule)}
 _REVIEWED = dataclasses.replace(projection.ITERATIVE_PROJECTION, review=warn_if_in_doubt)
 
 

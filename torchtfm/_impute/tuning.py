@@ -12,7 +12,7 @@ BLOCKS_PER_SERIES = 20  # Stretches long enough to be taken to err independently
 RARE_KIND = 0.02  # Of the held-out cells: too few for a kind of gap to get its own weights.
 
 # Foldings
-MOST_LEARNT_CYCLES = 100  # For more cycles, cosines do about as well as a learnt basis.
+MOST_LEARNT_CYCLES = 100  # A basis for more would need more samples than most panels have.
 MOST_MERGED = 256  # Series. A full basis of more needs too long a history.
 MOST_LEARNT_TIMES = 384  # Keeps the eigenproblem of a basis for time small.
 SERIES_PER_LEARNT_TIME = 3  # The series are that basis' samples, and must well outnumber the times.

@@ -17,34 +17,34 @@ class Codec(NamedTuple):
     load: Callable[[Any], Any]
 
 
-def _checked(stored: Any, convert: Callable[[Any], Any] = lambda value: value) -> Codec:
+def _codec(part: Codec | type) -> Codec:
+    """A type stands for values that are stored as they are, and checked when they are read."""
+    if isinstance(part, Codec):
+        return part
+
     def load(plain: Any) -> Any:
-        if not isinstance(plain, stored):
-            raise TypeError(f"a {type(plain).__name__} stands where it does not belong")
-        return convert(plain)
+        if not isinstance(plain, int | part if part in (bool, float) else part):
+            raise TypeError(f"a {type(plain).__name__} stands where a {part.__name__} belongs")
+        return bool(plain) if part is bool else plain
 
     return Codec(lambda value: value, load)
 
 
-ANYTHING, TENSOR, TEXT = _checked(object), _checked(Tensor), _checked(str)
-FLAG, INTEGER, REAL = _checked(int, bool), _checked(int), _checked(int | float)
-
-
-def each(codec: Codec) -> Codec:
+def each(part: Codec | type) -> Codec:
     """A tuple, as a list."""
-    return Codec(lambda v: list(map(codec.dump, v)), lambda v: tuple(map(codec.load, v)))
+    dump, load = _codec(part)
+    return Codec(lambda values: list(map(dump, values)), lambda plain: tuple(map(load, plain)))
 
 
-def optional(codec: Codec) -> Codec:
-    return Codec(
-        lambda value: None if value is None else codec.dump(value),
-        lambda plain: None if plain is None else codec.load(plain),
-    )
+def optional(part: Codec | type) -> Codec:
+    dump, load = _codec(part)
+    return Codec(lambda v: None if v is None else dump(v), lambda v: None if v is None else load(v))
 
 
-def key(name: str, codec: Codec = TENSOR) -> Codec:
+def key(name: str, part: Codec | type = Tensor) -> Codec:
     """A field of a `record`, under this stored name."""
-    return Codec(lambda value: {name: codec.dump(value)}, lambda plain: codec.load(plain[name]))
+    dump, load = _codec(part)
+    return Codec(lambda value: {name: dump(value)}, lambda plain: load(plain[name]))
 
 
 def numbered(prefix: str) -> Codec:
@@ -52,7 +52,7 @@ def numbered(prefix: str) -> Codec:
 
     def load(plain: Plain) -> tuple[Tensor, ...]:
         count = sum(name.startswith(f"{prefix}_") for name in plain)
-        return tuple(TENSOR.load(plain[f"{prefix}_{index}"]) for index in range(count))
+        return tuple(key(f"{prefix}_{index}").load(plain) for index in range(count))
 
     return Codec(lambda tensors: {f"{prefix}_{k}": t for k, t in enumerate(tensors)}, load)
 
@@ -60,10 +60,10 @@ def numbered(prefix: str) -> Codec:
 def record(build: Callable[..., Any], tensors: str = "", /, **fields: Codec) -> Codec:
     """An object, as a dictionary. Each keyword names an attribute, which `build` takes back.
 
-    `tensors` lists further attributes, which are stored under their own names, less any leading
-    underscore. A record can itself be a field, whose keys then join its owner's.
+    `tensors` lists further attributes, which are stored under their own names. A record can
+    itself be a field, whose keys then join its owner's.
     """
-    fields |= {name: key(name.lstrip("_")) for name in tensors.split()}
+    fields |= {name: key(name) for name in tensors.split()}
 
     def dump(value: object) -> Plain:
         parts = (field.dump(getattr(value, name)) for name, field in fields.items())

@@ -35,9 +35,8 @@ def schema_of(value: object) -> Schema | None:
 
 
 def schema_named(kind: object) -> Schema:
-    for schema in _BY_TYPE.values():
-        if schema.kind == kind:
-            return schema
+    if found := [schema for schema in _BY_TYPE.values() if schema.kind == kind]:
+        return found[0]
     raise ValueError(f"its format is {kind!r}")
 
 
@@ -54,10 +53,9 @@ def dumped(value: object) -> Plain:
 
 def restored(plain: Plain) -> Any:
     """The inverse of `dumped`, for any version up to the present one."""
-    schema = schema_named(plain["format"])
     for version in range(check_version(plain["version"]), VERSION):
         plain = _MIGRATIONS[version](plain)
-    return schema.codec.load(plain)
+    return schema_named(plain["format"]).codec.load(plain)
 
 
 def check_version(version: object) -> int:

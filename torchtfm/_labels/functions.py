@@ -5,6 +5,7 @@ import functools
 
 from torchtfm._evaluation.backtest import backtest as _backtest
 from torchtfm._factor import rolling
+from torchtfm._factor import transform as uses
 from torchtfm._factor.cp.estimation import cp as _cp
 from torchtfm._factor.fit import METHODS, RULES
 from torchtfm._factor.fit import fit as _fit
@@ -15,15 +16,10 @@ from torchtfm._factor.loadings.whitened import whitened as _whitened
 from torchtfm._factor.rank import bootstrap, contrast, spectral, validation
 from torchtfm._factor.rotation import align as _align
 from torchtfm._factor.summary import summary as _summary
-from torchtfm._factor.transform import explained_variance as _explained_variance
-from torchtfm._factor.transform import reconstruct as _reconstruct
-from torchtfm._factor.transform import transform as _transform
+from torchtfm._forecast import predict as ahead
 from torchtfm._forecast.ensemble.fit import fit_dynamics as _fit_dynamics
-from torchtfm._forecast.predict import forecast as _forecast
-from torchtfm._forecast.predict import predict as _predict
 from torchtfm._forecast.tensor_ar.fit import tensor_ar as _tensor_ar
-from torchtfm._impute.impute import impute as _impute
-from torchtfm._impute.impute import sample_gaps as _sample_gaps
+from torchtfm._impute import impute as gaps
 from torchtfm._labels import results
 from torchtfm._labels.call import Call
 from torchtfm._labels.matching import axes_of, loadings_for
@@ -55,27 +51,27 @@ truncated = labelled(robust.truncated, results.as_model)
 pairwise = labelled(_pairwise, results.as_model, allow_missing=True)
 cp = labelled(_cp, results.as_model, counts_steps=lambda call: bool(call.given("lags")))
 
-bootstrap_rank = labelled(bootstrap.bootstrap_rank, results.as_it_is)
-ratio_rank = labelled(spectral.ratio_rank, results.as_it_is, counts_steps=True)
-ic_rank = labelled(spectral.ic_rank, results.as_it_is, counts_steps=True)
-contrast_rank = labelled(contrast.contrast_rank, results.as_it_is, counts_steps=True)
-validation_rank = labelled(validation.validation_rank, results.as_it_is)
+bootstrap_rank = labelled(bootstrap.bootstrap_rank)
+ratio_rank = labelled(spectral.ratio_rank, counts_steps=True)
+ic_rank = labelled(spectral.ic_rank, counts_steps=True)
+contrast_rank = labelled(contrast.contrast_rank, counts_steps=True)
+validation_rank = labelled(validation.validation_rank)
 
-transform = labelled(_transform, results.as_factors)
+transform = labelled(uses.transform, results.as_factors)
 rolling_factors = labelled(rolling.rolling_factors, results.as_factors, counts_steps=_names_lags)
-reconstruct = labelled(_reconstruct, results.as_reconstruction)
-explained_variance = labelled(_explained_variance, results.as_it_is)
+reconstruct = labelled(uses.reconstruct, results.as_reconstruction)
+explained_variance = labelled(uses.explained_variance)
 summary = labelled(_summary, results.as_report)
 standard_errors = labelled(_standard_errors, results.as_report)
 regress_out = labelled(regression.regress_out, results.as_series)
-impute = labelled(_impute, results.as_series, counts_steps=lambda call: call.model is None)
-sample_gaps = labelled(_sample_gaps, results.as_draws, counts_steps=True)
+impute = labelled(gaps.impute, results.as_series, counts_steps=lambda call: call.model is None)
+sample_gaps = labelled(gaps.sample_gaps, results.as_draws, counts_steps=True)
 
 fit_dynamics = labelled(_fit_dynamics, results.as_model, counts_steps=True)
 tensor_ar = labelled(_tensor_ar, results.as_model, counts_steps=True)
-forecast = labelled(_forecast, results.as_forecast, counts_steps=True, looks_ahead=True)
-predict = labelled(_predict, results.as_prediction, counts_steps=True, looks_ahead=True)
-backtest = labelled(_backtest, results.as_it_is, counts_steps=True)
+forecast = labelled(ahead.forecast, results.as_forecast, counts_steps=True, looks_ahead=True)
+predict = labelled(ahead.predict, results.as_prediction, counts_steps=True, looks_ahead=True)
+backtest = labelled(_backtest, counts_steps=True)
 
 
 @functools.wraps(_align)
@@ -84,3 +80,6 @@ def align(model: FactorModel, reference: FactorModel) -> FactorModel:
         loadings = loadings_for(axes, "model", reference, "reference")
         reference = dataclasses.replace(reference, loadings=loadings)
     return _align(model, reference)
+
+
+__all__ = ["align", *(name for name, value in vars().items() if hasattr(value, "__signature__"))]

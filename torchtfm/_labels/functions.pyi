@@ -31,6 +31,45 @@ class Frame(Protocol):
 _Frame = TypeVar("_Frame", bound=Frame)
 _Labelled = TypeVar("_Labelled", bound=Panel | Frame)
 
+__all__ = [
+    "align",
+    "backtest",
+    "bootstrap_rank",
+    "contrast_rank",
+    "cp",
+    "explained_variance",
+    "fit",
+    "fit_dynamics",
+    "forecast",
+    "full_sum",
+    "hooi",
+    "hosvd",
+    "huber",
+    "ic_rank",
+    "impute",
+    "iterative_projection",
+    "itipup",
+    "itopup",
+    "max_ratio",
+    "pairwise",
+    "pre_averaging",
+    "predict",
+    "ratio_rank",
+    "reconstruct",
+    "regress_out",
+    "rolling_factors",
+    "sample_gaps",
+    "standard_errors",
+    "summary",
+    "tensor_ar",
+    "tipup",
+    "topup",
+    "transform",
+    "truncated",
+    "validation_rank",
+    "whitened",
+]
+
 def align(model: FactorModel, reference: FactorModel) -> FactorModel:
     """Rotate `model` to lie as close to `reference` as it can, so that their factors compare.
 

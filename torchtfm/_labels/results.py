@@ -19,10 +19,6 @@ _Model = TypeVar("_Model", CentredModel, Dynamics)
 _Report = TypeVar("_Report", Summary, StandardErrors)
 
 
-def as_it_is(result: Any, call: Call) -> Any:
-    return result
-
-
 def as_model(model: _Model, call: Call) -> _Model:
     timeline = call.timing.own if model._counts_steps else None
     labelling = Labelling(*call.data.axes, timeline and tuple(timeline), call.covariate_names)

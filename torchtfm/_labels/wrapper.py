@@ -15,7 +15,7 @@ from torchtfm._labels.reference import describe
 
 def labelled(
     function: Callable[..., Any],
-    finish: Callable[[Any, Call], Any],
+    finish: Callable[[Any, Call], Any] = lambda result, call: result,
     *,
     counts_steps: bool | Callable[[Call], bool] = False,
     looks_ahead: bool = False,

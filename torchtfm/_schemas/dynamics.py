@@ -1,5 +1,7 @@
 """The stored keys of a `Dynamics`."""
 
+from torch import Tensor
+
 from torchtfm._forecast.ensemble.calibration import IntervalCalibration
 from torchtfm._forecast.ensemble.combination import Combination
 from torchtfm._forecast.ensemble.deterministic import DeterministicTerms
@@ -7,19 +9,7 @@ from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.ensemble.seasonal_ar import SeasonalAR
 from torchtfm._forecast.ensemble.state import EnsembleState
 from torchtfm._forecast.ensemble.training import EnsembleConfig
-from torchtfm._io.fields import (
-    ANYTHING,
-    FLAG,
-    INTEGER,
-    REAL,
-    TENSOR,
-    Codec,
-    Plain,
-    each,
-    key,
-    optional,
-    record,
-)
+from torchtfm._io.fields import Codec, Plain, each, key, optional, record
 from torchtfm._io.labels import LABEL_KEYS
 from torchtfm._io.schemas import ANY_KIND, Schema, register
 from torchtfm._model import Labelling
@@ -28,33 +18,32 @@ from torchtfm._timeseries.basis.kronecker import KroneckerBasis
 from torchtfm._timeseries.basis.mode import ModeBasis
 from torchtfm._timeseries.box_cox import BoxCox
 
-INTEGERS = each(INTEGER)
-_BOX_COX = record(BoxCox, "shift level scale", power=key("power", REAL))
+_BOX_COX = record(BoxCox, "shift level scale", power=key("power", float))
 _TERMS = record(
     DeterministicTerms,
     "level slope",
     box_cox=key("warp", _BOX_COX),
-    length=key("length", INTEGER),
-    seasonal_means=key("cycles", each(TENSOR)),
+    length=key("length", int),
+    seasonal_means=key("cycles", each(Tensor)),
     coefficients=key("effects"),
     noise_share=key("noisiness"),
-    seasonal_dof=key("spent", REAL),
+    seasonal_dof=key("spent", float),
 )
-_MODE_BASIS = record(ModeBasis, "rotation", householder=key("mirror", optional(TENSOR)))
-BASIS = record(KroneckerBasis, dims=key("dims", INTEGERS), bases=key("bases", each(_MODE_BASIS)))
+_MODE_BASIS = record(ModeBasis, "rotation", householder=key("mirror", optional(Tensor)))
+BASIS = record(KroneckerBasis, dims=key("dims", each(int)), bases=key("bases", each(_MODE_BASIS)))
 _SEASONAL_AR = record(
     dict,
     "polynomial variance",
-    has_trend=key("has_trend", FLAG),
-    has_seasonal_means=key("has_cycles", FLAG),
+    has_trend=key("has_trend", bool),
+    has_seasonal_means=key("has_cycles", bool),
     basis=key("rotation", BASIS),
 )
 _COMBINATION = record(
     dict,
     "weights is_floored",
     terms=key("outlines", each(_TERMS)),
-    steps=key("steps", INTEGERS),
-    covariance_index=key("guide", INTEGER),
+    steps=key("steps", each(int)),
+    covariance_index=key("guide", int),
     is_constant=key("is_inert"),
 )
 
@@ -85,23 +74,23 @@ def _load_combination(plain: Plain) -> Combination:
 _CALIBRATION = record(
     IntervalCalibration,
     "by_series by_step by_phase usual_change quantiles",
-    level_power=key("level_power", REAL),
+    level_power=key("level_power", float),
 )
 _CONFIG = record(
     EnsembleConfig,
-    dims=key("dims", INTEGERS),
-    seasons=key("seasons", INTEGERS),
-    lags=key("lags", optional(INTEGERS)),
+    dims=key("dims", each(int)),
+    seasons=key("seasons", each(int)),
+    lags=key("lags", optional(each(int))),
 )
 STATE = record(
     EnsembleState,
     "covariate_mean covariate_scale lowest highest",
     config=key("form", _CONFIG),
-    start=key("start", INTEGER),
+    start=key("start", int),
     combination=key("ensemble", Codec(_dump_combination, _load_combination)),
     calibration=key("spread", _CALIBRATION),
 )
-_LABELLING = record(Labelling, **{name: key(name, ANYTHING) for name in LABEL_KEYS})
+_LABELLING = record(Labelling, **{name: key(name, object) for name in LABEL_KEYS})
 _DYNAMICS = record(Dynamics, _state=key("state", STATE), _labelling=_LABELLING)
 
 register(Dynamics, Schema("torchtfm.Dynamics", _DYNAMICS, check_dynamics))

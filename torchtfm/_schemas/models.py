@@ -5,20 +5,7 @@ from typing import Any
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._forecast.tensor_ar.model import TensorAR
-from torchtfm._io.fields import (
-    ANYTHING,
-    FLAG,
-    INTEGER,
-    REAL,
-    TEXT,
-    Codec,
-    Plain,
-    each,
-    key,
-    numbered,
-    optional,
-    record,
-)
+from torchtfm._io.fields import Codec, Plain, each, key, numbered, optional, record
 from torchtfm._io.schemas import Schema, register
 from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._schemas import checks
@@ -27,18 +14,18 @@ _CENTRED = {
     "mean": key("mean"),
     "scale": Codec(lambda v: {} if v is None else {"scale": v}, lambda plain: plain.get("scale")),
     "cycles": numbered("cycles"),
-    "converged": key("converged", FLAG),
-    "n_iter": key("n_iter", INTEGER),
-    "modes": key("modes", ANYTHING),
-    "labels": key("labels", ANYTHING),
-    "_timeline": key("timeline", ANYTHING),
+    "converged": key("converged", bool),
+    "n_iter": key("n_iter", int),
+    "modes": key("modes", object),
+    "labels": key("labels", object),
+    "_timeline": key("timeline", object),
 }
 _EVIDENCE = record(
     dict,
-    rank=key("rank", each(INTEGER)),
-    rule=key("rule", TEXT),
-    thresholds=key("thresholds", optional(each(REAL))),
-    path=key("path", each(each(INTEGER))),
+    rank=key("rank", each(int)),
+    rule=key("rule", str),
+    thresholds=key("thresholds", optional(each(float))),
+    path=key("path", each(each(int))),
 )
 _SPECTRA, _VOTES = numbered("spectra"), numbered("votes")
 
@@ -76,17 +63,17 @@ _FACTOR_MODEL = record(
     **_CENTRED,
     loadings=numbered("loadings"),
     eigenvalues=numbered("eigenvalues"),
-    method=key("method", TEXT),
-    cycle=key("cycle", INTEGER),
+    method=key("method", str),
+    cycle=key("cycle", int),
     rank_estimate=Codec(_dump_evidence, _load_evidence),
 )
-_CP = record(CPModel, **_CENTRED, loadings=numbered("loadings"), lags=key("lags", INTEGER))
+_CP = record(CPModel, **_CENTRED, loadings=numbered("loadings"), lags=key("lags", int))
 _TENSOR_AR = record(
     TensorAR,
     **_CENTRED,
     coefficients=Codec(_dump_lags, _load_lags),
-    method=key("method", TEXT),
-    spectral_radius=key("spectral_radius", REAL),
+    method=key("method", str),
+    spectral_radius=key("spectral_radius", float),
     noise_scale=key("noise_scale"),
     noise_correlations=numbered("correlations"),
 )
@@ -94,7 +81,7 @@ _ERRORS = record(
     StandardErrors,
     model=_FACTOR_MODEL,
     loadings=numbered("errors"),
-    degrees_of_freedom=key("degrees_of_freedom", INTEGER),
+    degrees_of_freedom=key("degrees_of_freedom", int),
 )
 
 register(FactorModel, Schema("torchtfm.FactorModel", _FACTOR_MODEL, checks.check_factor_model))

@@ -8,17 +8,19 @@ from torchtfm._forecast.factor_var.prediction import FactorPrediction
 from torchtfm._forecast.factor_var.var import VAR
 from torchtfm._forecast.history import History
 from torchtfm._forecast.tensor_ar.prediction import TensorARPrediction
-from torchtfm._io.fields import ANYTHING, INTEGER, Codec, key, record
+from torchtfm._io.fields import Codec, each, key, record
 from torchtfm._io.schemas import Schema, dumped, register, restored
 from torchtfm._labels.prediction import LabelledPrediction
-from torchtfm._schemas.dynamics import BASIS, INTEGERS, STATE
+from torchtfm._schemas.dynamics import BASIS, STATE
 from torchtfm._series.source import Chunked, Sharded
 from torchtfm._timeseries.regression import Residuals
 
-_HISTORY = record(
-    History, "values covariates", dims=key("dims", INTEGERS), start=key("start", INTEGER)
-)
-_VAR = record(VAR, "slopes constant", lags=key("lags", INTEGERS))
+_DIMS = key("dims", each(int))
+_HISTORY = record(History, "values covariates", dims=_DIMS, start=key("start", int))
+_ENSEMBLE = {"_state": key("state", STATE), "_history": key("history", _HISTORY)}
+_BASIS = key("basis", BASIS)
+_VAR = record(VAR, "slopes constant", lags=key("lags", each(int)))
+_OF_FACTOR_VAR = "_means _deviations _loadings _root _late _noise _unit"
 # A user's array pickles itself.
 _ARRAY = Codec(
     lambda array: dumped(array) if isinstance(array, Residuals) else array,
@@ -26,31 +28,23 @@ _ARRAY = Codec(
 )
 
 
-def _register(stored: type, kind: str, as_they_are: str, **codecs: Codec) -> None:
-    """An attribute's key is its name, less any leading underscore. So a rename needs a `key`."""
-    fields = dict.fromkeys(as_they_are.split(), ANYTHING) | codecs
-    keys = {name: key(name.lstrip("_"), codec) for name, codec in fields.items()}
+def _register(stored: type, kind: str, as_they_are: str, **fields: Codec) -> None:
+    """Attributes that are stored as they are have their name as their key, less its underscore."""
+    fields |= {name: key(name.lstrip("_"), object) for name in as_they_are.split()}
 
     def build(**attributes: Any) -> object:
         value: object = object.__new__(stored)
         vars(value).update(attributes)
         return value
 
-    register(stored, Schema(f"torchtfm.{kind}", record(build, **keys), has_file=False))
+    register(stored, Schema(f"torchtfm.{kind}", record(build, **fields), has_file=False))
 
 
-_register(
-    EnsemblePrediction, "Prediction.ensemble", "_means _skipped", _state=STATE, _history=_HISTORY
-)
+_register(EnsemblePrediction, "Prediction.ensemble", "_means _skipped", **_ENSEMBLE)
 _register(TensorARPrediction, "Prediction.tensor_ar", "_model _means _skipped")
-_register(
-    FactorPrediction,
-    "Prediction.factor_var",
-    "_means _deviations _loadings _root _late _noise _unit",
-    _var=_VAR,
-)
-_register(ARPrediction, "Prediction.ar", "_means _deviations _response _unit", _basis=BASIS)
+_register(FactorPrediction, "Prediction.factor_var", _OF_FACTOR_VAR, _var=_VAR)
+_register(ARPrediction, "Prediction.ar", "_means _deviations _response _unit", _basis=_BASIS)
 _register(LabelledPrediction, "Prediction.labelled", "_bare _template")
-_register(Chunked, "Chunked", "_memory _device", _array=_ARRAY)
+_register(Chunked, "Chunked", "_memory _device", _array=key("array", _ARRAY))
 _register(Sharded, "Sharded", "_local _group")
 _register(Residuals, "residuals", "x mean design slopes shape dtype device")

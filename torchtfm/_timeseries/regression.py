@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import overload
-
 import torch
 from torch import Tensor
 
@@ -19,10 +17,6 @@ from torchtfm._series.survey import survey
 _RESOLUTION = 1e-13  # Of a series' normal equations, below which a direction counts as unseen.
 
 
-@overload
-def regress_out(x: ArrayLike, covariates: ArrayLike, *, allow_missing: bool = False) -> Tensor: ...
-@overload
-def regress_out(x: Chunked, covariates: ArrayLike, *, allow_missing: bool = False) -> Chunked: ...
 def regress_out(
     x: ArrayLike | Chunked, covariates: ArrayLike, *, allow_missing: bool = False
 ) -> Tensor | Chunked:

@@ -12,12 +12,7 @@ from torchtfm._base.checks import check_flag, check_share
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
 from torchtfm._base.warning import FitWarning, warn
-from torchtfm._factor.inference.influence import (
-    count_waves,
-    filled,
-    loading_variances,
-    resting_directions,
-)
+from torchtfm._factor.inference import influence
 from torchtfm._factor.inputs import normalized_by, open_single
 from torchtfm._linalg.student import critical_value
 from torchtfm._model import FactorModel, check_model
@@ -149,16 +144,20 @@ def standard_errors(
         data, loadings = normalized_by(raw, model, check_flag(allow_missing, "allow_missing"), 0)
         if not data.has_gaps and model.mean.any():
             _check_is_fitted(data.series)
-        series, shares = filled(data.series, loadings) if data.has_gaps else (data.series, None)
+        series, shares = (
+            influence.filled(data.series, loadings) if data.has_gaps else (data.series, None)
+        )
         # The default method projects on one direction of each other mode, and `hooi` on all.
-        weights = loadings if model.method == "hooi" else resting_directions(series, loadings)
-        variances = loading_variances(series, loadings, weights)
+        weights = (
+            loadings if model.method == "hooi" else influence.resting_directions(series, loadings)
+        )
+        variances = influence.loading_variances(series, loadings, weights)
         errors = [variance[0].sqrt() for variance in variances]
         if shares:
             errors = [(e / s).where(s > 0, torch.inf) for e, s in zip(errors, shares, strict=True)]
     return StandardErrors(
         loadings=tuple(errors),
-        degrees_of_freedom=count_waves(raw.n_times),
+        degrees_of_freedom=influence.count_waves(raw.n_times),
         model=model.to(raw.like),
     )
 

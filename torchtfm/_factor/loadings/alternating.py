@@ -11,12 +11,7 @@ from torchtfm._estimation.iteration import Step, settle
 from torchtfm._estimation.options import Options
 from torchtfm._estimation.problem import Estimate, Method, Problem, Start, Stopping
 from torchtfm._factor import tuning
-from torchtfm._factor.loadings.statistics import (
-    Covariance,
-    InnerAutocovariance,
-    OuterAutocovariance,
-    Statistic,
-)
+from torchtfm._factor.loadings import statistics
 from torchtfm._factor.pipeline import fit_model
 from torchtfm._linalg.subspaces import largest_change
 from torchtfm._model import FactorModel
@@ -79,7 +74,7 @@ def tipup(
         >>> [tuple(loading.shape) for loading in tfm.tipup(x, 2, lags=2).loadings]
         [(10, 2), (8, 2)]
     """
-    return fit_model(_method("tipup", InnerAutocovariance(lags)), x, rank, options)
+    return fit_model(_method("tipup", statistics.InnerAutocovariance(lags)), x, rank, options)
 
 
 def topup(
@@ -97,7 +92,7 @@ def topup(
         >>> [tuple(loading.shape) for loading in tfm.topup(x, 2).loadings]
         [(10, 2), (8, 2)]
     """
-    return fit_model(_method("topup", OuterAutocovariance(lags)), x, rank, options)
+    return fit_model(_method("topup", statistics.OuterAutocovariance(lags)), x, rank, options)
 
 
 def itipup(
@@ -125,7 +120,7 @@ def itipup(
         >>> [tuple(loading.shape) for loading in tfm.itipup(x, 2).loadings]
         [(10, 2), (8, 2)]
     """
-    method = _method("itipup", InnerAutocovariance(lags), Stopping(max_iter, tol))
+    method = _method("itipup", statistics.InnerAutocovariance(lags), Stopping(max_iter, tol))
     return fit_model(method, x, rank, options, start=start)
 
 
@@ -154,22 +149,22 @@ def itopup(
         >>> [tuple(loading.shape) for loading in tfm.itopup(x, 2).loadings]
         [(10, 2), (8, 2)]
     """
-    method = _method("itopup", OuterAutocovariance(lags), Stopping(max_iter, tol))
+    method = _method("itopup", statistics.OuterAutocovariance(lags), Stopping(max_iter, tol))
     return fit_model(method, x, rank, options, start=start)
 
 
-def decompose(problem: Problem, statistic: Statistic) -> Estimate:
+def decompose(problem: Problem, statistic: statistics.Statistic) -> Estimate:
     return Estimate.of(statistic.unprojected(problem.series), problem.rank, statistic.degree)
 
 
 def alternate(
-    problem: Problem, statistic: Statistic, stopping: Stopping = tuning.ALTERNATION
+    problem: Problem, statistic: statistics.Statistic, stopping: Stopping = tuning.ALTERNATION
 ) -> Estimate:
     """Update one mode after another, each on the others' current loadings."""
     return settle(problem.series, _sweeps(problem, statistic), stopping)
 
 
-def _sweeps(problem: Problem, statistic: Statistic) -> Iterator[Step]:
+def _sweeps(problem: Problem, statistic: statistics.Statistic) -> Iterator[Step]:
     series, loadings = problem.series, problem.start or decompose(problem, statistic).loadings
     while True:
         previous, loadings, matrices = loadings, list(loadings), []
@@ -180,7 +175,7 @@ def _sweeps(problem: Problem, statistic: Statistic) -> Iterator[Step]:
         yield Step(Estimate(loadings, matrices, statistic.degree), change[:, None])
 
 
-def _method(name: str, statistic: Statistic, stopping: Stopping | None = None) -> Method:
+def _method(name: str, statistic: statistics.Statistic, stopping: Stopping | None = None) -> Method:
     """With `stopping` it iterates."""
     estimate = functools.partial(decompose, statistic=statistic)
     if stopping is not None:
@@ -189,9 +184,9 @@ def _method(name: str, statistic: Statistic, stopping: Stopping | None = None) -
     return Method(name, estimate, statistic.check, is_differentiable=not lagged, uses_lags=lagged)
 
 
-HOSVD = _method("hosvd", Covariance())
-TIPUP = _method("tipup", InnerAutocovariance(1))
-TOPUP = _method("topup", OuterAutocovariance(1))
-HOOI = _method("hooi", Covariance(), tuning.ALTERNATION)
-ITIPUP = _method("itipup", InnerAutocovariance(1), tuning.ALTERNATION)
-ITOPUP = _method("itopup", OuterAutocovariance(1), tuning.ALTERNATION)
+HOSVD = _method("hosvd", statistics.Covariance())
+TIPUP = _method("tipup", statistics.InnerAutocovariance(1))
+TOPUP = _method("topup", statistics.OuterAutocovariance(1))
+HOOI = _method("hooi", statistics.Covariance(), tuning.ALTERNATION)
+ITIPUP = _method("itipup", statistics.InnerAutocovariance(1), tuning.ALTERNATION)
+ITOPUP = _method("itopup", statistics.OuterAutocovariance(1), tuning.ALTERNATION)

@@ -85,16 +85,14 @@ class FittedEnsemble(Forecaster):
 
     def _check_suits(self, history: History) -> None:
         check_dims(history.x, self.state.config.dims)
-        fitted, given = len(self.state.covariate_mean), len(history.covariates)
-        if fitted and not given:
+        own, given = len(self.state.covariate_mean), len(history.covariates)
+        if own and not given:
             raise ValueError(
                 "the model was fitted with covariates, so pass covariates= from the start of x to "
                 "the end of the horizon"
             )
-        if given != fitted:
-            raise ValueError(
-                f"the model was fitted with {fitted} covariates, but {given} are given"
-            )
+        if given != own:
+            raise ValueError(f"the model was fitted with {own} covariates, but {given} are given")
 
 
 def _check_enough(length: int, config: EnsembleConfig) -> None:

@@ -10,20 +10,15 @@ from torchtfm._forecast.ensemble.combination import Combination
 from torchtfm._forecast.ensemble.seasonal_ar import SeasonalAR
 from torchtfm._forecast.history import History
 from torchtfm._linalg.filters import continued
-from torchtfm._timeseries.ragged_edge import (
-    LONGEST_EDGE,
-    filter_step,
-    kronecker_gain,
-    publication_lags,
-)
+from torchtfm._timeseries import ragged_edge
 
 
 def nowcast(combination: Combination, history: History) -> History:
     """Each late cell takes its one-step forecast, updated by the innovations of the others."""
     values, is_constant = history.values, combination.is_constant
-    late = publication_lags(values[:, -tuning.LONGEST_SILENCE :])
+    late = ragged_edge.publication_lags(values[:, -tuning.LONGEST_SILENCE :])
     late = late * ((late < min(tuning.LONGEST_SILENCE, history.length)) & ~is_constant)
-    count = min(int(late.max()), LONGEST_EDGE, history.length - 2)
+    count = min(int(late.max()), ragged_edge.LONGEST_EDGE, history.length - 2)
     if count <= 0:
         return history
     member, first = combination.covariance_member, history.length - count
@@ -48,9 +43,9 @@ def _filtered(member: SeasonalAR, rows: Tensor, observed: Tensor, is_late: Tenso
     variance = member.variance + 1e-4 * member.variance.mean() + 1e-20
     for time, n_observed in enumerate(observed.sum(0).tolist()):
         now = slice(time, time + 1)
-        gain = functools.partial(kronecker_gain, basis, variance, n_observed)
+        gain = functools.partial(ragged_edge.kronecker_gain, basis, variance, n_observed)
         expected = basis.out_of(continued(past, member.polynomial, 1))
-        updated = filter_step(expected, cells[:, now], gain)
+        updated = ragged_edge.filter_step(expected, cells[:, now], gain)
         columns.append(updated.where(is_late[:, now], edge[:, now]))
         past = torch.cat([past[:, 1:], basis.into(columns[-1])], 1)
     return torch.cat(columns, 1)

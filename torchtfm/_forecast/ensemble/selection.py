@@ -5,15 +5,11 @@ from torch import Tensor
 
 from torchtfm._base.devices import widened
 from torchtfm._base.progress import Progress
+from torchtfm._forecast.ensemble import validation
 from torchtfm._forecast.ensemble.calibration import IntervalCalibration, calibrate
 from torchtfm._forecast.ensemble.candidates import CANDIDATES, Candidate
 from torchtfm._forecast.ensemble.combination import Combination
 from torchtfm._forecast.ensemble.training import EnsembleConfig, Training
-from torchtfm._forecast.ensemble.validation import (
-    ValidationSplit,
-    combination_weights,
-    validation_errors,
-)
 from torchtfm._forecast.history import History
 from torchtfm._timeseries.box_cox import BoxCox
 
@@ -26,17 +22,17 @@ def fit_combination(
     is_floored = (history.is_whole() & (lowest >= 0)) | (not is_signed)
     if is_constant.any():
         history = history.with_values(values.masked_fill(is_constant, torch.nan))
-    split = ValidationSplit.of(history, config)
+    split = validation.ValidationSplit.of(history, config)
     candidates = [c for c in CANDIDATES if c.suits(config, history.length - split.count, is_signed)]
     powers = dict.fromkeys(candidate.power for candidate in candidates)
     box_cox = {power: BoxCox.fit(values, power, config.dims, config.seasons) for power in powers}
 
     training, errors = Training(history, history.length - split.count, config, box_cox), []
     for candidate in candidates:
-        errors.append(validation_errors(candidate, training, split))
+        errors.append(validation.validation_errors(candidate, training, split))
         bar.advance(1)
     losses = torch.stack([widened(found.square()).sum((0, 2)) for found in errors])
-    weights = combination_weights(losses, split).float().to(values.device)
+    weights = validation.combination_weights(losses, split).float().to(values.device)
     kept, covariance_index = _kept(candidates, losses, weights)
     combined = torch.zeros_like(errors[0])
     for index in kept:
