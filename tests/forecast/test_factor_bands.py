@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import torchtfm as tfm
-from helpers import hide, one_factor, seeded
+from helpers import hide, one_factor, seeded, wave
 from labelling import labelled
 
 Z = 1.6448536269514722
@@ -44,6 +44,12 @@ def test_bands_cover_at_every_step(noise, share):
         scores = tfm.backtest(x, model, horizon=6, n_scored=60, level=0.9, lags=5)
         inside.append(scores.coverage_by_step)
     assert_close(torch.stack(inside).mean(0), torch.full_like(inside[0], 0.9), rtol=0, atol=0.04)
+
+
+def test_bands_allow_for_seasonal_means_of_few_cycles():
+    x = one_factor(400, 0.5, 1.0)[0] + wave(400, 100, 6, 5)
+    scores = tfm.backtest(x, tfm.hooi(x, 1, seasons=100), horizon=5, n_scored=100, level=0.9)
+    assert scores.coverage == pytest.approx(0.9, abs=0.03)
 
 
 def test_paths_move_together_as_the_data_do():

@@ -71,12 +71,8 @@ def _separated(plain: Plain) -> tuple[Plain, dict[str, Tensor]]:
             return path
         return value
 
-    header = {
-        name: encoded(value) if name in LABEL_KEYS else named(value, name)
-        for name, value in plain.items()
-        if name not in tensors
-    }
-    return header, tensors
+    rest = {name: value for name, value in plain.items() if name not in tensors}
+    return {n: encoded(v) if n in LABEL_KEYS else named(v, n) for n, v in rest.items()}, tensors
 
 
 def _joined(header: Plain, tensors: dict[str, Tensor]) -> Plain:
@@ -87,7 +83,4 @@ def _joined(header: Plain, tensors: dict[str, Tensor]) -> Plain:
             return list(map(resolved, value))
         return tensors.get(value, value) if isinstance(value, str) and "." in value else value
 
-    return tensors | {
-        name: decoded(value) if name in LABEL_KEYS else resolved(value)
-        for name, value in header.items()
-    }
+    return tensors | {n: decoded(v) if n in LABEL_KEYS else resolved(v) for n, v in header.items()}

@@ -1,6 +1,7 @@
 """A `FactorModel` as a `Forecaster`."""
 
 import dataclasses
+import math
 
 import torch
 from torch import Tensor
@@ -90,7 +91,17 @@ class FactorVAR(Forecaster):
         varies = ~is_flat(cells) if cells.counts is None else ~is_flat(cells) | (cells.counts < 3)
         ahead = ahead.where(varies[:, None], cells.mean[:, None])
         means = ahead.reshape(*raw.source.batch_shape, *ahead.shape[1:])
-        return FactorForecast(means, data, loadings, factors, is_sure, fitted, varies)
+        width = varies.to(ahead.dtype) * _seasonal_allowance(raw.n_times, model.seasons)
+        return FactorForecast(means, data, loadings, factors, is_sure, fitted, width)
+
+
+def _seasonal_allowance(length: int, seasons: tuple[int, ...]) -> float:
+    """Errors around s means that were fitted to the same T times are too small, by this factor.
+
+    A series of under two cycles cannot be the one that was fitted.
+    """
+    period = max(seasons, default=0)
+    return math.sqrt((length + period) / (length - period)) if length >= 2 * period else 1
 
 
 as_forecaster.register(FactorModel, FactorVAR)

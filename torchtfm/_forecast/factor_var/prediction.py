@@ -29,7 +29,7 @@ class FactorForecast(NamedTuple):
     factors: Tensor  # (batch, T, count)
     is_sure: Tensor  # (batch, T): whether the cells observed pin the factors down.
     fit: VARFit
-    varies: Tensor  # (batch, d_1, ..., d_K)
+    width: Tensor  # (batch, d_1, ..., d_K): a factor on each band, and 0 for a constant series.
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -68,7 +68,7 @@ class FactorPrediction(GaussianPrediction):
         steps = late[:, None] + torch.arange(horizon, device=late.device)
         common = inflation * running_sums_(mse).gather(2, steps.expand(*rest.shape, -1)).mT
         sizes = (common + rest[:, None]).clamp_min(0).sqrt().unflatten(2, data.series.dims)
-        deviations = data._replace(mean=data.mean * 0).restored(sizes * found.varies[:, None])
+        deviations = data._replace(mean=data.mean * 0).restored(sizes * found.width[:, None])
         unit = (deviations.flatten(2) / (common + idiosyncratic[:, None]).sqrt()).nan_to_num(0, 0)
         correlation = (covariance / idiosyncratic).nan_to_num(0).clamp(-1, 1)
         noise, root = torch.stack([idiosyncratic.sqrt(), correlation]), root * inflation.sqrt()
