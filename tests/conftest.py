@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from torchtfm.ops._library import open_library
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 os.environ["MPLBACKEND"] = "Agg"
+gc.set_threshold(100_000)  # Each full collection walks all that torch and the extras hold.
 
 
 def pytest_addoption(parser):
@@ -80,6 +82,12 @@ def mps(monkeypatch):
     monkeypatch.setattr(_dispatch, "_devices", {})
     pretend_to_torch(stand_in, monkeypatch)
     return stand_in
+
+
+@pytest.fixture
+def one_filler(monkeypatch):
+    """A small panel is filled three times over, which only tests of the fill's error need."""
+    monkeypatch.setattr("torchtfm._impute.tuning.SMALL_PANEL_FILLERS", 1)
 
 
 @pytest.fixture

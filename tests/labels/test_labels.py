@@ -114,6 +114,7 @@ def test_new_data_in_any_order_under_dynamics(kind, dims, seed):
             assert_is(result, kind, values, coming)
 
 
+@pytest.mark.usefixtures("one_filler")
 @for_each_kind
 @example(kind="panel", dims=(5,), seed=0)
 @example(kind="frame", dims=(4, 3), seed=0)

@@ -6,12 +6,14 @@ import inspect
 import re
 import sys
 import warnings
+from typing import Unpack
 
 import pytest
 import torch
 
 import torchtfm as tfm
-from building import run_python
+from torchtfm._estimation.options import RuleOptions
+from torchtfm._labels.wrapper import labelled
 
 
 def public():
@@ -72,6 +74,9 @@ def test_the_example_runs_and_prints_what_it_shows(name, tmp_path, monkeypatch):
     assert not failed, "".join(report)
 
 
-def test_the_package_imports_without_docstrings():
-    done = run_python("-OO", "-c", "import torchtfm; print(torchtfm.hooi.__doc__)")
-    assert done.stdout == "None\n", done.stderr
+def test_a_function_whose_docstring_was_stripped_by_python_oo_still_gets_its_signature():
+    def bare(x, **options: "Unpack[RuleOptions]"): ...
+
+    wrapped = labelled(bare)
+    assert wrapped.__doc__ is None
+    assert "center" in inspect.signature(wrapped).parameters

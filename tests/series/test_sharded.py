@@ -35,7 +35,9 @@ def serve(index, count, store, connection):
 
 class Group:
     def __init__(self, count, folder):
-        context = multiprocessing.get_context("spawn")
+        # Forks of one clean process, so that each need not import torch anew.
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["pytest", "torchtfm"])
         self.ends, theirs = zip(*(context.Pipe() for _ in range(count)), strict=True)
         self.processes = [
             context.Process(target=serve, args=(index, count, folder / "store", end))
