@@ -244,6 +244,7 @@ def test_progress(series, capfd):
         (7, {}, ValueError, "too short: it has 7 time points"),
         (20, {"seasons": 12}, ValueError, "too short for a season of 12"),
         (20, {"lags": 11}, ValueError, "too short for more"),
+        (99, {"seasons": None}, ValueError, r"or \(\) for none, but is None"),
         (99, {"lags": "all"}, ValueError, "lags must be 'auto'"),
         (99, {"horizon": None}, TypeError, "horizon is missing"),
         (99, {"horizon": 0}, ValueError, "horizon must be at least 1"),

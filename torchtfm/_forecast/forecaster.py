@@ -102,13 +102,13 @@ class Forecaster(abc.ABC):
 
     def using(self, covariates: object, **options: Any) -> Self:
         """With the options of a user's call. It refuses those that it has no use for."""
-        given = {n: v for n, v in options.items() if v is not None and not _is_auto(v)}
-        refused = [name for name in given if name not in self.settings]
+        given = {n: v for n, v in options.items() if not (isinstance(v, str) and v == "auto")}
+        refused = [n for n, v in given.items() if n not in self.settings and v is not None]
         refused += ["covariates"] * (covariates is not None and not self.takes_covariates)
         if refused:
             cure = "ridge is for a FactorModel" if refused[0] == "ridge" else "pass it to the fit"
             raise ValueError(f"{refused[0]} cannot be given with {self.description}; {cure}")
-        return dataclasses.replace(self, **given) if given else self
+        return dataclasses.replace(self, **{n: v for n, v in given.items() if n in self.settings})
 
 
 @functools.singledispatch
@@ -122,7 +122,3 @@ def as_forecaster(model: object) -> Forecaster:
         f"model must be {any_of([*(f'a {kind.__name__}' for kind in kinds), 'None'])}, but is a "
         f"{type(model).__name__}{hint}"
     )
-
-
-def _is_auto(value: object) -> bool:
-    return isinstance(value, str) and value == "auto"

@@ -27,7 +27,7 @@ class AutoEnsemble(Forecaster):
     """What serves where no model is given: it fits on whatever it is to continue."""
 
     seasons: Seasons = "auto"
-    lags: Lags = "auto"
+    lags: Lags | None = None
     description, settings, takes_covariates = "the ensemble", ("seasons", "lags"), True
 
     def predict(self, history: History, horizon: int) -> Prediction:
@@ -45,7 +45,8 @@ class AutoEnsemble(Forecaster):
         return self._fitted(x, request.covariates, request.progress).predict_from(x, request)
 
     def _fitted(self, x: SeriesLike, covariates: Any, progress: bool | None) -> Forecaster:
-        model = fit_dynamics(x, self.seasons, self.lags, covariates, progress=progress)
+        lags = "auto" if self.lags is None else self.lags
+        model = fit_dynamics(x, self.seasons, lags, covariates, progress=progress)
         return FittedEnsemble(model._state)
 
 
@@ -64,7 +65,7 @@ class FittedEnsemble(Forecaster):
 
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
         self._check_suits(history)
-        return AutoEnsemble(self.periods, self.state.config.lags or "auto").refit(history, progress)
+        return AutoEnsemble(self.periods, self.state.config.lags).refit(history, progress)
 
     def predict(self, history: History, horizon: int) -> Prediction:
         self._check_suits(history)

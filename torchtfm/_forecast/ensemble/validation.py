@@ -51,8 +51,8 @@ def combination_weights(losses: Tensor, split: ValidationSplit) -> Tensor:
     """(members, steps) weights, from sums of squared errors.
 
     `w ~ loss^(-c sqrt(count / step))`: Bates and Granger's (1969) weights, with a power that grows
-    with the number of separate forecasts.
-    Unlike least squares, this never leans on the difference of two members.
+    with the number of separate forecasts. Unlike least squares, this never leans on the difference
+    of two members.
     """
     steps = sent(split.steps, losses, losses.dtype)
     logs = (losses + 1e-30).log()

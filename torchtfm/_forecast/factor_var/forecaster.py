@@ -36,8 +36,8 @@ class FactorVAR(Forecaster):
     """
 
     model: FactorModel
-    lags: object = 1
-    ridge: float = tuning.FACTOR_RIDGE
+    lags: object = None
+    ridge: float | None = None
     description, settings = "a FactorModel", ("lags", "ridge")
 
     @property
@@ -66,9 +66,10 @@ class FactorVAR(Forecaster):
 
     def _run(self, x: SeriesLike, request: Request) -> FactorForecast:
         model, (horizon, offset, _, allow_missing, _) = self.model, request
-        raw, ridge = open_for(x, model), check_real(self.ridge, "ridge", 0)
+        raw = open_for(x, model)
+        ridge = tuning.FACTOR_RIDGE if self.ridge is None else check_real(self.ridge, "ridge", 0)
         reason = f"T - 2 = {raw.n_times - 2}, which leaves two time points to fit"
-        lags = check_lags(self.lags, raw.n_times - 2, reason)
+        lags = check_lags(1 if self.lags is None else self.lags, raw.n_times - 2, reason)
         with computing_on(raw.like.device):
             data, loadings = normalized_by(raw, model, allow_missing, offset)
             series, longest = data.series, raw.slab_length()
