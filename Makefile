@@ -15,7 +15,8 @@ demo: .venv/installed
 
 # The two workers fill two cores. More threads only add work, and idle ones must not spin.
 test: .venv/with-test
-	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest -n 2 --dist loadfile --device $(DEVICE)
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest \
+	  -n 2 --dist loadfile --no-loadscope-reorder --device $(DEVICE)
 
 lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .

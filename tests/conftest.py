@@ -14,6 +14,8 @@ from stand_in import StandIn, pretend_to_torch
 from torchtfm.ops import _dispatch
 from torchtfm.ops._library import open_library
 
+SLOW_FOLDERS = ("base", "impute", "native", "project")
+
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 os.environ["MPLBACKEND"] = "Agg"
@@ -22,6 +24,11 @@ gc.set_threshold(100_000)  # Each full collection walks all that torch and the e
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the data live, such as cuda")
+
+
+def pytest_collection_modifyitems(items):
+    """Long files go first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.path.parent.name not in SLOW_FOLDERS)
 
 
 @pytest.fixture(scope="session")

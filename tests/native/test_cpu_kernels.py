@@ -32,7 +32,9 @@ def test_every_instruction_set_equals_the_twin(library, target, dtype):
     assert sweep(kernels, "cpu", dtype)
 
 
-def test_the_tiles_of_avx512_in_portable_code(tmp_path):
+def test_the_tiles_of_avx512_in_portable_code(library, tmp_path):
+    if any(runnable(library, [TARGETS.index("avx512")])):
+        pytest.skip("this processor runs the tiles themselves")
     gcc_library("libstdc++.so")
     flags = ["-Og", "-DTFM_WIDE_PORTABLE", "-Wno-psabi"]
     toolchain.build_cpu(tmp_path / "wide.so", portable=flags)

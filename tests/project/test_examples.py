@@ -124,15 +124,15 @@ def test_the_reference_names_everything_public():
     assert [name for name in names if not re.search(rf"[`.]{name}[`(.]", text)] == []
 
 
-def test_the_study_keeps_finished_cells(tmp_path):
-    arguments = "-m", "benchmarks.study", "--quick", "--runs=1", "--jobs=1", f"--out={tmp_path}"
-    first = run_python(*arguments, cwd=ROOT)
-    assert "| 100 x 40 x 40 | IIIb |" in first.stdout, first.stderr
+def test_the_study_keeps_finished_cells(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["", "--quick", "--runs=1", "--jobs=1", f"--out={tmp_path}"])
+    runpy.run_module("benchmarks.study", run_name="__main__")
+    assert "| 100 x 40 x 40 | IIIb |" in capsys.readouterr().out
     assert (tmp_path / "errors-100x40x40.png").exists()
     lost, *kept = sorted(tmp_path.glob("*/*.json"))
     lost.unlink()
     times = [path.stat().st_mtime_ns for path in kept]
-    assert run_python(*arguments, cwd=ROOT).returncode == 0
+    runpy.run_module("benchmarks.study", run_name="__main__")
     assert lost.exists()
     assert [path.stat().st_mtime_ns for path in kept] == times
 
