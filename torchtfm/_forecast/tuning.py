@@ -38,7 +38,7 @@ BIAS_TIMES = 200  # The validation length whose bias is half believed. Short one
 # Tensor autoregression
 RANDOM_STARTS = 3  # Beside half the identity, which can lead to a local optimum.
 TRIAL_SWEEPS = 5  # For each start: a small part of a whole fit, and enough to rank them.
-RUN_UP = 50  # Time points over which gaps are filtered, by when a stationary start is forgotten.
+BURN_IN = 50  # Time points over which gaps are filtered, by when a stationary start is forgotten.
 LEAST_SHOCKS, MOST_SHOCKS = 64, 1024  # Simulated for a band, whose width errs by 1 / sqrt(2 n).
 
 # The factor VAR

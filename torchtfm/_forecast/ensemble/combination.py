@@ -12,6 +12,7 @@ from torchtfm._forecast.ensemble.validation import step_shares
 from torchtfm._forecast.forecaster import Forecaster
 from torchtfm._forecast.history import History
 from torchtfm._timeseries.box_cox import BoxCox
+from torchtfm._timeseries.ragged_edge import publication_lags
 
 # So that some untransformed member has a weight, should negative values rule out the others.
 _RESERVE = 1e-6
@@ -69,5 +70,4 @@ class Combination:
     def _last_values(self, history: History) -> Tensor:
         """Of a series that never moved, the fit learnt nothing better."""
         values = torch.cat([self.scaling.level.to(history.values), history.values], 1)
-        order = torch.arange(values.shape[1], device=values.device)
-        return values.gather(1, (order * ~values.isnan()).argmax(1, True))
+        return values.gather(1, history.length - publication_lags(values).clamp_max(history.length))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchtfm._base.context import computing_on
 from torchtfm._base.devices import map_tensors, sent
 from torchtfm._forecast import tuning
-from torchtfm._forecast.factor_var.var import VAR, VARFit
+from torchtfm._forecast.factor_var.var import VAR, VARFit, lag_matrix
 from torchtfm._forecast.prediction import GaussianPrediction
 from torchtfm._linalg.deterministic import running_sums_
 from torchtfm._linalg.eigen import square_root
@@ -106,10 +106,9 @@ def _moments(found: FactorForecast, common: Tensor) -> tuple[Tensor, Tensor, Ten
     A cell with too few values gets the others' mean variance, and `common` on top as its error.
     """
     series, factors, (var, _, is_target, _) = found.data.series, found.factors, found.fit
-    longest = var.lags[-1]
-    lagged = torch.cat([factors[:, longest - lag : -lag] for lag in var.lags], 2)
-    forecasts = (lagged @ var.slopes + var.constant).where(is_target > 0, torch.nan)
-    forecasts = torch.cat([factors[:, :longest] * torch.nan, forecasts], 1)
+    fitted = lag_matrix(factors, var.lags) @ var.slopes + var.constant
+    unfitted = factors[:, : var.lags[-1]] * torch.nan
+    forecasts = torch.cat([unfitted, fitted.where(is_target > 0, torch.nan)], 1)
 
     def terms(block: Block) -> list[Tensor]:
         first = series.source.offset + block.start - block.overlap

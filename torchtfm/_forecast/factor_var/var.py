@@ -41,6 +41,11 @@ class VARFit(NamedTuple):
     dof_share: Tensor  # (batch,): the effective coefficients of an equation, for each such time.
 
 
+def lag_matrix(factors: Tensor, lags: tuple[int, ...]) -> Tensor:
+    """(batch, T - longest lag, lags * count): the regressors of each time that has them all."""
+    return torch.cat([factors[:, lags[-1] - lag : -lag] for lag in lags], 2)
+
+
 def fit_var(history: Tensor, is_sure: Tensor, lags: tuple[int, ...], ridge: float) -> VARFit:
     """`B = (Z'Z + ridge n I)^-1 Z'F` (Hoerl and Kennard, 1970), for whitened lags Z."""
     longest, factors = lags[-1], widened(history)
@@ -55,7 +60,7 @@ def fit_var(history: Tensor, is_sure: Tensor, lags: tuple[int, ...], ridge: floa
     # On whitened factors, the ridge treats small ones and large ones alike.
     whitening = _whitening(factors, torch.finfo(history.dtype).eps)
     white = factors @ whitening
-    design, level = centred(torch.cat([white[:, longest - lag : -lag] for lag in lags], 2))
+    design, level = centred(lag_matrix(white, lags))
     targets, mean = centred(factors[:, longest:])
     is_wide = design.shape[2] > design.shape[1]
     gram = design @ design.mT if is_wide else design.mT @ design

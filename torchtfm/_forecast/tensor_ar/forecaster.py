@@ -27,7 +27,7 @@ class TensorARForecaster(Forecaster):
 
     @property
     def context_length(self) -> int:
-        return self.model.lags + tuning.RUN_UP
+        return self.model.lags + tuning.BURN_IN
 
     @property
     def periods(self) -> tuple[int, ...]:
