@@ -54,6 +54,7 @@ class Labelling(NamedTuple):
     labels: tuple[tuple[Any, ...], ...] | None = None
     timeline: tuple[Any, ...] | None = None
     covariates: tuple[Any, ...] | None = None
+    categories: tuple[tuple[Any, ...] | None, ...] | None = None  # Of each covariate.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -114,7 +115,7 @@ class CentredModel(abc.ABC):
         return Labelling(self.modes, self.labels, self._timeline)
 
     def _labelled(self, labelling: Labelling) -> Self:
-        modes, labels, timeline, _ = labelling
+        modes, labels, timeline, *_ = labelling
         return dataclasses.replace(self, modes=modes, labels=labels, _timeline=timeline)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 # For each module, what pip calls it, and the extra that holds it.
 _SOURCES = {
     "dateutil": ("python-dateutil", "frames"),
+    "holidays": ("holidays", "holidays"),
     "matplotlib": ("matplotlib", "plot"),
     "narwhals": ("narwhals", "frames"),
     "pandas": ("pandas", "frames"),

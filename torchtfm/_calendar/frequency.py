@@ -23,6 +23,9 @@ def find_timeline(moments: Moments) -> Timeline:
     timeline = min(_candidates(moments), key=waste)
     ticks = timeline.ticks(moments).round().astype(np.int64)
     rows = np.flatnonzero(np.diff(ticks) != 1) + 1
+    if timeline.scale == "instant":
+        ahead = counted(moments, "clock")[0] - counted(moments, "instant")[0]
+        timeline = timeline._replace(utc_offset=int(ahead), zone=str(moments.zone))
     return timeline._replace(jumps=tuple(zip(ticks[rows].tolist(), rows.tolist(), strict=True)))
 
 

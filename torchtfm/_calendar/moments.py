@@ -3,6 +3,7 @@
 import datetime
 import functools
 import numbers
+import zoneinfo
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -42,6 +43,16 @@ class Moments(NamedTuple):
         if self.zone is not None:
             dates = [_in_zone(date, self.zone, are_instants) for date in dates]
         return [self.write(date) for date in dates]
+
+
+def in_zone_named(instants: NDArray[Any], name: str, utc_offset: int) -> Moments:
+    """With this offset in microseconds throughout, if no zone is known by that name."""
+    try:
+        zone: datetime.tzinfo = zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        zone = datetime.timezone(utc_offset * _MICROSECOND)
+    dates = [_in_zone(date, zone, is_instant=True) for date in instants.tolist()]
+    return _from_datetimes(dates, lambda date: date, "x")
 
 
 def has_nanoseconds(dates: NDArray[Any]) -> bool:

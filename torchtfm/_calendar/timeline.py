@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchtfm._calendar.moments import Moments
+from torchtfm._calendar.clock import DAYS_PER_YEAR, Clock
+from torchtfm._calendar.moments import Moments, in_zone_named
 from torchtfm._calendar.months import dates_in_months
 
 HOUR = 3600 * 10**6
@@ -26,6 +27,8 @@ class Timeline(NamedTuple):
         step: The count after which the slots repeat.
         slots: Where within a step the points lie. Business days are five slots in a week.
         jumps: The tick and the row after each stretch that the fitted series skipped.
+        utc_offset: How far the local clock was ahead of UTC at tick 0, where instants are counted.
+        zone: The name of its time zone.
     """
 
     scale: str
@@ -33,6 +36,8 @@ class Timeline(NamedTuple):
     step: float
     slots: tuple[float, ...] = (0,)
     jumps: tuple[tuple[int, int], ...] = ()
+    utc_offset: int | None = None
+    zone: str = ""
 
     def ticks(self, moments: Moments) -> NDArray[np.float64]:
         """Whole only for the times that lie on the grid."""
@@ -49,14 +54,37 @@ class Timeline(NamedTuple):
         return row + tick - start
 
     def times(self, ticks: NDArray[np.int64], like: Moments) -> list[Any]:
-        steps, slot = np.divmod(ticks, len(self.slots))
-        return self._written(self.origin + steps * self.step + np.array(self.slots)[slot], like)
+        return self._written(self._counts(ticks), like)
 
     def following(self, moments: Moments, count: int) -> list[Any]:
         ahead = np.arange(1, count + 1)
         if len(self.slots) > 1:
             return self.times(int(self.ticks(moments)[-1]) + ahead, moments)
         return self._written(counted(moments, self.scale)[-1] + ahead * self.step, moments)
+
+    def clock(self, moments: Moments) -> Clock | None:
+        """At these times. It is None if the timeline does not count dates."""
+        if self.scale in ("number", "nanosecond") or not moments.are_dates:
+            return None
+        shown = moments.shown.astype("M8[us]")
+        shifts = np.zeros(len(shown), np.int64)
+        if self.utc_offset is not None and moments.instants is not None:
+            change = (shown - moments.instants.astype("M8[us]")).astype(np.int64) - self.utc_offset
+            shifts = np.trunc(change / self.step).astype(np.int64)
+        days = DAYS_PER_YEAR / 12 if self.scale == "month" else 1 / DAY
+        return Clock(shown, shifts, self.step * days / len(self.slots))
+
+    def clock_at(self, rows: NDArray[np.int64]) -> Clock | None:
+        """For data that have no times, at these steps from the start of the fitted series."""
+        if self.scale in ("number", "nanosecond"):
+            return None
+        ticks, starts = np.array([(0, 0), *self.jumps]).T
+        last = np.searchsorted(starts, rows, "right").clip(1) - 1
+        counts = self._counts(ticks[last] + rows - starts[last])
+        dates = counts.astype(np.int64).astype(_DTYPES[self.scale]).astype("M8[us]")
+        if self.utc_offset is None:
+            return self.clock(Moments(dates, lambda date: date))
+        return self.clock(in_zone_named(dates, self.zone, self.utc_offset))
 
     def likely_seasons(self) -> tuple[int, ...]:
         """The steps in an hour, a day, a week and a year."""
@@ -69,6 +97,11 @@ class Timeline(NamedTuple):
         if self.step == WEEK:
             periods.add(len({slot % DAY for slot in self.slots}))
         return tuple(sorted(map(int, periods - {1})))
+
+    def _counts(self, ticks: NDArray[np.int64]) -> NDArray[Any]:
+        steps, slot = np.divmod(ticks, len(self.slots))
+        counts: NDArray[Any] = self.origin + steps * self.step + np.array(self.slots)[slot]
+        return counts
 
     def _written(self, counts: NDArray[Any], like: Moments) -> list[Any]:
         if self.scale == "number":

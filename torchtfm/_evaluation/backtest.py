@@ -12,9 +12,11 @@ from torchtfm._base.compiling import never_compiled
 from torchtfm._estimation.in_memory import in_memory, working
 from torchtfm._evaluation.baselines import baselines
 from torchtfm._evaluation.scores import Backtest, score
+from torchtfm._calendar.holidays import HolidaysLike
+from torchtfm._forecast.covariates import Covariates, known_from
 from torchtfm._forecast.forecaster import as_forecaster
 from torchtfm._forecast.history import History
-from torchtfm._forecast.inputs import LEAST_LENGTH, Lags, covariate_rows
+from torchtfm._forecast.inputs import LEAST_LENGTH, Lags, Nonlinear
 from torchtfm._forecast.predict import Model
 from torchtfm._timeseries.seasonality.periods import Seasons
 
@@ -31,7 +33,9 @@ def backtest(
     level: float = 0.95,
     seasons: Seasons = "auto",
     lags: Lags = "auto",
-    covariates: ArrayLike | None = None,
+    covariates: Covariates = None,
+    holidays: HolidaysLike = None,
+    nonlinear: Nonlinear = "auto",
     ridge: float | None = None,
     progress: bool | None = None,
 ) -> Backtest:
@@ -54,6 +58,8 @@ def backtest(
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
         covariates: For the ensemble, as in `fit_dynamics`.
+        holidays: With no model, as in `fit_dynamics`.
+        nonlinear: With no model, as in `fit_dynamics`.
 
     Returns:
         A `Backtest`, which prints as a table.
@@ -65,11 +71,13 @@ def backtest(
         >>> scores.rmse["torchtfm"] < scores.rmse["last value"]
         True
     """
-    forecaster = as_forecaster(model).using(covariates, seasons=seasons, lags=lags, ridge=ridge)
+    forecaster = as_forecaster(model).using(
+        covariates, seasons=seasons, lags=lags, holidays=holidays, nonlinear=nonlinear, ridge=ridge
+    )
     x, horizon = in_memory(x, "backtest"), check_int(horizon, "horizon", 1)
     level, start = check_share(level, "level"), _first_scored(len(x), horizon, n_scored)
     check_finite(x, "x", allow_nan=True)
-    history = History.of(x, 0, covariate_rows(covariates, len(x), "be as long", x))
+    history = History.of(x, 0, known_from(covariates, x, len(x), "be as long"))
     truth = x[start:].masked_fill(x[:start].isnan().all(0), torch.nan).flatten(1).T
     if truth.isnan().all():
         raise ValueError(

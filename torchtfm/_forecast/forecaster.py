@@ -14,8 +14,8 @@ from torch import Tensor
 from torchtfm._base.checks import any_of
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
+from torchtfm._forecast.covariates import known_from
 from torchtfm._forecast.history import History
-from torchtfm._forecast.inputs import covariate_rows
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.recent import recent
 from torchtfm._series.source import SeriesLike
@@ -92,9 +92,10 @@ class Forecaster(abc.ABC):
         horizon, offset = request[:2]
         end, skipped = recent(x, "predict", self.context_length, (horizon, offset))
         need = f"reach the end of the horizon, {horizon} after its {skipped + len(end)}"
-        rows = covariate_rows(request.covariates, skipped + len(end) + horizon, need, end)
+        known = known_from(request.covariates, end, skipped + len(end) + horizon, need)
+        history = History.of(end, offset + skipped, known.rows(slice(skipped, None)))
         with torch.no_grad(), computing_on(end.device):
-            return self.predict(History.of(end, offset + skipped, rows[:, skipped:]), horizon)
+            return self.predict(history, horizon)
 
     @never_compiled
     def forecast_from(self, x: SeriesLike, request: Request) -> Tensor:

@@ -9,19 +9,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtfm._timeseries.effects.known import Known
+
+_NOTHING = Known()
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class History:
     values: Tensor  # (series, T) in the user's dtype, with NaN in the gaps.
     dims: tuple[int, ...]
     start: int  # The steps from the first time point of the fit.
-    covariates: Tensor  # (count, T or more), from the same start.
+    covariates: Tensor  # (count, T or more): the standardised columns of a model of format 2 or 3.
+    known: Known = _NOTHING  # From the same start, to the end of any horizon.
     _memo: list[Any] = dataclasses.field(default_factory=list, init=False, repr=False)
 
     @classmethod
-    def of(cls, x: Tensor, start: int, covariates: Tensor) -> History:
+    def of(cls, x: Tensor, start: int, known: Known = _NOTHING) -> History:
         """From (T, d_1, ..., d_K)."""
-        return cls(x.flatten(1).T, tuple(x.shape[1:]), start, covariates)
+        return cls(x.flatten(1).T, tuple(x.shape[1:]), start, x.new_empty(0, 0), known)
 
     @property
     def x(self) -> Tensor:
@@ -36,14 +41,15 @@ class History:
         return self.start + self.length
 
     def with_values(self, values: Tensor) -> History:
-        return History(values, self.dims, self.start, self.covariates)
+        return History(values, self.dims, self.start, self.covariates, self.known)
 
     def first(self, length: int) -> History:
         return self.with_values(self.values[:, :length])
 
     def last(self, length: int) -> History:
         cut = max(self.length - length, 0)
-        return History(self.values[:, cut:], self.dims, self.start + cut, self.covariates[:, cut:])
+        beside = self.covariates[:, cut:], self.known.rows(slice(cut, None))
+        return History(self.values[:, cut:], self.dims, self.start + cut, *beside)
 
     def once(self, key: object, work: Callable[[], Tensor]) -> Tensor:
         """Lets forecasters that run one after another share a result. Only the last is kept."""

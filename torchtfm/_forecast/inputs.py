@@ -6,9 +6,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 from torch import Tensor
 
-from torchtfm._base.checks import as_tensor, check_int
+from torchtfm._base.checks import check_int
 
 Lags: TypeAlias = Literal["auto"] | int | Sequence[int]
+Nonlinear: TypeAlias = Literal["auto"] | bool
 LEAST_LENGTH = 8  # Of a history to fit on.
 
 
@@ -26,22 +27,12 @@ def check_lags(lags: object, longest: int, reason: str) -> tuple[int, ...]:
     return tuple(lags)
 
 
-def covariate_rows(covariates: object, length: int, need: str, like: Tensor) -> Tensor:
-    """(count, length or more), from (times,) or (times, count)."""
-    if covariates is None:
-        return like.new_empty(0, length)
-    given = as_tensor(covariates, "covariates").detach()
-    if given.ndim not in (1, 2):
-        raise ValueError(
-            "covariates must have shape (times,) or (times, count), as all series share them, but "
-            f"have shape {tuple(given.shape)}"
-        )
-    if len(given) < length:
-        raise ValueError(
-            f"covariates must start where x does and {need}, so they need {length} time points, "
-            f"but have {len(given)}"
-        )
-    return (given[:length, None] if given.ndim == 1 else given[:length]).T
+def check_nonlinear(nonlinear: object) -> Nonlinear:
+    if isinstance(nonlinear, bool | np.bool_):
+        return bool(nonlinear)
+    if not (isinstance(nonlinear, str) and nonlinear == "auto"):
+        raise ValueError(f"nonlinear must be 'auto', True or False, but is {nonlinear!r}")
+    return "auto"
 
 
 def check_dims(x: Tensor, dims: tuple[int, ...]) -> None:

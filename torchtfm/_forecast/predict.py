@@ -9,8 +9,10 @@ from torch import Tensor
 from torchtfm._base.checks import ArrayLike, check_int, check_offset
 from torchtfm._base.compiling import never_compiled
 from torchtfm._forecast.ensemble.dynamics import Dynamics
+from torchtfm._calendar.holidays import HolidaysLike
+from torchtfm._forecast.covariates import Covariates, known_from
 from torchtfm._forecast.forecaster import Forecaster, Request, as_forecaster
-from torchtfm._forecast.inputs import Lags
+from torchtfm._forecast.inputs import Lags, Nonlinear
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._model import FactorModel
@@ -28,7 +30,9 @@ def forecast(
     *,
     seasons: Seasons = "auto",
     lags: Lags | None = None,
-    covariates: ArrayLike | None = None,
+    covariates: Covariates = None,
+    holidays: HolidaysLike = None,
+    nonlinear: Nonlinear = "auto",
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = False,
@@ -43,8 +47,10 @@ def forecast(
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
-        covariates: For the ensemble: (times,) or (times, count), from the start of `x` to the end
-            of the horizon.
+        covariates: For the ensemble, as in `fit_dynamics`, from the start of `x` to the end of the
+            horizon.
+        holidays: With no model, as in `fit_dynamics`.
+        nonlinear: With no model, as in `fit_dynamics`.
         allow_missing: With a `FactorModel`, whether NaN is a gap or an error. Otherwise it is a
             gap.
 
@@ -57,7 +63,9 @@ def forecast(
         >>> tfm.forecast(x, horizon=24).shape
         torch.Size([24, 4, 3])
     """
-    forecaster = as_forecaster(model).using(covariates, seasons=seasons, lags=lags, ridge=ridge)
+    forecaster = as_forecaster(model).using(
+        covariates, seasons=seasons, lags=lags, holidays=holidays, nonlinear=nonlinear, ridge=ridge
+    )
     request = Request(_checked(horizon), check_offset(offset), covariates, allow_missing, progress)
     return forecaster.forecast_from(x, request)
 
@@ -70,7 +78,9 @@ def predict(
     *,
     seasons: Seasons = "auto",
     lags: Lags = "auto",
-    covariates: ArrayLike | None = None,
+    covariates: Covariates = None,
+    holidays: HolidaysLike = None,
+    nonlinear: Nonlinear = "auto",
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = True,
@@ -92,8 +102,10 @@ def predict(
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
-        covariates: For the ensemble: (times,) or (times, count), from the start of `x` to the end
-            of the horizon.
+        covariates: For the ensemble, as in `fit_dynamics`, from the start of `x` to the end of the
+            horizon.
+        holidays: With no model, as in `fit_dynamics`.
+        nonlinear: With no model, as in `fit_dynamics`.
         allow_missing: With a `FactorModel`, whether NaN is a gap or an error. Otherwise it is a
             gap.
 
@@ -107,7 +119,9 @@ def predict(
         >>> tfm.predict(x, tfm.hooi(x, 1, seasons=24), 24)
         Prediction(horizon=24, dims=(4, 3))
     """
-    forecaster = as_forecaster(model).using(covariates, seasons=seasons, lags=lags, ridge=ridge)
+    forecaster = as_forecaster(model).using(
+        covariates, seasons=seasons, lags=lags, holidays=holidays, nonlinear=nonlinear, ridge=ridge
+    )
     request = Request(_checked(horizon), check_offset(offset), covariates, allow_missing, progress)
     return forecaster.predict_from(x, request)
 

@@ -2,13 +2,13 @@
 
 # The ensemble's seasons
 WEEKS = 7, 5  # Days in a week, with weekends and without.
-WEEK_GAIN = 0.995  # A week must cut the loss by more than chance does, or it only adds noise.
+SEASON_GAIN = 0.995  # A season must cut the loss by more than chance does, or it only adds noise.
+MOST_SEASONS = 3
 LONGEST_YEAR = 12  # A season this short is seldom a day, and so has no week.
 
 # Its deterministic terms
 TREND_BLOCKS = 12  # Enough rises to judge a trend by, in blocks long enough to average noise out.
 TREND_PRIOR = 1, 0.2  # Deviations of the shared slope, and around it: series mostly grow together.
-COVARIATE_PRIOR = 10, 0.3  # Likewise. The shared effect is left free, as it can be of any size.
 DENOISING_WIDTH = 9  # Of the mean at a gap's end: cuts noise to a third, and still follows a level.
 
 # Its autoregressions

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 from torchtfm._base.checks import check_int
 from torchtfm._base.naming import naming
-from torchtfm._labels.covariates import covariate_table
+from torchtfm._calendar.clock import lending
+from torchtfm._labels.covariates import bare_covariates
 from torchtfm._labels.kinds import taken_apart
 from torchtfm._labels.matching import axes_of, factor_axes, loadings_for, matched
 from torchtfm._labels.timing import Timing
 from torchtfm._model import FactorModel, ModelWithFactors, labelling_of
+from torchtfm._readers.panel import Panel
 from torchtfm._timeseries.seasonality.periods import Search, check_seasons
 
 
@@ -50,13 +52,15 @@ class Call:
             self.data = matched(self.data, known)
         self._arguments[name] = self.data.values
         self.timing = Timing(self.data, labelling_of(self.model).timeline)
-        self.covariate_names: tuple[Any, ...] | None = None
 
     def run(self) -> Any:
         """The function's result on the bare values."""
         self._settle_times()
+        if "covariates" in self._parameters and self._function.__name__ != "regress_out":
+            self._settle_covariates()
         self._settle_series()
-        with naming(self.data.times, *self.data.axes):
+        clock = functools.cache(lambda: self.timing.clock(self.coming))
+        with naming(self.data.times, *self.data.axes), lending(clock):
             return self._function(**self._arguments)
 
     @functools.cached_property
@@ -76,11 +80,20 @@ class Call:
         seasons = self.given("seasons")
         if self.model is None and isinstance(seasons, str) and seasons == "auto" and timing.own:
             arguments["seasons"] = Search(timing.own.likely_seasons())
-        if self.given("covariates") is not None:
-            known = labelling_of(self.model).covariates
-            arguments["covariates"], self.covariate_names = covariate_table(
-                arguments["covariates"], self.data, self.coming, known
-            )
+
+    def _settle_covariates(self) -> None:
+        """Those that a `Panel` carries join those given, if the model has a use for them."""
+        given, known = self.given("covariates"), labelling_of(self.model).covariates
+        carried = self.data.source.covariates if isinstance(self.data.source, Panel) else None
+        carried = {n: c for n, c in (carried or {}).items() if not self.model or n in (known or ())}
+        if given is not None:
+            given = bare_covariates(given, self.data, self.coming, known)
+        if carried:
+            if not isinstance(given, dict | None):
+                raise TypeError("x carries covariates, so any others need their names, in a dict")
+            carried = {name: one for name, one in carried.items() if name not in (given or {})}
+            given = bare_covariates(carried, self.data, self.coming, known) | (given or {})
+        self._arguments["covariates"] = given
 
     def _settle_series(self) -> None:
         takes_flag = {"allow_missing", "options"} & self._parameters.keys()

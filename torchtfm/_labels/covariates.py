@@ -1,84 +1,126 @@
-"""Finds the rows of labelled covariates by their times, and the columns by their names."""
+"""Labelled covariates as bare ones, matched to `x` by time and by label."""
 
+import dataclasses
 import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchtfm._base.checks import listing
-from torchtfm._base.extras import is_instance
-from torchtfm._calendar.moments import Moments, read_moments
+from torchtfm._base.devices import sent
+from torchtfm._base.extras import is_instance, require
+from torchtfm._base.warning import DataWarning, warn
+from torchtfm._forecast.covariates import Categories, coded
+from torchtfm._labels.covariate_rows import ABSENT, check_present, rows_at
 from torchtfm._labels.kinds import is_labelled, taken_apart
-from torchtfm._labels.labelled import Labelled
+from torchtfm._labels.labelled import Axes, Labelled
+from torchtfm._labels.matching import matched, modes_among
+from torchtfm._model import default_modes
+from torchtfm._readers.panel import Panel
+from torchtfm._timeseries.effects.known import Covariate
+
+_SHARED = "covariate"  # The mode of length 1 that stands in where a covariate has none.
 
 
-def covariate_table(
-    covariates: Any, data: Labelled, coming: Any, known: tuple[Any, ...] | None
-) -> tuple[Any, tuple[Any, ...] | None]:
-    """(times, count) for the data's times and those `coming`, and the columns' names if any."""
+def bare_covariates(given: Any, data: Labelled, coming: Any, known: tuple[Any, ...] | None) -> Any:
+    """For the data's times and those `coming`. `known` names a fitted model's covariates."""
+    if isinstance(given, Mapping):
+        return {name: _entry(name, value, data, coming) for name, value in given.items()}
+    return _table(given, data, coming, known)
+
+
+def _entry(name: Any, value: Any, data: Labelled, coming: Any) -> Any:
+    title = f"covariate {name!r}"
+    if not (is_labelled(value) or is_instance(value, "pandas", "Series")):
+        return _by_position(value, data)
+    numbers, categories = _as_numbers(_with_a_mode(value), title)
+    given = taken_apart(numbers, title)
+    past = rows_at(given, data.times)
+    if set(past) == {ABSENT}:
+        check_present(given, data.times, past)
+    rows = past + check_present(given, coming, rows_at(given, coming))
+    values = _on_modes(given, data)
+    if rows == list(range(rows[0], rows[0] + len(rows))) and rows[0] != ABSENT:
+        values = values[rows[0] : rows[-1] + 1]
+    else:
+        values = torch.cat([values, torch.full_like(values[:1], torch.nan)])[rows]
+    return Covariate(values.movedim(0, -1), name, categories)
+
+
+def _on_modes(given: Labelled, data: Labelled) -> Tensor:
+    """(times, d_1 or 1, ..., d_K or 1), with the labels in the data's order."""
+    (modes, labels), order = data.axes, len(data.axes.modes)
+    is_nameless = given.axes.modes in ((_SHARED,), default_modes(1))
+    if is_nameless and given.values.shape[1] == 1 and given.axes.labels[0][0] not in labels[-1]:
+        return given.values.view(-1, *[1] * order)
+    places = sorted(modes_among(given.axes, data.axes, given.name))
+    axes = Axes(tuple(modes[k] for k in places), tuple(labels[k] for k in places))
+    values = matched(given, axes, "x").values
+    has_value = ~data.values.isnan().all(0)
+    for k, own in zip(modes_among(given.axes, data.axes, given.name), given.axes.labels, strict=True):
+        is_used = has_value.movedim(k, 0).reshape(len(labels[k]), -1).any(1).tolist()
+        if lacking := [repr(label) for label in set(itertools.compress(labels[k], is_used)) - set(own)]:
+            raise ValueError(
+                f"{given.name} lacks labels of mode {modes[k]!r} that x has: {listing(sorted(lacking))}; "
+                "if they all share it, drop that mode"
+            )
+    return values.view(-1, *(len(labels[k]) if k in places else 1 for k in range(order)))
+
+
+def _with_a_mode(value: Any) -> Any:
+    if is_instance(value, "pandas", "Series"):
+        return value.to_frame(_SHARED)
+    if is_instance(value, "xarray", "DataArray") and value.ndim == 1:
+        return value.expand_dims({_SHARED: [_SHARED]}, 1)
+    if isinstance(value, Panel) and not value.modes:
+        lone = {"labels": ((_SHARED,),), "modes": (_SHARED,)}
+        return dataclasses.replace(value, values=value.values[:, None], **lone)  # type: ignore[arg-type]
+    return value
+
+
+def _as_numbers(value: Any, title: str) -> tuple[Any, Categories]:
+    if isinstance(value, Panel):
+        return value, value.categories
+    if is_instance(value, "xarray", "DataArray"):
+        numbers, categories = coded(value.to_numpy(), title)
+        return value.copy(deep=False, data=numbers), categories
+    if all(dtype.kind != "O" for dtype in value.dtypes):
+        return value, None
+    is_categorical = any(is_instance(dtype, "pandas", "CategoricalDtype") for dtype in value.dtypes)
+    numbers, categories = coded(value.astype(object).to_numpy(), title, is_categorical)
+    return require("pandas", "a frame").DataFrame(numbers, value.index, value.columns), categories
+
+
+def _by_position(values: Any, data: Labelled) -> Any:
+    if data.source_rows is not None:
+        raise ValueError(
+            f"the rows of {data.name} are not in time order, so covariates cannot be matched "
+            "to them by position; sort both, or give the covariates their times"
+        )
+    return values
+
+
+def _table(covariates: Any, data: Labelled, coming: Any, known: tuple[Any, ...] | None) -> Any:
+    """Columns that all series share, by their names if they have any."""
     if is_instance(covariates, "pandas", "Series"):
         covariates = covariates.to_frame()
     elif is_instance(covariates, "xarray", "DataArray") and covariates.ndim == 1:
-        covariates = covariates.expand_dims({"covariate": [covariates.name or 0]}, 1)
+        covariates = covariates.expand_dims({_SHARED: [covariates.name or 0]}, 1)
     if not is_labelled(covariates):
-        if data.source_rows is not None:
-            raise ValueError(
-                f"the rows of {data.name} are not in time order, so covariates cannot be matched "
-                "to them by position; sort both, or give the covariates their times"
-            )
-        return covariates, None
+        return _by_position(covariates, data)
     given = taken_apart(covariates, "covariates")
     labels = given.axes.labels
     names = labels[0] if len(labels) == 1 else tuple(itertools.product(*labels))
-    rows = [row for times in (data.times, coming) if len(times) for row in _rows(given, times)]
-    return _in_order(given.values.flatten(1)[rows], names, known), names
-
-
-def _rows(given: Labelled, times: Any) -> list[int]:
-    own, wanted = _keys(given, times)
-    row_of = {key: row for row, key in enumerate(own)}
-    if absent := [place for place, key in enumerate(wanted) if key not in row_of]:
-        raise ValueError(
-            "covariates are matched by time, and must reach from the start of x to the end of any "
-            f"horizon, but lack {listing([times[place] for place in absent], 3)}; they run from "
-            f"{given.times[0]} to {given.times[-1]}"
+    if len(names) > 1 and set(map(frozenset, labels)) == set(map(frozenset, data.axes.labels)):
+        warn(
+            DataWarning,
+            f"covariates has the labels of x, but is read as {len(names)} columns that all series "
+            'share; to give each series its own, pass a dict, as in covariates={"price": price}',
         )
-    return [row_of[key] for key in wanted]
-
-
-def _keys(given: Labelled, times: Any) -> tuple[list[Any], list[Any]]:
-    """In one form for both, so that 202401 finds the last day of that month."""
-    own = given.moments
-    try:
-        wanted = read_moments(times, "x")
-    except ValueError:
-        return list(given.times), list(times)
-    if isinstance(own, ValueError) or own.are_dates != wanted.are_dates:
-        return list(given.times), list(times)
-    if not own.are_dates:
-        return own.keys.round(9).tolist(), wanted.keys.round(9).tolist()
-    if (own.zone is None) != (wanted.zone is None):
-        raise ValueError("the times of x and of covariates must both have a time zone, or neither")
-    if len(own.keys) > 1 and _is_monthly(own) and _is_monthly(wanted):
-        return own.shown.astype("M8[M]").tolist(), wanted.shown.astype("M8[M]").tolist()
-    dtype = np.result_type(own.keys, wanted.keys)
-    return own.keys.astype(dtype).tolist(), wanted.keys.astype(dtype).tolist()
-
-
-def _is_monthly(moments: Moments) -> bool:
-    return bool((np.diff(moments.shown) >= np.timedelta64(25, "D")).all()) and bool(
-        np.diff(moments.shown.astype("M8[M]")).all()
-    )
-
-
-def _in_order(table: Tensor, names: tuple[Any, ...], known: tuple[Any, ...] | None) -> Tensor:
+    rows = [check_present(given, times, rows_at(given, times)) for times in (data.times, coming)]
+    table = given.values.flatten(1)[sent(np.concatenate(rows), given.values, torch.int64)]
     is_nameless = known is not None and len(names) == len(known) == 1 and 0 in names + known
-    if known is None or is_nameless:
-        return table
-    if set(names) != set(known):
-        raise ValueError(
-            f"the model was fitted with the covariates {listing(list(map(repr, known)))}, but is "
-            f"given {listing(list(map(repr, names)))}"
-        )
-    return table[:, [names.index(name) for name in known]]
+    return table if is_nameless else dict(zip(names, table.T, strict=True))

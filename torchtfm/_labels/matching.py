@@ -38,9 +38,9 @@ def numbered_axes(factor_modes: Sequence[Any], dims: Sequence[int]) -> Axes:
     return Axes(modes, tuple(tuple(range(size)) for size in dims))
 
 
-def matched(data: Labelled, known: Axes) -> Labelled:
+def matched(data: Labelled, known: Axes, owner: str = "the model") -> Labelled:
     """With the known modes and labels, in their order, and NaN for the labels that it lacks."""
-    order, rows = _places(data.axes, known, data.name, "the model")
+    order, rows = _places(data.axes, known, data.name, owner)
     values = data.values.permute(0, *(1 + mode for mode in order))
     has_absent = data.has_absent_series
     for axis, (places, labels) in enumerate(zip(rows, known.labels, strict=True), 1):
@@ -65,6 +65,30 @@ def loadings_for(axes: Axes, name: str, model: FactorModel, owner: str) -> tuple
         return model.loadings
     order, rows = _places(axes, known, name, owner)
     return tuple(model.loadings[k][..., rows[k], :] for k in map(order.index, range(len(order))))
+
+
+def modes_among(given: Axes, known: Axes, name: str) -> tuple[int, ...]:
+    """Which of the known modes each given one is: by name, and else by its labels."""
+    unnamed = default_modes(max(len(given.modes), len(known.modes)))
+
+    def misfit(own: int, mode: int) -> tuple[int, int]:
+        first, second = set(given.labels[own]), set(known.labels[mode])
+        return len(first - second), len(second - first)
+
+    def can_be(own: int, mode: int) -> bool:
+        first, second = given.modes[own], known.modes[mode]
+        return first == second or first in unnamed or second in unnamed
+
+    own_modes = range(len(given.modes))
+    tried = itertools.permutations(range(len(known.modes)), len(own_modes))
+    orders = [o for o in itertools.islice(tried, _MOST_TRIED_ORDERS) if all(map(can_be, own_modes, o))]
+    if not orders:
+        raise ValueError(f"{name} has the modes {given.modes}, but x has {known.modes}")
+    misfits = {order: sorted(map(misfit, own_modes, order))[::-1] for order in orders}
+    best = [order for order in orders if misfits[order] == min(misfits.values())]
+    if len(best) > 1 and len(own_modes) < len(known.modes):
+        raise ValueError(f"the labels of {name} suit several modes of x; name the modes of both")
+    return best[0]
 
 
 def _places(given: Axes, known: Axes, name: str, owner: str) -> tuple[list[int], list[list[int]]]:

@@ -25,9 +25,14 @@ class LabelledPanel(Labelled):
         if layers:
             return tuple(self.dress(layer, times, axes) for layer in values)
         modes, labels = axes or self.axes
-        times = tuple(self.times if times is None else times)
+        is_same = times is None and axes is None
         return Panel(
-            values=values, times=times, labels=labels, modes=modes, title=self.source.title
+            values=values,
+            times=tuple(self.times if times is None else times),
+            labels=labels,
+            modes=modes,
+            title=self.source.title,
+            covariates=self.source.covariates if is_same else None,
         )
 
     def _sorted(self, order: NDArray[Any]) -> Self:

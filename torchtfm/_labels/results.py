@@ -13,7 +13,7 @@ from torchtfm._labels.call import Call
 from torchtfm._labels.labelled import Layers
 from torchtfm._labels.matching import axes_of, factor_axes, numbered_axes
 from torchtfm._labels.prediction import LabelledPrediction
-from torchtfm._model import CentredModel, Labelling
+from torchtfm._model import CentredModel, Labelling, labelling_of
 
 _Model = TypeVar("_Model", CentredModel, Dynamics)
 _Report = TypeVar("_Report", Summary, StandardErrors)
@@ -21,8 +21,8 @@ _Report = TypeVar("_Report", Summary, StandardErrors)
 
 def as_model(model: _Model, call: Call) -> _Model:
     timeline = call.timing.own if model._counts_steps else None
-    labelling = Labelling(*call.data.axes, timeline and tuple(timeline), call.covariate_names)
-    return model._labelled(labelling)
+    own = labelling_of(model)
+    return model._labelled(Labelling(*call.data.axes, timeline and tuple(timeline), *own[3:]))
 
 
 def as_series(values: Tensor, call: Call) -> Any:

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from torchtfm._base.checks import listing
 from torchtfm._base.extras import is_instance, require
 from torchtfm._base.warning import DataWarning, warn
+from torchtfm._calendar.clock import Clock
 from torchtfm._calendar.frequency import find_timeline
-from torchtfm._calendar.moments import Moments
+from torchtfm._calendar.moments import Moments, read_moments
 from torchtfm._calendar.timeline import Timeline, can_count
 from torchtfm._labels.labelled import Labelled
 
@@ -81,6 +82,19 @@ class Timing:
         if self._timeline is None or self._moments is None:
             return [f"+{step + 1}" for step in range(count)]
         return self._timeline.following(self._moments, count)
+
+    def clock(self, coming: Any) -> Clock | None:
+        """At the data's times and those `coming`, as the model's timeline reads them."""
+        timeline, moments = self._fitted or self.own, self._moments
+        if timeline is None or moments is None or not can_count(moments, timeline.scale):
+            return None
+        clock = timeline.clock(moments)
+        if clock is None or not len(coming):
+            return clock
+        if self._timeline is None and self._frequency is None:
+            return None
+        later = timeline.clock(read_moments(coming, "the horizon"))
+        return later and clock.followed_by(later)
 
     @property
     def _moments(self) -> Moments | None:

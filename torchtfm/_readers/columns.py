@@ -41,6 +41,10 @@ class Columns(abc.ABC):
     def numbers(self, name: Hashable) -> NDArray[Any]: ...
 
     @abc.abstractmethod
+    def cells(self, name: Hashable) -> tuple[list[Any] | None, bool]:
+        """A column of text or other objects, with None for a gap; and whether it is categorical."""
+
+    @abc.abstractmethod
     def _is_absent(self, name: Hashable) -> NDArray[np.bool_]: ...
 
     @abc.abstractmethod
@@ -93,6 +97,13 @@ class PandasColumns(Columns):
             raise self._not_numbers(name, column)
         numbers: NDArray[Any] = column.to_numpy(np.float64, na_value=np.nan)
         return numbers
+
+    def cells(self, name: Hashable) -> tuple[list[Any] | None, bool]:
+        column = self._column(name)
+        if column.dtype.kind != "O" and "string" not in str(column.dtype):
+            return None, False
+        cells = np.where(column.isna(), None, column.astype(object)).tolist()
+        return cells, is_instance(column.dtype, "pandas", "CategoricalDtype")
 
     def _is_absent(self, name: Hashable) -> NDArray[np.bool_]:
         return np.asarray(self._column(name).isna())
@@ -152,6 +163,12 @@ class NarwhalsColumns(Columns):
             raise self._not_numbers(name, column)
         numbers: NDArray[Any] = column.cast(self._narwhals.Float64).to_numpy()
         return numbers
+
+    def cells(self, name: Hashable) -> tuple[list[Any] | None, bool]:
+        column = self._column(name)
+        is_categorical = column.dtype in (self._narwhals.Enum, self._narwhals.Categorical)
+        has_objects = is_categorical or column.dtype == self._narwhals.String
+        return column.to_list() if has_objects else None, is_categorical
 
     def _is_absent(self, name: Hashable) -> NDArray[np.bool_]:
         column = self._column(name)

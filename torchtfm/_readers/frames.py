@@ -16,6 +16,7 @@ from torchtfm._calendar.moments import read_moments
 from torchtfm._calendar.order import time_order
 from torchtfm._calendar.parts import joined
 from torchtfm._readers.columns import Coded, columns_of, described
+from torchtfm._readers.covariates import covariate_panel, end_of_values
 from torchtfm._readers.mode_labels import check_spellings, label_order
 from torchtfm._readers.panel import Panel
 
@@ -30,6 +31,7 @@ def from_frame(
     time: Names = None,
     modes: Names = (),
     value: Names,
+    covariates: Names = (),
     insert_times: bool = False,
     max_cells: int = 1 << 27,
 ) -> Panel:
@@ -45,6 +47,8 @@ def from_frame(
             month. By default the index.
         modes: One column for each mode.
         value: The column of numbers. A list of columns makes a last mode, named "variable".
+        covariates: Columns of numbers, booleans or categories that are known in advance, which
+            the panel carries into forecasts. Times after the last value then hold only those.
         insert_times: Insert the periods that have no row at all, as gaps.
         max_cells: A larger grid is refused before it is made. The default is 1 GiB.
 
@@ -63,10 +67,11 @@ def from_frame(
     table = columns_of(frame)
     modes, values = _listed(modes, table.names), _listed(value, table.names)
     has_value_mode = values != [value] or not modes
-    index = [name for name in table.index_names if name not in modes + values]
+    extras = _listed(() if covariates is None else covariates, table.names)
+    index = [name for name in table.index_names if name not in modes + values + extras]
     times = index if time is None else _listed(time, table.names)
-    _check_names(times, modes, values)
-    table.drop_blank_rows(times + modes + values)
+    _check_names(times, modes, values, extras)
+    table.drop_blank_rows(times + modes + values + extras)
     if len(table.rows) == 0:
         raise ValueError("frame has no rows")
 
@@ -90,14 +95,18 @@ def from_frame(
     for axis, name in enumerate(modes, 1):
         check_spellings(axes[axis].labels, np.moveaxis(array, axis, 0), described(name))
     labels = [tuple(axis.labels) for axis in axes[1:]]
+    named = dict(zip(modes, labels, strict=True))
+    carried = {name: covariate_panel(table, name, cells, axes[0].labels, named) for name in extras}
+    end = end_of_values(array) if extras else len(array)
     if has_value_mode:
         labels.append(tuple(values))
         modes.append(_VALUE_MODE + "_" * (_VALUE_MODE in modes))
     return Panel(
-        values=torch.from_numpy(array),
-        times=tuple(axes[0].labels),
+        values=torch.from_numpy(array[:end]),
+        times=tuple(axes[0].labels[:end]),
         labels=tuple(labels),
         modes=tuple(modes),
+        covariates=carried or None,
     )
 
 
@@ -107,12 +116,14 @@ def _listed(names: Any, known: list[Any]) -> list[Any]:
     return [names] if is_one or not hasattr(names, "__iter__") else list(names)
 
 
-def _check_names(times: list[Any], modes: list[Any], values: list[Any]) -> None:
+def _check_names(times: list[Any], modes: list[Any], values: list[Any], extras: list[Any]) -> None:
     if not times:
         raise ValueError("the frame has no index of times, so time must name one or more columns")
     names = times + modes + values
     if not values or len(set(names)) < len(names):
         raise ValueError(f"time, modes and value must name different columns, but are {names}")
+    if len({*names, *extras}) < len(names) + len(extras):
+        raise ValueError(f"covariates must name further columns, each once, but are {extras}")
 
 
 def _check_size(shape: tuple[int, ...], names: list[Any], max_cells: int) -> None:

@@ -23,6 +23,9 @@ class Panel:
         labels: For each mode, the labels of its d_k rows.
         modes: The name of each mode.
         title: The table's title, if it has one.
+        covariates: By name, a `Panel` of each covariate that it carries, with the modes that it
+            varies along and its own times. Forecasts use them.
+        categories: For a covariate of categories, those that its values count from 0.
 
     Example:
         >>> names = {"times": (2023, 2024), "labels": (("a", "b", "c"),), "modes": ("shop",)}
@@ -35,6 +38,8 @@ class Panel:
     labels: tuple[tuple[Any, ...], ...]
     modes: tuple[str, ...]
     title: str = ""
+    covariates: dict[Any, Panel] | None = None
+    categories: tuple[Any, ...] | None = None
 
     def to_frame(self, *, long: bool = False) -> Any:
         """The panel with the times in an index, and one level of columns for each mode.
@@ -78,6 +83,7 @@ class Panel:
 
     def __repr__(self) -> str:
         title = f", title={self.title!r}" if self.title else ""
+        title += f", covariates={tuple(self.covariates)}" if self.covariates else ""
         return (
             f"Panel(shape={tuple(self.values.shape)}, modes={self.modes}, "
             f"times={self.times[0]!r} to {self.times[-1]!r}{title})"

@@ -28,3 +28,11 @@ def moving_average(rows: Tensor, width: int) -> Tensor:
     early = width // 2
     ends = means[:, :1].expand(-1, early), means[:, -1:].expand(-1, width - 1 - early)
     return torch.cat([ends[0], means, ends[1]], 1)
+
+
+def trailing_means(rows: Tensor, window: int) -> Tensor:
+    """Up to each time, of as much of the window as there is."""
+    sums = running_sums_(rows.clone())
+    if window < rows.shape[-1]:
+        sums[..., window:] -= sums[..., :-window].clone()
+    return sums.div_(torch.arange(1, rows.shape[-1] + 1, device=rows.device).clamp_max_(window))

@@ -30,3 +30,7 @@ NARROWEST_BAND = 16  # In frequencies, for the same reason, where the modes are 
 POOLING_ROUNDS = 6  # MacKay's updates settle quickly, and a fixed count needs no wait on a GPU.
 POOLING_DOF = 4.0  # The prior has heavy tails, since leading coordinates differ from the rest.
 AR_PRIOR = 0.5, 0.1  # Deviations of shared AR slopes, mostly within 1, and of each one from them.
+
+# The calendar's periods
+LEAST_TO_VALIDATE = 3  # Time points beyond the shortest fit, to try a season on.
+NEAR_MISS = 0.1  # A period that is found this near to the calendar's is that one, badly measured.

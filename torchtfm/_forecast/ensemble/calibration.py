@@ -9,12 +9,10 @@ from torchtfm._base.devices import sent, widened
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.combination import Combination
 from torchtfm._forecast.ensemble.validation import ValidationSplit, step_shares
+from torchtfm._forecast.error_quantiles import at_scores, error_quantiles, robust_deviations
 from torchtfm._forecast.history import History
 from torchtfm._linalg.deterministic import running_sums_
 from torchtfm._timeseries.seasonality.means import folded
-
-_LARGEST_SCORE, _SCORES = 4.0, 33  # The grid of normal scores at which quantiles are kept.
-_MOST_ERRORS = 1 << 20
 
 
 class IntervalCalibration(NamedTuple):
@@ -49,9 +47,7 @@ class IntervalCalibration(NamedTuple):
 
     def standard(self, scores: Tensor) -> Tensor:
         """The errors, in units of `scales`, that have these normal scores."""
-        places = (scores / _LARGEST_SCORE + 1) * (_SCORES - 1) / 2
-        below = places.floor().clamp(0, _SCORES - 2).long()
-        return self.quantiles[below].lerp(self.quantiles[below + 1], (places - below).float())
+        return at_scores(self.quantiles, scores)
 
 
 def volatility_window(period: int) -> int:
@@ -60,34 +56,37 @@ def volatility_window(period: int) -> int:
 
 def calibrate(
     combination: Combination, history: History, split: ValidationSplit, errors: Tensor, period: int
-) -> IntervalCalibration:
-    """From the combination's validation `errors`, which are (series, steps, count)."""
+) -> tuple[IntervalCalibration, Tensor]:
+    """From the combination's (series, steps, count) validation `errors`. Also gives their scales."""
     member, scaling, count = combination.covariance_member, combination.scaling, split.count
     changes = _changes(combination, history)
     usual_change = changes.nanmean(1, True).nan_to_num(0)
     volatility = _recent_volatility(changes, usual_change, period)
     growth = member.error_variances(member.response(split.steps[-1])).sqrt()
-    ratios, log_levels = torch.empty_like(errors), torch.empty_like(errors)
+    sizes, log_levels = torch.empty_like(errors), torch.empty_like(errors)
     for index, step in enumerate(split.steps):
         error = errors[:, index] * scaling.scale
         means = history.values[:, -count:].nan_to_num(0) - error
         size = member.terms.box_cox.derivative(means) * growth[:, step - 1, None]
-        size = size * volatility[-count - step : -step]
-        ratios[:, index] = error / size
+        sizes[:, index] = size * volatility[-count - step : -step] / scaling.scale
         log_levels[:, index] = _relative_level(combination, means).log()
+    ratios = errors / sizes
     scored = split.scored & ratios.isfinite()
     ratios = ratios.where(scored, 0)
     # Errors far ahead overlap, so each says less.
     steps = sent(split.steps, errors, errors.dtype)
     weights = scored / steps[:, None]
 
-    by_step = _robust_deviations(ratios, scored, split.steps)
+    by_step = robust_deviations(ratios, scored)
     ratios /= by_step[:, None]
     by_series, by_phase = torch.ones_like(usual_change), errors.new_ones(period)
     phases, level_power = history.times(history.length - count, count) % period, 0.0
 
+    def factors() -> Tensor:
+        return by_series[..., None] * by_phase[phases] * (level_power * log_levels).exp()
+
     def standardized() -> Tensor:
-        return ratios / (by_series[..., None] * by_phase[phases] * (level_power * log_levels).exp())
+        return ratios / factors()
 
     def excess() -> Tensor:
         """The score of a Laplace distribution's log scale, with outliers winsorised."""
@@ -114,10 +113,11 @@ def calibrate(
         by_phase = (1 + sums / (counts.float() + 2 + tuning.PRIOR_ERRORS / n_effective)).roll(
             history.end - count
         )
-    widening = _robust_deviations(standardized(), scored, split.steps)
-    quantiles = _quantiles((standardized() / widening[:, None])[scored], count)
+    widening = robust_deviations(standardized(), scored)
+    quantiles = error_quantiles((standardized() / widening[:, None])[scored], count)
     by_step = _shrunk_upwards(by_step * widening, n_effective * count / steps.sqrt())
-    return IntervalCalibration(by_series, by_step, by_phase, level_power, usual_change, quantiles)
+    found = IntervalCalibration(by_series, by_step, by_phase, level_power, usual_change, quantiles)
+    return found, sizes.mul_(factors()).mul_(by_step[:, None])
 
 
 def _shrunk_upwards(factors: Tensor, counts: Tensor) -> Tensor:
@@ -148,36 +148,3 @@ def _recent_volatility(changes: Tensor, usual: Tensor, period: int) -> Tensor:
     width = volatility_window(period)
     sums[:, width:] -= sums[:, :-width].clone()
     return ((sums[0] + 1) / (sums[1] + 1)).float().to(changes.device) ** tuning.VOLATILITY_POWER
-
-
-def _thinned(values: Tensor) -> Tensor:
-    return values[:: len(values) // _MOST_ERRORS * 6 + 1]
-
-
-def _robust_deviations(ratios: Tensor, scored: Tensor, steps: tuple[int, ...]) -> Tensor:
-    """At each step, the deviation of a normal distribution with the same central 90%."""
-    found = [ratios.new_ones(())]
-    for index in range(len(steps)):
-        scales = _thinned(ratios[:, index][scored[:, index]].abs())
-        found.append(scales.quantile(0.9) / 1.645 if len(scales) > 2 else found[-1])
-    return torch.stack(found[1:]).clamp_min(1 / tuning.LARGEST_ERROR)
-
-
-def _quantiles(errors: Tensor, n_times: int) -> Tensor:
-    """The errors' own where there are enough of them, and else those of a heavy-tailed curve."""
-    scores = torch.linspace(
-        -_LARGEST_SCORE, _LARGEST_SCORE, _SCORES, dtype=errors.dtype, device=errors.device
-    )
-    curve = scores * (1 + 0.04 * (scores.square() - 1.645**2))
-    if len(errors) < 3:
-        return curve
-    errors = _thinned(errors).clamp(-tuning.LARGEST_ERROR, tuning.LARGEST_ERROR)
-    levels = torch.special.ndtr(scores)
-    own, middle = errors.quantile(levels), _SCORES // 2
-    # A short validation's bias is mostly chance. That of the bulk is taken out, not of the tails.
-    bias = errors.mean().clamp(own[middle - 3].clamp_max(0), own[middle + 3].clamp_min(0))
-    own -= bias * tuning.BIAS_TIMES / (n_times + tuning.BIAS_TIMES)
-    beyond = levels.minimum(1 - levels) * min(len(errors), 10 * n_times)
-    blend = curve.lerp(own, beyond / (beyond + 5))
-    # Much as Student's t does, allow for a width that was itself measured on few times.
-    return blend.sort()[0] * (1 + min(2, 1 + 8 / n_times) / n_times)

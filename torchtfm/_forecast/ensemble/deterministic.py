@@ -10,7 +10,7 @@ from torchtfm._forecast.history import History
 from torchtfm._timeseries.box_cox import BoxCox
 from torchtfm._timeseries.pooling import pooled_slopes, products
 from torchtfm._timeseries.seasonality.harmonics import shrunk_seasonal_means
-from torchtfm._timeseries.seasonality.means import folded, phase_means, repeated, seasonal_component
+from torchtfm._timeseries.seasonality.means import folded, repeated, seasonal_component
 from torchtfm._timeseries.smoothing import interpolated, moving_average
 
 
@@ -27,7 +27,7 @@ class DeterministicTerms:
     level: Tensor
     slope: Tensor
     seasonal_means: tuple[Tensor, ...]
-    coefficients: Tensor  # (series, covariates)
+    coefficients: Tensor  # (series, covariates). Only models of formats 2 and 3 have any.
     noise_share: Tensor  # From 0 for a random walk to 1 for white noise.
     seasonal_dof: float  # The effective degrees of freedom of a series' seasonal means.
 
@@ -72,9 +72,6 @@ def fit_terms(history: History, box_cox: BoxCox, seasons: tuple[int, ...]) -> De
     z = box_cox.forward(history.values)
     observed, length = ~z.isnan(), history.length
     z = z.nan_to_num_(0)
-    covariates = history.covariates[:, :length]
-    coefficients = _coefficients(z, observed, covariates, seasons)
-    z -= coefficients @ covariates
     whole = z
     if not observed.all():
         seasonal = seasonal_component(z, observed, seasons)
@@ -88,7 +85,7 @@ def fit_terms(history: History, box_cox: BoxCox, seasons: tuple[int, ...]) -> De
     unit = box_cox.scale.float() if box_cox.power == 0 else torch.ones_like(level)
     slope = _slope((z - level) * unit, observed) / unit
     noise_share = _noise_share(z, observed)
-    return DeterministicTerms(box_cox, length, level, slope, means, coefficients, noise_share, dof)
+    return DeterministicTerms(box_cox, length, level, slope, means, z.new_empty(len(z), 0), noise_share, dof)
 
 
 def _noise_share(rows: Tensor, observed: Tensor) -> Tensor:
@@ -121,28 +118,3 @@ def _slope(rows: Tensor, observed: Tensor) -> Tensor:
     unit = (rises * both).square().mean().sqrt() + 1e-20
     sums = products([both, rises * both / unit])
     return pooled_slopes(sums, both.sum(1), *tuning.TREND_PRIOR) * unit / width
-
-
-def _coefficients(
-    rows: Tensor, observed: Tensor, covariates: Tensor, seasons: tuple[int, ...]
-) -> Tensor:
-    """Cochrane and Orcutt's (1949) regression, beside a trend and seasonal means, and pooled."""
-    if not len(covariates):
-        return rows.new_zeros(len(rows), 0)
-    length = rows.shape[1]
-    line = torch.linspace(-1, 1, length, dtype=rows.dtype, device=rows.device)
-    known = torch.cat([covariates, line[None]])
-    always = torch.ones_like(known, dtype=torch.bool)
-    for period in (1, *seasons):
-        known = known - phase_means(known, always, period)
-        rows = (rows - phase_means(rows, observed, period)) * observed
-    both = observed[:, 1:] & observed[:, :-1]
-
-    def fitted(rho: Tensor) -> Tensor:
-        columns = [(v[..., 1:] - rho * v[..., :-1]) * both for v in (*known, rows)]
-        return pooled_slopes(products(columns), both.sum(1), *tuning.COVARIATE_PRIOR)
-
-    rest = (rows - fitted(rows.new_zeros(len(rows), 1)) @ known) * observed
-    earlier = rest[:, :-1] * both
-    rho = (earlier * rest[:, 1:]).sum(1, True) / (earlier.square().sum(1, True) + 1e-20)
-    return fitted(rho.clamp(0, 1))[:, :-1]

@@ -53,7 +53,7 @@ class Dynamics(PickledBySchema):
     @property
     def n_covariates(self) -> int:
         """The number of covariates, which every forecast needs again."""
-        return len(self._state.covariate_mean)
+        return len(self._state.covariate_mean) + len(self._state.marginal_effects)
 
     def to(self, *args: Any, **kwargs: Any) -> Dynamics:
         """A copy on another device or for another floating dtype.

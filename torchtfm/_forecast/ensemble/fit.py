@@ -2,29 +2,41 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchtfm._base.checks import ArrayLike
 from torchtfm._base.compiling import never_compiled
-from torchtfm._base.devices import moved, widened
 from torchtfm._base.warning import DataWarning, warn
+from torchtfm._calendar.holidays import HolidaysLike, check_holidays
 from torchtfm._estimation.in_memory import checked, working
+from torchtfm._forecast.covariates import Covariates, known_from, on_device
 from torchtfm._forecast.ensemble.dynamics import Dynamics
-from torchtfm._forecast.ensemble.seasons import choose_seasons
-from torchtfm._forecast.ensemble.selection import fit_combination
-from torchtfm._forecast.ensemble.state import EnsembleState, standardized
+from torchtfm._forecast.ensemble.stages import fit_stages
 from torchtfm._forecast.ensemble.training import EnsembleConfig
 from torchtfm._forecast.history import History
-from torchtfm._forecast.inputs import LEAST_LENGTH, Lags, check_lags, covariate_rows
-from torchtfm._forecast.recent import BYTES_PER_NUMBER, recent
+from torchtfm._forecast.inputs import LEAST_LENGTH, Lags, Nonlinear, check_lags, check_nonlinear
+from torchtfm._forecast.recent import BYTES_PER_NUMBER, Recent, recent
+from torchtfm._model import Labelling
 from torchtfm._series.source import SeriesLike
-from torchtfm._timeseries.seasonality.periods import Search, Seasons
+from torchtfm._timeseries.effects.known import Known
+from torchtfm._timeseries.seasonality.calendar import least_length
+from torchtfm._timeseries.seasonality.periods import Search, Seasons, fractional, whole
 
 _MOST_LAGS = 256
 _LEAST_CYCLES = 2
 _CYCLES_READ = 4
+
+
+class Settings(NamedTuple):
+    """The arguments of `fit_dynamics`, as yet unchecked."""
+
+    seasons: Seasons
+    lags: Lags
+    holidays: object
+    nonlinear: Nonlinear
+    uses_calendar: bool | None = None  # By default, unless there are to be no seasons.
 
 
 @never_compiled
@@ -32,29 +44,39 @@ def fit_dynamics(
     x: SeriesLike,
     seasons: Seasons = "auto",
     lags: Lags = "auto",
-    covariates: ArrayLike | None = None,
+    covariates: Covariates = None,
     *,
+    holidays: HolidaysLike = None,
+    nonlinear: Nonlinear = "auto",
     progress: bool | None = None,
 ) -> Dynamics:
     """Fit the ensemble forecaster to `x`, where NaN is a gap.
 
-    Each member has the form
+    The effects of covariates and of the calendar are taken out first, as far as validation bears
+    them out. For what they leave, Y, each member has the form
 
-        BoxCox(X_t) = level + trend_t + seasonal_t + B w_t + C_t x_1 U_1 ... x_K U_K
+        BoxCox(Y_t) = level + trend_t + seasonal_t + C_t x_1 U_1 ... x_K U_K
 
-    for covariates w and orthonormal bases U_k. Each entry of C follows a heterogeneous
-    autoregression (Corsi, 2009), and all are pooled by empirical Bayes. Members are weighted by
-    their errors on the last quarter of `x` (after Bates and Granger, 1969), which also calibrate
-    the intervals.
+    with orthonormal bases U_k. Each entry of C follows a heterogeneous autoregression (Corsi,
+    2009), and all are pooled by empirical Bayes. Members are weighted by their errors on the last
+    quarter of `x` (after Bates and Granger, 1969). Those errors also calibrate the intervals, and
+    train a small network that corrects the forecast.
 
     A `Chunked` or `Sharded` series is fitted on as much of its end as its `memory` allows, and a
     warning tells if that is not all of it.
 
     Args:
-        seasons: "auto" to find them, a period in time steps, several periods, or () for none.
+        seasons: "auto" to find them, a period in time steps, several periods, or () for none and
+            no effects of the calendar. A period may be fractional, as 365.25.
         lags: "auto" to choose them, a count p for lags 1 to p, or the lags themselves.
-        covariates: (T,) or (T, count) values that are known in advance, such as holidays. All
-            series share them, and each has its own response. Rows after the first T are ignored.
+        covariates: Values that are known in advance, as in `{"price": price}`. Each is (T,), or has
+            the axes of `x`, of length 1 where series share it; or it is labelled, with any of the
+            modes of `x`. It holds numbers, booleans or categories, and may have gaps. A (T,) or
+            (T, count) table in place of the dict is shared by all series. Later times are ignored.
+        holidays: For data with dates: a country or region, as "US" or "DE-BY", which needs the
+            `holidays` package; or a list of dates, with those to come.
+        nonlinear: Whether to try the network. "auto" does on long histories. Either way it counts
+            only as far as validation bears it out.
 
     Returns:
         A `Dynamics`, for `forecast`, `predict` and `backtest`.
@@ -66,34 +88,52 @@ def fit_dynamics(
         >>> tfm.forecast(x, dynamics, 24).shape  # New data need no refit.
         torch.Size([24, 4, 3])
     """
-    x, skipped = recent(x, "fit_dynamics", _least_history(seasons, lags), (seasons, lags))
-    x, periods = checked(x, seasons, "fit_dynamics")
-    rows = widened(moved(covariate_rows(covariates, skipped + len(x), "be as long", x), x.device))
-    if skipped:
+    end = recent(x, "fit_dynamics", _least_history(seasons, lags), (seasons, lags))
+    known = known_from(covariates, end.x, end.skipped + len(end.x), "be as long")
+    return fit_ensemble(end, known, Settings(seasons, lags, holidays, nonlinear), progress)
+
+
+def fit_ensemble(end: Recent, known: Known, settings: Settings, progress: bool | None) -> Dynamics:
+    """`known` starts where the series does, before any times that were skipped."""
+    x, periods = checked(end.x, settings.seasons, "fit_dynamics")
+    if end.skipped:
+        total = end.skipped + len(x)
         warn(
             DataWarning,
-            f"fit_dynamics uses the last {len(x)} of {skipped + len(x)} time points; for all, pass "
-            f"Chunked a memory of {BYTES_PER_NUMBER * (skipped + len(x)) * x[0].numel()} bytes",
+            f"fit_dynamics uses the last {len(x)} of {total} time points; for all, pass Chunked a "
+            f"memory of {BYTES_PER_NUMBER * total * x[0].numel()} bytes",
         )
+    holidays = check_holidays(settings.holidays)
+    if holidays and known.clock is None:
+        raise ValueError("holidays needs the dates of x; pass labelled data whose times are dates")
     times = (~x.isnan()).flatten(1).any(1).nonzero()[:, 0]
-    first, end = int(times[0]), int(times[-1]) + 1
-    named = () if isinstance(periods, Search) else periods
-    _check_length(min(end - first, len(times) * 2) if named else len(times), named)
+    first, last = int(times[0]), int(times[-1]) + 1
+    named, is_refit = whole(periods), settings.uses_calendar is not None
+    _check_length(min(last - first, len(times) * 2) if named else len(times), named, is_refit)
     _check_neighbours(x)
-    config = EnsembleConfig(tuple(x.shape[1:]), named, _chosen_lags(lags, end - first))
-
-    start = skipped + first
-    mean = rows[:, start:].mean(1, True)
-    scale = (rows[:, start:] - mean).square().mean(1, True).sqrt()
-    # A covariate that never moved has no known effect, wherever it goes later.
-    scale = scale.where(scale > 1e-12 * mean.abs(), torch.inf)
-    values = x[first:end].flatten(1).T.contiguous()
-    history = History(values, config.dims, 0, standardized(rows, mean, scale, start).to(x.device))
+    config = EnsembleConfig(
+        tuple(x.shape[1:]),
+        named,
+        _chosen_lags(settings.lags, last - first),
+        fractional(periods),
+        bool(settings.uses_calendar if is_refit else periods),
+        check_nonlinear(settings.nonlinear),
+    )
+    start = end.skipped + first
+    known = on_device(known.rows(slice(start, end.skipped + last)), x.device)
+    history = History.of(x[first:last], start, known)
     with working(x, "fit_dynamics", progress, "fits") as bar:
-        if isinstance(periods, Search):
-            config = config._replace(seasons=choose_seasons(history, config, periods))
-        fitted = fit_combination(history, config, bar)
-    return Dynamics(EnsembleState(config, start, *fitted, mean, scale, *history.extremes()))
+        search = periods if isinstance(periods, Search) else None
+        state = fit_stages(history, config, search, holidays, bar)
+    names = tuple(one.name for one in known.covariates)
+    categories = tuple(one.categories for one in known.covariates)
+    return Dynamics(
+        state,
+        Labelling(
+            covariates=names if names and None not in names else None,
+            categories=categories if any(categories) else None,
+        ),
+    )
 
 
 def _least_history(*named: object) -> int:
@@ -103,8 +143,8 @@ def _least_history(*named: object) -> int:
         value = value.tolist() if isinstance(value, Tensor | np.ndarray) else value
         steps += [*value[:1], *value[-1:]] if isinstance(value, range) else []
         steps += value if isinstance(value, list | tuple) else [value]
-    whole = [int(step) for step in steps if isinstance(step, int | np.integer)]
-    return _CYCLES_READ * max([LEAST_LENGTH, *whole])
+    numbers = [step for step in steps if isinstance(step, int | float | np.number)]
+    return _CYCLES_READ * max([LEAST_LENGTH, *(int(n) for n in numbers if abs(n) < np.inf)])
 
 
 def _chosen_lags(lags: object, length: int) -> tuple[int, ...] | None:
@@ -120,12 +160,15 @@ def _chosen_lags(lags: object, length: int) -> tuple[int, ...] | None:
     return chosen
 
 
-def _check_length(length: int, seasons: tuple[int, ...]) -> None:
+def _check_length(length: int, seasons: tuple[int, ...], is_refit: bool) -> None:
     if length < LEAST_LENGTH:
         raise ValueError(
             f"the history is too short: it has {length} time points with data, and a fit needs at "
             f"least {LEAST_LENGTH}; time is the first axis of x"
         )
+    # A model's own season may have come from the calendar, with under two cycles.
+    if seasons and is_refit and length > least_length(seasons[-1]) + 1:
+        return
     if seasons and length < _LEAST_CYCLES * seasons[-1]:
         raise ValueError(
             f"the history is too short for a season of {seasons[-1]}: it has {length} time points, "

@@ -3,22 +3,31 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchtfm._base.checks import check_finite
+from torchtfm._calendar.timeline import Timeline
 from torchtfm._estimation.in_memory import check_no_offset, in_memory
+from torchtfm._forecast import tuning
+from torchtfm._forecast.covariates import as_fitted, known_from, on_device
+from torchtfm._forecast.ensemble.adjusting import Restoration, on_local_clock
+from torchtfm._forecast.ensemble.correcting import reshaping, situation_of
 from torchtfm._forecast.ensemble.dynamics import Dynamics
-from torchtfm._forecast.ensemble.fit import fit_dynamics
+from torchtfm._forecast.ensemble.fit import Settings, fit_dynamics, fit_ensemble
 from torchtfm._forecast.ensemble.nowcast import nowcast
 from torchtfm._forecast.ensemble.prediction import EnsemblePrediction
-from torchtfm._forecast.ensemble.state import EnsembleState, standardized
+from torchtfm._forecast.ensemble.state import EnsembleState
 from torchtfm._forecast.ensemble.training import EnsembleConfig
 from torchtfm._forecast.forecaster import Forecaster, Request, as_forecaster
 from torchtfm._forecast.history import History
-from torchtfm._forecast.inputs import Lags, check_dims, covariate_rows
+from torchtfm._forecast.inputs import Lags, Nonlinear, check_dims
 from torchtfm._forecast.prediction import Prediction
+from torchtfm._forecast.recent import Recent
 from torchtfm._series.source import Chunked, SeriesLike, Sharded
+from torchtfm._timeseries.effects.known import Known
+from torchtfm._timeseries.effects.novelty import check_horizon
 from torchtfm._timeseries.seasonality.periods import Seasons
 
 
@@ -28,72 +37,119 @@ class AutoEnsemble(Forecaster):
 
     seasons: Seasons = "auto"
     lags: Lags | None = None
-    description, settings, takes_covariates = "the ensemble", ("seasons", "lags"), True
+    holidays: Any = None
+    nonlinear: Nonlinear = "auto"
+    description, takes_covariates = "the ensemble", True
+    settings = "seasons", "lags", "holidays", "nonlinear"
 
     def predict(self, history: History, horizon: int) -> Prediction:
         history = dataclasses.replace(history, start=0)
         return self.refit(history).predict(history, horizon)
 
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
-        return self._fitted(history.x, history.covariates.T, progress)
+        settings = Settings(self.seasons, self._lags, self.holidays, self.nonlinear)
+        return FittedEnsemble(fit_ensemble(Recent(history.x), history.known, settings, progress))
 
     def predict_from(self, x: SeriesLike, request: Request) -> Prediction:
         check_no_offset(request.offset)
+        covariates: Any = request.covariates
         if not isinstance(x, Chunked | Sharded):  # So that the error comes before the long fit.
             x, need = in_memory(x, "predict"), "reach the end of the horizon"
-            covariate_rows(request.covariates, len(x) + request.horizon, need, x)
-        return self._fitted(x, request.covariates, request.progress).predict_from(x, request)
+            known_from(covariates, x, len(x) + request.horizon, need)
+        options = {"holidays": self.holidays, "nonlinear": self.nonlinear}
+        model = fit_dynamics(
+            x, self.seasons, self._lags, covariates, **options, progress=request.progress
+        )
+        return FittedEnsemble(model).predict_from(x, request)
 
-    def _fitted(self, x: SeriesLike, covariates: Any, progress: bool | None) -> Forecaster:
-        lags = "auto" if self.lags is None else self.lags
-        model = fit_dynamics(x, self.seasons, lags, covariates, progress=progress)
-        return FittedEnsemble(model._state)
+    @property
+    def _lags(self) -> Lags:
+        return "auto" if self.lags is None else self.lags
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FittedEnsemble(Forecaster):
-    state: EnsembleState
+    model: Dynamics
     description, takes_covariates = "a fitted Dynamics", True
 
     @property
     def context_length(self) -> int:
-        return 2 * self.state.context_length  # The last rows may be empty.
+        return 2 * self.model._state.context_length  # The last rows may be empty.
 
     @property
     def periods(self) -> tuple[int, ...]:
-        return self.state.config.seasons
+        return self.model._state.config.seasons
 
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
-        self._check_suits(history)
-        return AutoEnsemble(self.periods, self.state.config.lags).refit(history, progress)
+        config, effects = self.model._state.config, self.model._state.effects
+        known = self._known(history, 0, history.length)
+        settings = Settings(
+            (*config.seasons, *config.fractional_seasons),
+            config.lags or "auto",
+            effects.holidays if effects else None,
+            config.nonlinear,
+            config.uses_calendar,
+        )
+        fitted = fit_ensemble(Recent(history.x), known, settings, progress)
+        timeline = self.model._labelling.timeline if history.known.clock is None else None
+        return FittedEnsemble(fitted._labelled(fitted._labelling._replace(timeline=timeline)))
 
     def predict(self, history: History, horizon: int) -> Prediction:
-        self._check_suits(history)
-        state, end = self.state.suited(history.values), _end_of_data(history.values)
+        check_dims(history.x, self.model.dims)
+        state, end = self.model._state.suited(history.values), _end_of_data(history.values)
         _check_enough(end, state.config)
         first, empty = max(end - state.context_length, 0), history.length - end
         values = history.values[:, first:end].clone(memory_format=torch.contiguous_format)
         if values.isinf().any():
             check_finite(history.x, "x", allow_nan=True)
-        rows = history.covariates[:, : history.length + horizon]
-        known = standardized(rows, state.covariate_mean, state.covariate_scale, first)
+        known = on_device(self._known(history, first, history.length + horizon), values.device)
         start = history.start + first - state.start
-        recent = History(values, history.dims, start, known.to(values.device))
-        means = state.combination.forecast(nowcast(state.combination, recent), empty + horizon)
-        prediction = EnsemblePrediction(state, recent, means, empty)
-        prediction._warn_if_exploding()
-        return prediction
+        recent = History(values, history.dims, start, state.shared_columns(known), known)
+        recent, grid = on_local_clock(recent)
+        if grid is None:
+            return _predicted(state, recent, empty + horizon, empty)
+        # The hour that the clock repeats may have passed once already.
+        steps = (grid.places[-horizon:] - recent.length).clip(0)
+        if len(grid.rows) == recent.length:
+            rows = np.arange(recent.length + 1).clip(max=recent.length - 1)
+            recent = dataclasses.replace(recent, known=recent.known.rows(rows))
+        count = max(len(grid.rows) - recent.length, 1)
+        return _predicted(state, recent, count, int(steps.min()), tuple(steps.tolist()))
 
-    def _check_suits(self, history: History) -> None:
-        check_dims(history.x, self.state.config.dims)
-        own, given = len(self.state.covariate_mean), len(history.covariates)
-        if own and not given:
-            raise ValueError(
-                "the model was fitted with covariates, so pass covariates= from the start of x to "
-                "the end of the horizon"
-            )
-        if given != own:
-            raise ValueError(f"the model was fitted with {own} covariates, but {given} are given")
+    def _known(self, history: History, first: int, end: int) -> Known:
+        """As the fit had it. Bare data get their dates from the model."""
+        check_dims(history.x, self.model.dims)
+        covariates, clock = history.known.rows(slice(first, end))
+        labelling = self.model._labelling
+        if clock is None and labelling.timeline:
+            clock = Timeline(*labelling.timeline).clock_at(np.arange(first, end) + history.start)
+        categories = labelling.categories or [None] * self.model.n_covariates
+        return Known(as_fitted(covariates, labelling.covariates, categories), clock)
+
+
+def _predicted(
+    state: EnsembleState, history: History, count: int, skipped: int, steps: tuple[int, ...] = ()
+) -> Prediction:
+    """The `count` steps after the history, of which the first are skipped."""
+    restoration, effects = None, state.effects
+    if effects is not None:
+        design = effects.design(history.known, history.dims, history.start, history.length + count)
+        is_live = ~history.values[:, -tuning.LONGEST_SILENCE :].isnan().all(1, True)
+        check_horizon(effects, design, count - skipped, is_live)
+        if not effects.is_empty:
+            adjustment = effects.at(design)
+            restoration = Restoration.of(adjustment, history, state.lowest)
+            history = history.with_values(adjustment.removed(history.values))
+    combination, correction = state.combination, state.correction
+    current, kept = nowcast(combination, history), dataclasses.replace(history, known=Known())
+    means = combination.forecast(current, count)
+    prediction = EnsemblePrediction(state, kept, means, skipped, steps, restoration)
+    if correction is not None:
+        seasons, sources = state.config.seasons, correction.sources
+        situation = situation_of(combination, current, seasons, count, effects and (effects, design), sources)
+        prediction._reshaping = reshaping(correction, combination, situation, means, prediction._scales)
+    prediction._warn_if_exploding()
+    return prediction
 
 
 def _check_enough(length: int, config: EnsembleConfig) -> None:
@@ -117,5 +173,5 @@ def _end_of_data(values: Tensor) -> int:
     raise ValueError("x has no observed cell: every value is NaN, so there is nothing to go on")
 
 
-as_forecaster.register(Dynamics, lambda model: FittedEnsemble(model._state))
+as_forecaster.register(Dynamics, FittedEnsemble)
 as_forecaster.register(type(None), lambda _: AutoEnsemble())

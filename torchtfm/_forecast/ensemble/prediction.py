@@ -12,6 +12,8 @@ from torchtfm._base.devices import sent, widened
 from torchtfm._base.warning import ForecastWarning, warn
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ar_prediction import simulated_errors
+from torchtfm._forecast.ensemble.adjusting import Restoration
+from torchtfm._forecast.ensemble.correcting import Reshaping
 from torchtfm._forecast.ensemble.state import EnsembleState
 from torchtfm._forecast.history import History, as_series
 from torchtfm._forecast.prediction import Prediction
@@ -27,16 +29,21 @@ class EnsemblePrediction(Prediction):
     _history: History
     _means: Tensor  # (series, skipped + horizon)
     _skipped: int  # The empty time points between the history and the first step.
+    _steps: tuple[int, ...] = ()  # The column of each step, where the clock changes among them.
+    _restoration: Restoration | None = None
+    _reshaping: Reshaping | None = None
 
     def _mean(self) -> Tensor:
-        return self._shaped(self._means)
+        return self._shaped(self._final_means)
 
     def _quantiles(self, levels: Tensor) -> Tensor:
         levels = levels[:, None, None]
         values = self._at_scores(sent(torch.special.ndtri(levels), self._means, torch.float32))
         # By Markov's inequality, a count is zero with at least the probability `1 - mean`.
         is_count = (self._floors == 0) & self._history.is_whole()
-        chance = widened(1 - self._means)
+        if self._restoration:
+            is_count = (self._restoration.floors == 0) & self._restoration.is_whole
+        chance = widened(1 - self._final_means)
         is_zero = is_count & (sent(levels, chance) < chance).to(is_count.device)
         return values.masked_fill(self._shaped(is_zero), 0)
 
@@ -47,6 +54,13 @@ class EnsemblePrediction(Prediction):
             deviations = member.error_variances(response).sqrt() + 1e-20
             batches = simulated_errors(response * member.variance.sqrt(), member.basis, n, rng)
             return torch.cat([self._at_scores(errors / deviations) for errors in batches])
+
+    @functools.cached_property
+    def _final_means(self) -> Tensor:
+        if self._reshaping is None:
+            return self._restored(self._means)
+        shift = self._scales * self._reshaping.shift(self._state.calibration.quantiles)
+        return self._restored((self._means + shift).maximum(self._floors))
 
     @functools.cached_property
     def _floors(self) -> Tensor:
@@ -74,17 +88,24 @@ class EnsemblePrediction(Prediction):
         return low.minimum(self._state.lowest), high.maximum(self._state.highest)
 
     def _at_scores(self, scores: Tensor) -> Tensor:
-        values = self._means + self._scales * self._state.calibration.standard(scores)
-        return self._shaped(values.maximum(self._floors))
+        errors = (self._reshaping or self._state.calibration).standard(scores)
+        values = self._means + self._scales * errors
+        return self._shaped(self._restored(values.maximum(self._floors)))
+
+    def _restored(self, values: Tensor) -> Tensor:
+        return self._restoration(values) if self._restoration else values
 
     def _shaped(self, rows: Tensor) -> Tensor:
-        return as_series(rows[..., self._skipped :], self._history.dims)
+        steps = sent(self._steps, rows) if self._steps else slice(self._skipped, None)
+        return as_series(rows[..., steps], self._history.dims)
 
     def _warn_if_exploding(self) -> None:
         low, high = self._state.lowest, self._state.highest
+        means = self._final_means
         for _ in range(2):
             room = tuning.EXPLOSION_RATIO * (high - low)
-            is_near = (self._means >= low - room) & (self._means <= high + room)
+            is_near = (means >= low - room) & (means <= high + room)
+            is_near |= self._restoration.adjustment.is_closed if self._restoration else False
             is_far = ~is_near & ~self._state.combination.is_constant
             if not is_far.any():
                 return

@@ -1,4 +1,4 @@
-"""The ensemble's seasons under "auto": those that are detected, and a week if it validates."""
+"""The ensemble's seasons under "auto": those that are detected, and the calendar's that validate."""
 
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.candidates import SeasonalARSpec
@@ -6,30 +6,39 @@ from torchtfm._forecast.ensemble.training import EnsembleConfig, Training
 from torchtfm._forecast.ensemble.validation import ValidationSplit, validation_errors
 from torchtfm._forecast.history import History
 from torchtfm._timeseries.box_cox import BoxCox
+from torchtfm._timeseries.seasonality.calendar import calendar_periods, without_near_misses
 from torchtfm._timeseries.seasonality.detection import find_seasons
 from torchtfm._timeseries.seasonality.periods import Search
 
 
 def choose_seasons(history: History, config: EnsembleConfig, search: Search) -> tuple[int, ...]:
-    """Two weeks are too few for the test that detects a period, so a week is simply tried."""
-    observed = ~history.values.isnan()
-    box_cox = BoxCox.fit(history.values, 1, config.dims, ())
-    found = find_seasons(box_cox.forward(history.values).nan_to_num_(0), observed, search)
-    if len(found) != 1 or found[0] <= tuning.LONGEST_YEAR:
-        return found
-    weeks = [(*found, n * found[0]) for n in tuning.WEEKS if 2 * n * found[0] <= history.length]
-    if found[0] in search.likely:
-        weeks = [week for week in weeks if week[-1] in search.likely]
-    if not weeks:
-        return found
-    split = ValidationSplit.of(history, config._replace(seasons=found))
-    # Errors further ahead are too few to tell a week from chance.
-    split = split._replace(steps=split.steps[:3], scored=split.scored[:, :3])
+    """A few cycles are too few for the test that detects a period, so some are simply tried."""
+    clock, box_cox = history.known.clock, BoxCox.fit(history.values, 1, config.dims, ())
+    rows = box_cox.forward(history.values)
+    found = find_seasons(rows.nan_to_num(0), ~rows.isnan(), search)
+    found = without_near_misses(found, search, clock, history.length)
 
-    def loss(seasons: tuple[int, ...]) -> float:
+    def loss(seasons: tuple[int, ...], split: ValidationSplit) -> float:
         tried = config._replace(seasons=seasons)
         training = Training(history, history.length - split.count, tried, {1: box_cox})
         errors = validation_errors(SeasonalARSpec(1, "levels"), training, split)
         return float(errors.square().sum((0, 2)).log().mean().exp())
 
-    return min([found, *weeks], key=lambda s: loss(s) * (tuning.WEEK_GAIN if s is found else 1))
+    def best(*choices: tuple[int, ...]) -> tuple[int, ...]:
+        split = ValidationSplit.of(history, config._replace(seasons=max(choices, key=_longest)))
+        # Errors further ahead are too few to tell a season from chance.
+        split = split._replace(steps=split.steps[:3], scored=split.scored[:, :3])
+        return min(choices, key=lambda s: loss(s, split) * (tuning.SEASON_GAIN if s is found else 1))
+
+    periods = calendar_periods(search, clock, history.length)
+    for period in periods:
+        if all(known % period for known in found) and len(found) < tuning.MOST_SEASONS:
+            found = best(found, tuple(sorted({*found, period})))
+    if len(found) == 1 and found[0] > tuning.LONGEST_YEAR and found[0] not in search.likely:
+        weeks = [(*found, n * found[0]) for n in tuning.WEEKS if 2 * n * found[0] <= history.length]
+        found = best(found, *weeks) if weeks else found
+    return found
+
+
+def _longest(seasons: tuple[int, ...]) -> int:
+    return max(seasons, default=0)

@@ -6,7 +6,6 @@ from torch import Tensor
 from torchtfm._base.devices import widened
 from torchtfm._base.progress import Progress
 from torchtfm._forecast.ensemble import validation
-from torchtfm._forecast.ensemble.calibration import IntervalCalibration, calibrate
 from torchtfm._forecast.ensemble.candidates import CANDIDATES, Candidate
 from torchtfm._forecast.ensemble.combination import Combination
 from torchtfm._forecast.ensemble.training import EnsembleConfig, Training
@@ -15,19 +14,21 @@ from torchtfm._timeseries.box_cox import BoxCox
 
 
 def fit_combination(
-    history: History, config: EnsembleConfig, bar: Progress
-) -> tuple[Combination, IntervalCalibration]:
+    history: History, tested: History, config: EnsembleConfig, bar: Progress
+) -> tuple[Combination, validation.ValidationSplit, Tensor]:
+    """The candidates are validated on `tested`. Also gives the combination's errors there."""
     values, (lowest, highest) = history.values, history.extremes()
-    is_constant, is_signed = highest <= lowest, bool((lowest < 0).any())
+    is_constant, is_signed = highest <= lowest, bool(((lowest < 0) | (tested.extremes()[0] < 0)).any())
     is_floored = (history.is_whole() & (lowest >= 0)) | (not is_signed)
     if is_constant.any():
         history = history.with_values(values.masked_fill(is_constant, torch.nan))
+        tested = tested.with_values(tested.values.masked_fill(is_constant, torch.nan))
     split = validation.ValidationSplit.of(history, config)
     candidates = [c for c in CANDIDATES if c.suits(config, history.length - split.count, is_signed)]
     powers = dict.fromkeys(candidate.power for candidate in candidates)
     box_cox = {power: BoxCox.fit(values, power, config.dims, config.seasons) for power in powers}
 
-    training, errors = Training(history, history.length - split.count, config, box_cox), []
+    training, errors = Training(tested, history.length - split.count, config, box_cox), []
     for candidate in candidates:
         errors.append(validation.validation_errors(candidate, training, split))
         bar.advance(1)
@@ -47,8 +48,7 @@ def fit_combination(
     combination = Combination(
         terms, tuple(members), split.steps, weights[kept], covariance_index, is_constant, is_floored
     )
-    period = config.seasons[0] if config.seasons else 1
-    return combination, calibrate(combination, history, split, combined, period)
+    return combination, split, combined
 
 
 def _kept(candidates: list[Candidate], losses: Tensor, weights: Tensor) -> tuple[list[int], int]:

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from torchtfm._forecast.ensemble.deterministic import DeterministicTerms, fit_terms
 from torchtfm._forecast.ensemble.seasonal_ar import residuals
 from torchtfm._forecast.history import History
+from torchtfm._forecast.inputs import Nonlinear
 from torchtfm._timeseries.basis.kronecker import KroneckerBasis
 from torchtfm._timeseries.box_cox import BoxCox
 
@@ -17,6 +18,9 @@ class EnsembleConfig(NamedTuple):
     dims: tuple[int, ...]
     seasons: tuple[int, ...]
     lags: tuple[int, ...] | None
+    fractional_seasons: tuple[float, ...] = ()  # Which are among the effects.
+    uses_calendar: bool = False
+    nonlinear: Nonlinear = False
 
 
 class Training:

@@ -13,6 +13,7 @@ from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.candidates import Candidate
 from torchtfm._forecast.ensemble.training import EnsembleConfig, Training
 from torchtfm._forecast.history import History
+from torchtfm._timeseries.seasonality.calendar import least_length
 
 
 class ValidationSplit(NamedTuple):
@@ -25,6 +26,8 @@ class ValidationSplit(NamedTuple):
     @classmethod
     def of(cls, history: History, config: EnsembleConfig) -> ValidationSplit:
         count = history.length // tuning.VALIDATION_DIVISOR
+        if config.seasons:
+            count = max(min(count, history.length - least_length(config.seasons[-1])), 2)
         longest = min(count // 2, max((*config.seasons, tuning.STEPS_AVERAGED)) * tuning.STEP_RATIO)
         steps = tuple(tuning.STEP_RATIO**k for k in range(tuning.MOST_STEPS))
         steps = tuple(step for step in steps if step == 1 or step <= longest)

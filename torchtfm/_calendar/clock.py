@@ -1,0 +1,67 @@
+"""What the local clock and the calendar show at each row of a series."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+DAYS_PER_YEAR = 365.25
+
+
+class Clock(NamedTuple):
+    shown: NDArray[np.datetime64]  # The local date and time.
+    shifts: NDArray[np.int64]  # The steps that the clock was put forward since the fit began.
+    days_per_step: float
+
+    def rows(self, index: slice | NDArray[Any]) -> Clock:
+        return Clock(self.shown[index], self.shifts[index], self.days_per_step)
+
+    def followed_by(self, later: Clock) -> Clock:
+        shown, shifts = np.append(self.shown, later.shown), np.append(self.shifts, later.shifts)
+        return Clock(shown, shifts, self.days_per_step)
+
+
+class LocalGrid(NamedTuple):
+    """Even steps of the local clock. An hour that it skips is filled, and a repeated one dropped."""
+
+    rows: NDArray[np.int64]  # The row that stands at each place of the grid.
+    places: NDArray[np.int64]  # The place of each row.
+
+    @classmethod
+    def of(cls, clock: Clock | None) -> LocalGrid | None:
+        """None if the clock never changes."""
+        if clock is None or (clock.shifts == clock.shifts[0]).all():
+            return None
+        places = np.arange(len(clock.shifts)) + clock.shifts - clock.shifts[0]
+        reached = np.maximum.accumulate(places)
+        return cls(np.searchsorted(reached, np.arange(reached[-1] + 1)), places.clip(0))
+
+    def length(self, n_rows: int) -> int:
+        """The places that the first rows cover."""
+        return int(self.places[:n_rows].max()) + 1
+
+
+_lender: contextvars.ContextVar[Callable[[], Clock | None] | None] = contextvars.ContextVar(
+    "clock", default=None
+)
+
+
+@contextlib.contextmanager
+def lending(clock: Callable[[], Clock | None] | None) -> Iterator[None]:
+    """A call on labelled data lends its clock to the code below, which sees only bare values."""
+    token = _lender.set(clock)
+    try:
+        yield
+    finally:
+        _lender.reset(token)
+
+
+def lent_clock() -> Clock | None:
+    """From the start of `x` to the end of any horizon, if its times are dates."""
+    lender = _lender.get()
+    return lender() if lender else None

@@ -1,0 +1,122 @@
+"""Fits the correction to the linear forecast's validation errors, and judges it on held-out ones."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtfm._base.devices import sent, widened
+from torchtfm._forecast.correction import tuning
+from torchtfm._forecast.correction.correction import Correction, stretches
+from torchtfm._forecast.correction.features import Queries, Situation, features
+from torchtfm._forecast.correction.training import Examples, Pinball, trained
+from torchtfm._forecast.error_quantiles import error_quantiles, robust_deviations, at_scores
+
+_SEED = 0
+
+
+class PastErrors(NamedTuple):
+    """Of the last times, as forecast from each of `steps` before. Each is (series, steps, count)."""
+
+    errors: Tensor
+    scales: Tensor
+    scored: Tensor
+    steps: tuple[int, ...]
+
+
+def fit_correction(
+    situation: Situation, past: PastErrors, quantiles: Tensor, sources: tuple[int, ...]
+) -> Correction | None:
+    """None unless it lowers the held-out loss. `quantiles` are those of the errors over the scales."""
+    rng, like, count = np.random.default_rng(_SEED), past.errors, past.errors.shape[2]
+    cells = _sampled(past.scored & (past.scales > 0) & past.scales.isfinite(), rng)
+    series, knots, columns = sent(cells, like)
+    blocks = cells[2] * tuning.BLOCKS // count
+    folds = blocks % tuning.MEMBERS
+    if len(folds) < tuning.LEAST_EXAMPLES or len(set(folds)) < tuning.MEMBERS:
+        return None
+    errors, scales = past.errors[series, knots, columns], past.scales[series, knots, columns]
+    steps, targets = sent(past.steps, like)[knots], columns + situation.values.shape[1] - count
+    means = situation.values[series, targets] - errors
+    identity = _identity(situation)
+    inputs = features(situation, Queries(series, targets - steps, steps, means, scales), identity)
+    centre, mixing = _decorrelation(inputs)
+    ratios = (errors / scales).clamp_(-tuning.LARGEST_ERROR, tuning.LARGEST_ERROR)
+    weights = _weights(past, scales, series, knots)
+    examples = Examples((inputs - centre) @ mixing, ratios[:, None], weights[:, None])
+    levels = sent(tuning.LEVELS, like)
+    loss = Pinball(levels, at_scores(quantiles, torch.special.ndtri(levels)))
+
+    network = trained(examples, folds, loss, rng)
+    held_out = torch.empty_like(inputs[:, :3])
+    for member in range(tuning.MEMBERS):
+        rows = sent(np.flatnonzero(folds == member), like)
+        own = network._make(part[member, None] for part in network)
+        held_out[rows] = own(examples.inputs[rows])[0]
+    by_step = knots == torch.arange(len(past.steps), device=like.device)[:, None]
+    trust = _trust(held_out, examples, loss, by_step)
+    if trust is None:
+        return None
+
+    outputs = held_out * trust[knots, None]
+    left = (ratios - outputs[:, 0]) / stretches(outputs, ratios - outputs[:, 0])
+    before, after = (
+        robust_deviations(v.expand(1, len(by_step), -1), by_step[None]) for v in (ratios, left)
+    )
+    widening = after / before
+    own_quantiles = error_quantiles(left / widening[knots], count) - error_quantiles(ratios, count)
+    quantiles = (quantiles + own_quantiles * tuning.RECAL).sort()[0]
+    return Correction(network, centre, mixing, identity, sources, trust, widening.log() * tuning.RECAL, quantiles)
+
+
+def _sampled(usable: Tensor, rng: np.random.Generator) -> np.ndarray:
+    """(3, examples): the series, the step's place and the time of some usable cells."""
+    count = min(usable.numel(), 2 * tuning.MOST_EXAMPLES)
+    cells = rng.choice(usable.numel(), count, replace=False)
+    cells = cells[usable.flatten()[sent(cells, usable)].numpy(force=True)]
+    return np.stack(np.unravel_index(np.sort(cells[: tuning.MOST_EXAMPLES]), usable.shape))
+
+
+def _weights(past: PastErrors, scales: Tensor, series: Tensor, knots: Tensor) -> Tensor:
+    """So that the loss is in the data's units, and every series and step counts alike."""
+    usual = past.scales.where(past.scored, torch.nan).nanmean(2)[series, knots]
+    return (scales / usual).nan_to_num_(1).clamp_(0, 5)
+
+
+def _identity(situation: Situation) -> Tensor:
+    """Each series' scores on the leading principal components of the recent panel."""
+    values = situation.values[:, -tuning.IDENTITY_TIMES :]
+    rows = values - values.mean(1, True)
+    rows = rows / (torch.linalg.vector_norm(rows, dim=1, keepdim=True) + 1e-20)
+    rows -= rows.mean(0)
+    size = min(tuning.IDENTITY_SIZE, len(rows) - 1, rows.shape[1])
+    if len(rows) <= rows.shape[1]:
+        scores = torch.linalg.eigh(rows @ rows.T)[1][:, len(rows) - size :]
+    else:
+        scores = rows @ torch.linalg.eigh(rows.T @ rows)[1][:, -size:]
+    return (scores / (scores.square().mean(0).sqrt() + 1e-20)).clamp_(-4, 4)
+
+
+def _decorrelation(inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Many inputs are nearly alike, and gradient descent would be slow to use their differences."""
+    centre = inputs.mean(0)
+    centred = inputs - centre
+    covariance = widened(centred.T @ centred) / len(inputs)
+    units = covariance.diagonal().clamp_min(0.01).rsqrt()
+    values, vectors = torch.linalg.eigh(covariance * units * units[:, None])
+    mixing = units[:, None] * (vectors * (values + tuning.RIDGE).rsqrt()) @ vectors.T
+    return centre, mixing.float().to(inputs.device)
+
+
+def _trust(outputs: Tensor, examples: Examples, loss: Pinball, by_step: Tensor) -> Tensor | None:
+    """At each step, the share of the held-out outputs that has the least loss."""
+    shares = torch.linspace(0, 1, 9, dtype=outputs.dtype, device=outputs.device)
+    losses = torch.stack([by_step.float() @ loss.losses(s * outputs, examples) for s in shares])
+    least, places = losses.min(0)
+    gains = 1 - least / (losses[0] + 1e-20)
+    if tuning.DEBUG: print(gains.numpy().round(3), shares[places])
+    trust = (shares[places] * tuning.OPTIMISM).clamp_max(1) * (gains > tuning.LEAST_GAIN) * (losses[0] > 0)
+    return trust if trust.any() else None

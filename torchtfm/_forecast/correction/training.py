@@ -1,0 +1,73 @@
+"""Trains the network on the pinball loss, with each member blind to some stretches of time."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtfm._base.devices import sent
+from torchtfm._forecast.correction import tuning
+from torchtfm._forecast.correction.correction import corrected, stretches
+from torchtfm._forecast.correction.network import AdamW, Network, untrained
+
+_CHECKED = 4000  # Held-out examples for each member, by which training is stopped.
+
+
+class Examples(NamedTuple):
+    inputs: Tensor  # (examples, inputs)
+    errors: Tensor  # (examples, 1), in standard errors.
+    weights: Tensor  # (examples, 1)
+
+    def at(self, rows: Tensor) -> Examples:
+        return Examples(*(part.index_select(0, rows.flatten()).view(*rows.shape, -1) for part in self))
+
+
+class Pinball(NamedTuple):
+    """Koenker and Bassett's (1978) loss, of the corrected quantiles."""
+
+    levels: Tensor
+    quantiles: Tensor  # Of the linear forecast's errors, at those levels.
+
+    def losses(self, outputs: Tensor, examples: Examples) -> Tensor:
+        misses = examples.errors - corrected(outputs[..., None, :], self.quantiles)
+        return (misses * (self.levels - (misses < 0).float()) * examples.weights).mean(-1)
+
+    def gradient(self, outputs: Tensor, examples: Examples) -> Tensor:
+        spread = self.quantiles * stretches(outputs[..., None, :], self.quantiles)
+        is_above = outputs[..., :1] + spread > examples.errors
+        slopes = (is_above.float() - self.levels).mul_(examples.weights)
+        in_stretch = slopes * spread
+        parts = slopes.sum(-1), in_stretch.sum(-1), in_stretch @ self.quantiles.sign()
+        return torch.stack(parts, -1)
+
+
+def trained(examples: Examples, folds: np.ndarray, loss: Pinball, rng: np.random.Generator) -> Network:
+    """Member m never sees the examples of fold m. The running mean of the weights is kept."""
+    like, members = examples.inputs, range(tuning.MEMBERS)
+
+    def drawn(pools: list[np.ndarray], *shape: int) -> Tensor:
+        return sent(np.stack([rng.choice(pool, shape) for pool in pools], -2), like)
+
+    checked = examples.at(drawn([np.flatnonzero(folds == m) for m in members], _CHECKED))
+    pools = [np.flatnonzero(folds != m) for m in members]
+    start = untrained(tuning.MEMBERS, like.shape[1], tuning.WIDTH, rng, like)
+    weights = torch.cat([part.flatten() for part in start])
+    network, mean = start.viewing(weights), weights.clone()
+    optimiser = AdamW(weights, tuning.LEARNING_RATE, tuning.WEIGHT_DECAY)
+    best, least = start, float(loss.losses(start(checked.inputs), checked).mean())
+    for _ in range(tuning.MOST_STEPS // tuning.CHECK_EVERY):
+        for rows in drawn(pools, tuning.CHECK_EVERY, tuning.BATCH):
+            batch = examples.at(rows)
+            layers = network.layers(batch.inputs)
+            outer = loss.gradient(layers[2] @ network.last, batch)
+            optimiser.step(network.gradients(batch.inputs, layers, outer))
+            mean.lerp_(weights, tuning.AVERAGING)
+        tried = start.viewing(mean)
+        now = float(loss.losses(tried(checked.inputs), checked).mean())
+        if not now < least:
+            break
+        best, least = Network(*(part.clone() for part in tried)), now
+    return best

@@ -1,0 +1,33 @@
+"""What is known in advance: the covariates and the clock."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchtfm._base.devices import sent
+from torchtfm._calendar.clock import Clock
+
+
+class Covariate(NamedTuple):
+    values: Tensor  # (d_1 or 1, ..., d_K or 1, times), with NaN in the gaps.
+    name: Any = None  # None for a column of a table, which is known by its place.
+    categories: tuple[Any, ...] | None = None  # If there are any, the values are places among them.
+
+    def title(self, place: int) -> str:
+        return f"covariate {place if self.name is None else self.name!r}"
+
+
+class Known(NamedTuple):
+    covariates: tuple[Covariate, ...] = ()
+    clock: Clock | None = None
+
+    def rows(self, index: slice | NDArray[np.int64]) -> Known:
+        def cut(values: Tensor) -> Tensor:
+            return values[..., index if isinstance(index, slice) else sent(index, values)]
+
+        covariates = tuple(one._replace(values=cut(one.values)) for one in self.covariates)
+        return Known(covariates, self.clock and self.clock.rows(index))

@@ -1,0 +1,34 @@
+"""Checks the covariates of a horizon against what the fit saw."""
+
+from torchtfm._base.warning import ForecastWarning, warn
+from torchtfm._timeseries.effects import tuning
+from torchtfm._timeseries.effects.design import Design
+from torchtfm._timeseries.effects.effects import Effects
+from torch import Tensor
+
+
+def check_horizon(effects: Effects, design: Design, horizon: int, is_live: Tensor) -> None:
+    """`is_live` is (series, 1). The others, such as pairs that do not exist, need no covariate."""
+    for source, scaling in enumerate(effects.scalings):
+        covariate, coming = design.known.covariates[source], design.raw(source)[..., -horizon:]
+        title = covariate.title(source)
+        lacks = (coming.isnan() & is_live.view(*design.dims, 1)).flatten(0, -2).any(0)
+        if lacks.any():
+            raise ValueError(
+                f"{title} must be known to the end of the horizon, but lacks a value at step "
+                f"{int(lacks.byte().argmax()) + 1} of {horizon}; only its past may have gaps"
+            )
+        c = scaling.standardized(coming).nan_to_num_(0)
+        margin = tuning.RANGE_MARGIN * (scaling.highest - scaling.lowest)
+        if not scaling.has_moved:
+            is_new = (coming - scaling.centre.to(coming)).abs() > 1e-6 * scaling.centre.abs().to(coming)
+            problem = "never moved in the fit, so its change in the horizon has no known effect"
+        elif covariate.categories is not None:
+            is_new = coming > scaling.most
+            problem = "has a category in the horizon that the fit never saw, which gets no effect"
+        else:
+            is_new = (c < scaling.lowest - margin) | (c > scaling.highest + margin)
+            effect = "is extrapolated" if source in effects.sources else "is taken to be none"
+            problem = f"leaves the range that it had in the fit, so its effect there {effect}"
+        if is_new.any():
+            warn(ForecastWarning, f"{title} {problem}")
