@@ -24,6 +24,7 @@ from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._factor.rotation import varimax
 from torchtfm._factor.summary import Summary
 from torchtfm._forecast.ensemble.dynamics import Dynamics
+from torchtfm._forecast.ensemble.summary import DynamicsSummary
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._io.files import load, save
@@ -56,6 +57,7 @@ __all__ = [
     "Chunked",
     "DataWarning",
     "Dynamics",
+    "DynamicsSummary",
     "FactorModel",
     "FitWarning",
     "ForecastWarning",

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchtfm._base.checks import any_of
 from torchtfm._base.devices import map_tensors, moved, widened
+from torchtfm._calendar.phases import Phases
 from torchtfm._linalg.least_squares import least_squares
 from torchtfm._linalg.modes import Loadings, common_component, multiply_modes
 
@@ -69,6 +70,7 @@ class CentredModel(abc.ABC):
     modes: tuple[Any, ...] | None = None
     labels: tuple[tuple[Any, ...], ...] | None = None
     _timeline: tuple[Any, ...] | None = None  # The fitted times, as plain data.
+    _periods: tuple[float, ...] = ()  # Of the cycles, if some are fractional.
 
     @property
     @abc.abstractmethod
@@ -76,9 +78,10 @@ class CentredModel(abc.ABC):
         """(d_1, ..., d_K)."""
 
     @property
-    def seasons(self) -> tuple[int, ...]:
+    def seasons(self) -> tuple[float, ...]:
         """The periods whose means were taken out before the fit."""
-        return tuple(cycle.shape[-len(self.dims) - 1] for cycle in self.cycles)
+        sizes = tuple(cycle.shape[-len(self.dims) - 1] for cycle in self.cycles)
+        return self._periods if self._periods and sizes else sizes
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -111,6 +114,10 @@ class CentredModel(abc.ABC):
         return bool(self.cycles)
 
     @property
+    def _phases(self) -> Phases:
+        return Phases(self.seasons, self._timeline)
+
+    @property
     def _labelling(self) -> Labelling:
         return Labelling(self.modes, self.labels, self._timeline)
 
@@ -128,7 +135,7 @@ class CentredModel(abc.ABC):
             object.__setattr__(self, field.name, value)
 
     def _fields_like(self, like: Tensor) -> dict[str, Any]:
-        plain = ("modes", "labels", "_timeline")
+        plain = ("modes", "labels", "_timeline", "_periods")
         return {
             name: map_tensors(lambda tensor: tensor.to(like), value)
             for name, value in vars(self).items()

@@ -46,22 +46,32 @@ class LocalGrid(NamedTuple):
         return int(self.places[:n_rows].max()) + 1
 
 
-_lender: contextvars.ContextVar[Callable[[], Clock | None] | None] = contextvars.ContextVar(
-    "clock", default=None
+_Lender = Callable[[], Clock | None]
+_lent: contextvars.ContextVar[tuple[_Lender, int]] = contextvars.ContextVar(
+    "clock", default=(lambda: None, 0)
 )
 
 
 @contextlib.contextmanager
-def lending(clock: Callable[[], Clock | None] | None) -> Iterator[None]:
-    """A call on labelled data lends its clock to the code below, which sees only bare values."""
-    token = _lender.set(clock)
+def lending(clock: _Lender, offset: int) -> Iterator[None]:
+    """A call on labelled data lends its clock to the code below, which sees only bare values.
+
+    Its first row is `offset` steps after the start of the fit.
+    """
+    token = _lent.set((clock, offset))
     try:
         yield
     finally:
-        _lender.reset(token)
+        _lent.reset(token)
 
 
-def lent_clock() -> Clock | None:
-    """From the start of `x` to the end of any horizon, if its times are dates."""
-    lender = _lender.get()
-    return lender() if lender else None
+def lent_clock(length: int | None = None) -> Clock | None:
+    """From the start of `x`, by default to the end of any horizon, if its times are dates."""
+    clock = _lent.get()[0]()
+    return clock and clock.rows(slice(length))
+
+
+def lent_shifts(first: int, count: int) -> NDArray[np.int64] | None:
+    """At `count` steps, from `first` after the start of the fit."""
+    clock, offset = lent_clock(), _lent.get()[1]
+    return clock and clock.shifts.take(np.arange(count) + first - offset, mode="clip")

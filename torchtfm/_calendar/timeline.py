@@ -39,6 +39,12 @@ class Timeline(NamedTuple):
     utc_offset: int | None = None
     zone: str = ""
 
+    @property
+    def days_per_step(self) -> float:
+        """On average, for a timeline of dates."""
+        days = self.step * DAYS_PER_YEAR / 12 if self.scale == "month" else self.step / DAY
+        return days / len(self.slots)
+
     def ticks(self, moments: Moments) -> NDArray[np.float64]:
         """Whole only for the times that lie on the grid."""
         steps, rest = np.divmod(counted(moments, self.scale) - self.origin, self.step)
@@ -71,8 +77,7 @@ class Timeline(NamedTuple):
         if self.utc_offset is not None and moments.instants is not None:
             change = (shown - moments.instants.astype("M8[us]")).astype(np.int64) - self.utc_offset
             shifts = np.trunc(change / self.step).astype(np.int64)
-        days = DAYS_PER_YEAR / 12 if self.scale == "month" else 1 / DAY
-        return Clock(shown, shifts, self.step * days / len(self.slots))
+        return Clock(shown, shifts, self.days_per_step)
 
     def clock_at(self, rows: NDArray[np.int64]) -> Clock | None:
         """For data that have no times, at these steps from the start of the fitted series."""

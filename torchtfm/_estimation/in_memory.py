@@ -24,7 +24,9 @@ def in_memory(x: object, caller: str) -> Tensor:
     return tensor
 
 
-def checked(x: SeriesLike, seasons: object, caller: str) -> tuple[Tensor, tuple[float, ...] | Search]:
+def checked(
+    x: SeriesLike, seasons: object, caller: str
+) -> tuple[Tensor, tuple[float, ...] | Search]:
     x = in_memory(x, caller)
     periods = check_seasons(seasons, len(x))
     check_finite(x, "x", allow_nan=True)

@@ -28,6 +28,7 @@ def levels(data: Normalized) -> dict[str, Any]:
         "mean": _unflattened(data.mean, data),
         "scale": None if data.scale is None else _unflattened(data.scale, data),
         "cycles": tuple(_unflattened(cycle, data) for cycle in data.cycles),
+        "_periods": data.periods if any(period % 1 for period in data.periods) else (),
     }
 
 

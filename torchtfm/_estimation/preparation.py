@@ -8,9 +8,12 @@ from torch import Tensor
 
 from torchtfm._base.checks import listing
 from torchtfm._base.context import computing_on
+from torchtfm._base.devices import sent
 from torchtfm._base.naming import series_name
 from torchtfm._base.progress import Progress
 from torchtfm._base.warning import DataWarning, warn
+from torchtfm._calendar.clock import LocalGrid, lent_clock
+from torchtfm._calendar.phases import Phases
 from torchtfm._estimation.diagnostics import positions, warn_of_unobserved
 from torchtfm._estimation.options import Options
 from torchtfm._estimation.problem import Method
@@ -46,14 +49,15 @@ def opened(x: SeriesLike, label: str, options: Options, request: object) -> Iter
             yield series
 
 
-def seasons_of(raw: Series, seasons: object) -> tuple[int, ...]:
+def seasons_of(raw: Series, seasons: object) -> tuple[float, ...]:
     """The periods that were named, or for "auto" those that the series has."""
     periods = check_seasons(seasons, raw.n_times)
     if isinstance(periods, Search):
         if not raw.is_whole or raw.source.batch_shape:
             raise ValueError("seasons='auto' needs one series, in memory; name the periods")
         survey(raw, allow_missing=True)
-        periods = detect_seasons(raw.whole().x[0].detach(), periods)
+        x, grid = raw.whole().x[0].detach(), LocalGrid.of(lent_clock(raw.n_times))
+        periods = detect_seasons(x[sent(grid.rows, x)] if grid else x, periods)
     if periods and raw.n_times < 2 * periods[-1]:
         raise ValueError(
             f"a fit on {raw.n_times} time points is too short for a season of {periods[-1]}: its "
@@ -64,26 +68,26 @@ def seasons_of(raw: Series, seasons: object) -> tuple[int, ...]:
 
 def surveyed(
     raw: Series, options: Options, method: Method | None
-) -> tuple[Series, Survey, tuple[Tensor, ...]]:
+) -> tuple[Series, Survey, dict[float, Tensor]]:
     """The series without its seasons and as the method cleans it, its survey, and the seasons."""
     allow_missing = options.get("allow_missing", False)
     seasons = seasons_of(raw, options["seasons"]) if "seasons" in options else ()
     found = survey(raw, allow_missing)
     if cycles := fit_seasonal_means(raw, found, seasons):
-        raw = deseasonalized(raw, cycles)
+        raw = deseasonalized(raw, cycles, Phases(seasons))
         found = survey(raw, allow_missing)._replace(removed=found.spread.detach())
     if method is not None and method.clean is not None:
         raw = Series(raw.source.holding(method.clean(raw.whole().x)), None, raw.progress)
         found = survey(raw, allow_missing)._replace(removed=found.removed)
-    return raw, found, cycles
+    return raw, found, dict(zip(seasons, cycles, strict=True))
 
 
 def normalized(
-    raw: Series, found: Survey, cycles: tuple[Tensor, ...], options: Options
+    raw: Series, found: Survey, cycles: dict[float, Tensor], options: Options
 ) -> Normalized:
     center, standardize = options.get("center", True), options.get("standardize", False)
     data = normalize(raw, found, *location_and_scale(raw, found, center, standardize))
-    return data._replace(is_centred=center, cycles=cycles)
+    return data._replace(is_centred=center, cycles=tuple(cycles.values()), periods=tuple(cycles))
 
 
 def prepare(raw: Series, options: Options, method: Method | None = None) -> Normalized:

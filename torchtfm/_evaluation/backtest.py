@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, check_finite, check_int, check_share
 from torchtfm._base.compiling import never_compiled
+from torchtfm._calendar.holidays import HolidaysLike
 from torchtfm._estimation.in_memory import in_memory, working
 from torchtfm._evaluation.baselines import baselines
 from torchtfm._evaluation.scores import Backtest, score
-from torchtfm._calendar.holidays import HolidaysLike
 from torchtfm._forecast.covariates import Covariates, known_from
 from torchtfm._forecast.forecaster import as_forecaster
 from torchtfm._forecast.history import History

@@ -40,7 +40,8 @@ def normalized_by(
     loadings = [by_member(loading, 2, raw) for loading in model.loadings]
     mean = by_member(model.mean, len(raw.dims), raw)
     scale = None if model.scale is None else by_member(model.scale, len(raw.dims), raw)
-    raw = deseasonalized(raw, seasonal_means_by_member(model, raw), check_offset(offset))
+    seasonal = seasonal_means_by_member(model, raw)
+    raw = deseasonalized(raw, seasonal, model._phases, check_offset(offset))
     return normalize(raw, survey(raw, allow_missing), mean, scale), loadings
 
 

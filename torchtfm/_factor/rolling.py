@@ -12,6 +12,8 @@ from torchtfm._base.compiling import never_compiled
 from torchtfm._base.naming import time_name
 from torchtfm._base.progress import Progress
 from torchtfm._base.warning import DataWarning, warn
+from torchtfm._calendar.clock import LocalGrid, lending, lent_clock
+from torchtfm._calendar.phases import Phases
 from torchtfm._estimation.diagnostics import warn_of_sparse_times, warn_of_unobserved
 from torchtfm._estimation.options import Options, check_keywords
 from torchtfm._estimation.preparation import normalized, opened, seasons_of, surveyed
@@ -97,11 +99,15 @@ def rolling_factors(
         last: Loadings | None = None
         aligned: Loadings | None = None
 
+        # Windows in which the clock changes at other rows cannot share their phases.
+        clock = lent_clock() if options["seasons"] else None
+        are_apart = expanding or LocalGrid.of(clock) is not None
+
         with Progress(progress, "rolling_factors", "fits", len(ends)) as bar:
-            for batch in _batches(raw, ends, window, expanding):
-                past, found, cycles = surveyed(
-                    _windows(raw, batch, batch[0] if expanding else window), options, estimator
-                )
+            for batch in _batches(raw, ends, window, are_apart):
+                length = batch[0] if expanding else window
+                with lending(lambda: clock, length - batch[0]):
+                    past, found, cycles = surveyed(_windows(raw, batch, length), options, estimator)
                 peaks = zip(batch, found.peaks, strict=True)
                 flat_ends += [time_name((end,)) for end, peak in peaks if not peak]
                 data = normalized(past, found, cycles, options)
@@ -113,7 +119,8 @@ def rolling_factors(
                     _chain(loading, aligned[mode][-1] if aligned else loading[0])
                     for mode, loading in enumerate(loadings)
                 ]
-                ahead = _rows_ahead(raw, batch, step, data)
+                with lending(lambda: clock, length - batch[0]):
+                    ahead = _rows_ahead(raw, batch, step, data)
                 if standardize:
                     sizes = sizes.maximum(largest_sizes(ahead, len(raw.dims)))
                 factors = (least_squares if allow_missing else multiply_modes)(ahead, aligned)
@@ -134,10 +141,10 @@ def rolling_factors(
     return torch.cat(features)
 
 
-def _batches(raw: Series, ends: range, window: int, expanding: bool) -> Iterator[range]:
+def _batches(raw: Series, ends: range, window: int, are_apart: bool) -> Iterator[range]:
     """Nearby windows of one length are fitted together. Only the first has no warm start."""
     fitting = _BATCH_BYTES // (window * raw.cells * raw.like.element_size())
-    size = 1 if expanding else max(1, min(fitting, window // (_WINDOW_PER_BATCH_SPAN * ends.step)))
+    size = 1 if are_apart else max(1, min(fitting, window // (_WINDOW_PER_BATCH_SPAN * ends.step)))
     yield ends[:1]
     for first in range(1, len(ends), size):
         yield ends[first : first + size]
@@ -169,6 +176,8 @@ def _rows_ahead(raw: Series, ends: range, step: int, data: Normalized) -> Tensor
         rows = torch.cat([rows, rows.new_zeros(short, *raw.dims)])
     centred: Tensor = rows.unflatten(0, (len(ends), -1)) - data.mean[:, None]
     if data.cycles:
-        centred -= means_at(data.cycles, data.series.n_times, centred.shape[1])
+        centred -= means_at(
+            data.cycles, Phases(data.periods), data.series.n_times, centred.shape[1]
+        )
     centred[-1, centred.shape[1] - short :] = 0
     return centred if data.scale is None else centred / data.scale[:, None]

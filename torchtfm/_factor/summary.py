@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-import html
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import check_int
-from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
-from torchtfm._base.text import aligned, printable
+from torchtfm._base.tables import Report, Table
+from torchtfm._base.text import printable
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.inputs import normalized_by, open_single
 from torchtfm._factor.transform import explained_variance
@@ -25,13 +22,8 @@ from torchtfm._series.source import SeriesLike
 _MOST_FACTORS = 10
 
 
-class _Table(NamedTuple):
-    title: str
-    rows: list[list[str]]  # The first is the header.
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Summary:
+class Summary(Report):
     """The result of `summary`. It prints as tables, and a notebook shows it as HTML.
 
     Attributes:
@@ -55,28 +47,6 @@ class Summary:
     n_times: int
     n_labels: int
 
-    def __repr__(self) -> str:
-        blocks = [self._heading()]
-        for title, rows in self._tables():
-            lines = aligned(rows, left=(0, len(rows[0]) - 1))
-            blocks.append("\n".join([title, *(f"  {line}" for line in lines)]))
-        return "\n\n".join(blocks)
-
-    def _repr_html_(self) -> str:
-        def element(tag: str, text: str) -> str:
-            # The classes keep a notebook from taking a label's dollars for a formula.
-            marks = 'class="tex2jax_ignore mathjax_ignore" style="text-align: left"'
-            return f"<{tag} {marks}>{html.escape(text)}</{tag}>"
-
-        def row(tag: str, cells: list[str]) -> str:
-            return f"<tr>{''.join(element(tag, cell) for cell in cells)}</tr>"
-
-        parts = [element("p", line) for line in self._heading().splitlines()]
-        for title, (header, *rows) in self._tables():
-            body = [element("caption", title), row("th", header), *(row("td", r) for r in rows)]
-            parts.append(f"<table>{''.join(body)}</table>")
-        return "\n".join(parts)
-
     def _heading(self) -> str:
         model, evidence = self.model, getattr(self.model, "rank_estimate", None)
         source = f"chosen by the {evidence.rule} rule" if evidence else "as given"
@@ -90,7 +60,7 @@ class Summary:
             f"of the {'' if model.scale is None else 'standardised '}variance{beside}"
         )
 
-    def _tables(self) -> Iterator[_Table]:
+    def _tables(self) -> Iterator[Table]:
         model = self.model
         names = [printable(name) for name in model.modes or default_modes(len(model.dims))]
         evidence = getattr(model, "rank_estimate", None)
@@ -103,37 +73,18 @@ class Summary:
                 for factor, share in enumerate(shares)
             ]
             title = f"{name}: rank {rank}{_evidence(evidence, mode)}"
-            yield _Table(title, [["factor", "share", "loads most on"], *rows])
+            yield Table(title, [["factor", "share", "loads most on"], *rows])
         if sum(rank > 1 for rank in self.shares.shape) > 1:
             largest, places = self.shares.flatten().topk(min(self.shares.numel(), _MOST_FACTORS))
             indices = np.transpose(np.unravel_index(places.tolist(), self.shares.shape)).tolist()
             rows = [[str(i), f"{s:.1%}"] for i, s in zip(indices, largest.tolist(), strict=True)]
-            yield _Table("The largest factors", [[f"[{', '.join(names)}]", "share"], *rows])
+            yield Table("The largest factors", [[f"[{', '.join(names)}]", "share"], *rows])
 
 
-@never_compiled
-def summary(
-    x: SeriesLike, model: FactorModel | CPModel, *, n_labels: int = 3, offset: int = 0
+def factor_summary(
+    x: SeriesLike, model: FactorModel | CPModel, n_labels: int, offset: int
 ) -> Summary:
-    """The rank and its evidence, each factor's share of the variance, and what loads most on it.
-
-    NaN is a gap. The explained share is then that of the cells seen, and is split among the factors
-    by their squares. So is that of a `CPModel`, whose factors overlap.
-
-    Args:
-        model: A `FactorModel` or a `CPModel`.
-        n_labels: The labels to show for each factor.
-
-    Returns:
-        A `Summary`, which prints as tables.
-
-    Example:
-        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
-        >>> model = tfm.hooi(x, 2)
-        >>> tfm.summary(x, model).shares.shape
-        torch.Size([2, 2])
-    """
-    raw, n_labels = open_single(x, check_has_factors(model)), check_int(n_labels, "n_labels", 1)
+    raw = open_single(x, check_has_factors(model))
     with torch.no_grad(), computing_on(raw.like.device):
         explained = float(explained_variance(x, model, allow_missing=True, offset=offset))
         data, loadings = normalized_by(raw, model, True, offset)

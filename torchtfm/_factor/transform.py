@@ -158,7 +158,8 @@ def _mean_over_time(model: ModelWithFactors, like: Tensor, offset: int) -> Tenso
     mean, axis = _over_time(model.mean, model, like), -len(model.loadings) - 1
     if not model.cycles:
         return mean
-    return mean + means_at([c.to(like) for c in model.cycles], offset, like.shape[axis], axis)
+    cycles = [cycle.to(like) for cycle in model.cycles]
+    return mean + means_at(cycles, model._phases, offset, like.shape[axis], axis)
 
 
 def _standardized(x: Tensor, model: ModelWithFactors, offset: int) -> Tensor:

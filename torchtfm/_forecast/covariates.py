@@ -95,7 +95,9 @@ def _recoded(covariate: Covariate, fitted: Categories, place: int) -> Covariate:
     if covariate.categories is None or fitted is None or covariate.categories == fitted:
         return covariate
     places = {name: n for n, name in enumerate(dict.fromkeys([*fitted, *covariate.categories]))}
-    codes = sent([*(float(places[name]) for name in covariate.categories), np.nan], covariate.values)
+    codes = sent(
+        [*(float(places[name]) for name in covariate.categories), np.nan], covariate.values
+    )
     values = codes[covariate.values.nan_to_num(-1).long()]
     return Covariate(values, covariate.name, tuple(places))
 

@@ -43,6 +43,10 @@ class History:
     def with_values(self, values: Tensor) -> History:
         return History(values, self.dims, self.start, self.covariates, self.known)
 
+    def without(self, cells: Tensor) -> History:
+        """With gaps where this mask, of the values or of their rows, is true."""
+        return self.with_values(self.values.masked_fill(cells, torch.nan)) if cells.any() else self
+
     def first(self, length: int) -> History:
         return self.with_values(self.values[:, :length])
 

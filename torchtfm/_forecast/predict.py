@@ -6,11 +6,11 @@ from typing import TypeAlias
 
 from torch import Tensor
 
-from torchtfm._base.checks import ArrayLike, check_int, check_offset
+from torchtfm._base.checks import check_int, check_offset
 from torchtfm._base.compiling import never_compiled
-from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._calendar.holidays import HolidaysLike
-from torchtfm._forecast.covariates import Covariates, known_from
+from torchtfm._forecast.covariates import Covariates
+from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.forecaster import Forecaster, Request, as_forecaster
 from torchtfm._forecast.inputs import Lags, Nonlinear
 from torchtfm._forecast.prediction import Prediction

@@ -29,7 +29,8 @@ def fill_by_model(x: SeriesLike, model: FactorModel, offset: int, progress: bool
             common = data.series.collect(lambda b: weighed.common(b.centred()), raw.slab_length())
             values = data.restored(common * slopes[:, None])
             if cycles := seasonal_means_by_member(model, raw):
-                values = values + means_at(cycles, offset + raw.source.offset, raw.source.length)
+                first = offset + raw.source.offset
+                values = values + means_at(cycles, model._phases, first, raw.source.length)
             filled = filled.where(~filled.isnan(), values)
             warn_of_sparse_times(raw, model.rank)
         else:

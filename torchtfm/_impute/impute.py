@@ -11,10 +11,10 @@ from torchtfm._base.checks import ArrayLike, check_int
 from torchtfm._base.compiling import never_compiled
 from torchtfm._estimation.in_memory import check_no_offset, checked, working
 from torchtfm._estimation.options import Options, check_keywords
+from torchtfm._impute.calendar import Adjusted
 from torchtfm._impute.draws import gap_draws
 from torchtfm._impute.factor_model import fill_by_model
 from torchtfm._impute.filler import fillers
-from torchtfm._impute.masked_panel import MaskedPanel
 from torchtfm._model import FactorModel, check_model
 from torchtfm._series.draws import Draws
 from torchtfm._series.source import SeriesLike
@@ -43,6 +43,7 @@ def impute(
             `Chunked` or `Sharded`.
         model: A `FactorModel`, or None to choose every setting from the data.
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
+            With dates, the calendar counts as it does in `fit_dynamics`.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
 
     Returns:
@@ -68,9 +69,9 @@ def impute(
     if not x.isnan().any():
         return x.clone()
     with working(x, "impute", progress) as bar:
-        panel = MaskedPanel.of(x, periods)
-        fills = [filler.fill() for filler in fillers(panel, draws, bar)]
-        return panel.restored(torch.stack(fills).mean(0), x)
+        adjusted = Adjusted.of(x, periods)
+        fills = [filler.fill() for filler in fillers(adjusted.panel, draws, bar)]
+        return adjusted.restored(torch.stack(fills).mean(0))
 
 
 @never_compiled
@@ -109,9 +110,10 @@ def sample_gaps(
     if not x.isnan().any():
         return result
     with working(x, "sample_gaps", progress) as bar:
-        panel, rng = MaskedPanel.of(x, periods), draws.stream("deviations")
+        adjusted, rng = Adjusted.of(x, periods), draws.stream("deviations")
+        panel = adjusted.panel
         sources = [gap_draws(panel, filler, rng) for filler in fillers(panel, draws, bar)]
         for index, source in zip(range(n_draws), itertools.cycle(sources), strict=False):
-            result[index] = panel.restored(next(source), x)
+            result[index] = adjusted.restored(next(source))
             bar.advance(1)
     return result

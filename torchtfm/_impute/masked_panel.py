@@ -7,8 +7,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchtfm._timeseries.box_cox import RescaledBoxCox
-from torchtfm._timeseries.seasonality.detection import detect_seasons
-from torchtfm._timeseries.seasonality.periods import Search
 
 
 class MaskedPanel(NamedTuple):
@@ -19,9 +17,8 @@ class MaskedPanel(NamedTuple):
     box_cox: RescaledBoxCox
 
     @classmethod
-    def of(cls, x: Tensor, seasons: tuple[int, ...] | Search) -> MaskedPanel:
+    def of(cls, x: Tensor, seasons: tuple[int, ...]) -> MaskedPanel:
         """From (T, d_1, ..., d_K)."""
-        seasons = detect_seasons(x, seasons) if isinstance(seasons, Search) else seasons
         rows, dims = x.flatten(1).T.contiguous(), tuple(x.shape[1:])
         observed = ~rows.isnan()
         box_cox = RescaledBoxCox.fit(rows, observed, dims, seasons)
@@ -38,7 +35,3 @@ class MaskedPanel(NamedTuple):
         for mode in range(len(self.dims)):
             placed &= observed.any([axis for axis in range(observed.ndim) if axis != mode], True)
         return placed.view(-1, 1)
-
-    def restored(self, linear: Tensor, x: Tensor) -> Tensor:
-        """`x`, with its gaps taken from a fill in linear units."""
-        return x.where(~x.isnan(), self.box_cox.values(linear).T.reshape(x.shape)).contiguous()

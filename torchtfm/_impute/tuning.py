@@ -10,6 +10,7 @@ ENOUGH_HELD_OUT = 30_000  # Cells. More hardly sharpen the weights.
 LEAST_KEPT = 0.4  # Of each series, or its held-out cells would be harder than its gaps.
 BLOCKS_PER_SERIES = 20  # Stretches long enough to be taken to err independently.
 RARE_KIND = 0.02  # Of the held-out cells: too few for a kind of gap to get its own weights.
+SEASON_GAIN = 0.98  # A season that the calendar suggests must cut the loss by more than chance.
 
 # Foldings
 MOST_LEARNT_CYCLES = 100  # A basis for more would need more samples than most panels have.

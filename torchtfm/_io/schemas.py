@@ -6,11 +6,25 @@ from typing import Any, NamedTuple
 from torchtfm._io.fields import Codec, Plain
 from torchtfm._io.labels import LABEL_KEYS
 
-VERSION = 3
+VERSION = 4
+
+
+def _to_version_4(plain: Plain) -> Plain:
+    """Earlier models have whole periods, and no effects or correction outside their members."""
+    plain = {"categories": None, "periods": [], **plain}
+    if "state" not in plain:
+        return plain
+    form = {"fractional_seasons": [], "uses_calendar": False, "nonlinear": False}
+    state = {"effects": None, "marginal_effects": [], "correction": None, **plain["state"]}
+    state["form"] = form | state["form"]
+    return {"steps": [], "restoration": None, "reshaping": None, **plain, "state": state}
+
+
 # Each takes data of its version to the next. Version 2 only added kinds and optional tensors.
 _MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {
     1: lambda plain: plain,
     2: lambda plain: dict.fromkeys(LABEL_KEYS) | plain,
+    3: _to_version_4,
 }
 
 

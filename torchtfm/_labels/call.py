@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from torchtfm._base.checks import check_int
 from torchtfm._base.naming import naming
 from torchtfm._calendar.clock import lending
-from torchtfm._labels.covariates import bare_covariates
+from torchtfm._labels.covariates import bare_covariates, shared_table
 from torchtfm._labels.kinds import taken_apart
 from torchtfm._labels.matching import axes_of, factor_axes, loadings_for, matched
 from torchtfm._labels.timing import Timing
@@ -24,6 +24,7 @@ class Traits(NamedTuple):
 
     counts_steps: bool | Callable[[Call], bool] = False  # It takes one row to be one step.
     looks_ahead: bool = False  # Its `horizon` lies after the data.
+    takes_table: bool = False  # Its covariates are only ever columns that all series share.
 
 
 class Call:
@@ -56,11 +57,11 @@ class Call:
     def run(self) -> Any:
         """The function's result on the bare values."""
         self._settle_times()
-        if "covariates" in self._parameters and self._function.__name__ != "regress_out":
+        if "covariates" in self._parameters:
             self._settle_covariates()
         self._settle_series()
         clock = functools.cache(lambda: self.timing.clock(self.coming))
-        with naming(self.data.times, *self.data.axes), lending(clock):
+        with naming(self.data.times, *self.data.axes), lending(clock, self.given("offset") or 0):
             return self._function(**self._arguments)
 
     @functools.cached_property
@@ -84,6 +85,9 @@ class Call:
     def _settle_covariates(self) -> None:
         """Those that a `Panel` carries join those given, if the model has a use for them."""
         given, known = self.given("covariates"), labelling_of(self.model).covariates
+        if self._traits.takes_table:
+            self._arguments["covariates"] = shared_table(given, self.data, self.coming)[0]
+            return
         carried = self.data.source.covariates if isinstance(self.data.source, Panel) else None
         carried = {n: c for n, c in (carried or {}).items() if not self.model or n in (known or ())}
         if given is not None:

@@ -42,7 +42,9 @@ def _keys(given: Labelled, times: Any) -> tuple[list[Any], list[Any]]:
     if not own.are_dates:
         return own.keys.round(9).tolist(), wanted.keys.round(9).tolist()
     if (own.zone is None) != (wanted.zone is None):
-        raise ValueError(f"the times of x and of {given.name} must both have a time zone, or neither")
+        raise ValueError(
+            f"the times of x and of {given.name} must both have a time zone, or neither"
+        )
     if len(own.keys) > 1 and _is_monthly(own) and _is_monthly(wanted):
         return own.shown.astype("M8[M]").tolist(), wanted.shown.astype("M8[M]").tolist()
     dtype = np.result_type(own.keys, wanted.keys)

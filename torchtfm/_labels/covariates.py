@@ -29,7 +29,18 @@ def bare_covariates(given: Any, data: Labelled, coming: Any, known: tuple[Any, .
     """For the data's times and those `coming`. `known` names a fitted model's covariates."""
     if isinstance(given, Mapping):
         return {name: _entry(name, value, data, coming) for name, value in given.items()}
-    return _table(given, data, coming, known)
+    table, labels = shared_table(given, data, coming)
+    if not labels:
+        return table
+    names = labels[0] if len(labels) == 1 else tuple(itertools.product(*labels))
+    if len(names) > 1 and set(map(frozenset, labels)) == set(map(frozenset, data.axes.labels)):
+        warn(
+            DataWarning,
+            f"covariates has the labels of x, but is read as {len(names)} columns that all series "
+            'share; to give each series its own, pass a dict, as in covariates={"price": price}',
+        )
+    is_nameless = known is not None and len(names) == len(known) == 1 and 0 in names + known
+    return table if is_nameless else dict(zip(names, table.T, strict=True))
 
 
 def _entry(name: Any, value: Any, data: Labelled, coming: Any) -> Any:
@@ -60,9 +71,13 @@ def _on_modes(given: Labelled, data: Labelled) -> Tensor:
     axes = Axes(tuple(modes[k] for k in places), tuple(labels[k] for k in places))
     values = matched(given, axes, "x").values
     has_value = ~data.values.isnan().all(0)
-    for k, own in zip(modes_among(given.axes, data.axes, given.name), given.axes.labels, strict=True):
+    for k, own in zip(
+        modes_among(given.axes, data.axes, given.name), given.axes.labels, strict=True
+    ):
         is_used = has_value.movedim(k, 0).reshape(len(labels[k]), -1).any(1).tolist()
-        if lacking := [repr(label) for label in set(itertools.compress(labels[k], is_used)) - set(own)]:
+        if lacking := [
+            repr(label) for label in set(itertools.compress(labels[k], is_used)) - set(own)
+        ]:
             raise ValueError(
                 f"{given.name} lacks labels of mode {modes[k]!r} that x has: {listing(sorted(lacking))}; "
                 "if they all share it, drop that mode"
@@ -103,24 +118,15 @@ def _by_position(values: Any, data: Labelled) -> Any:
     return values
 
 
-def _table(covariates: Any, data: Labelled, coming: Any, known: tuple[Any, ...] | None) -> Any:
-    """Columns that all series share, by their names if they have any."""
+def shared_table(covariates: Any, data: Labelled, coming: Any) -> tuple[Any, tuple[Any, ...]]:
+    """(times, count) columns that all series share, and the labels of their modes if any."""
     if is_instance(covariates, "pandas", "Series"):
         covariates = covariates.to_frame()
     elif is_instance(covariates, "xarray", "DataArray") and covariates.ndim == 1:
         covariates = covariates.expand_dims({_SHARED: [covariates.name or 0]}, 1)
     if not is_labelled(covariates):
-        return _by_position(covariates, data)
+        return _by_position(covariates, data), ()
     given = taken_apart(covariates, "covariates")
-    labels = given.axes.labels
-    names = labels[0] if len(labels) == 1 else tuple(itertools.product(*labels))
-    if len(names) > 1 and set(map(frozenset, labels)) == set(map(frozenset, data.axes.labels)):
-        warn(
-            DataWarning,
-            f"covariates has the labels of x, but is read as {len(names)} columns that all series "
-            'share; to give each series its own, pass a dict, as in covariates={"price": price}',
-        )
     rows = [check_present(given, times, rows_at(given, times)) for times in (data.times, coming)]
     table = given.values.flatten(1)[sent(np.concatenate(rows), given.values, torch.int64)]
-    is_nameless = known is not None and len(names) == len(known) == 1 and 0 in names + known
-    return table if is_nameless else dict(zip(names, table.T, strict=True))
+    return table, given.axes.labels

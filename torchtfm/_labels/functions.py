@@ -4,6 +4,7 @@ import dataclasses
 import functools
 
 from torchtfm._evaluation.backtest import backtest as _backtest
+from torchtfm._evaluation.summary import summary as _summary
 from torchtfm._factor import rolling
 from torchtfm._factor import transform as uses
 from torchtfm._factor.cp.estimation import cp as _cp
@@ -15,7 +16,6 @@ from torchtfm._factor.loadings.pairwise import pairwise as _pairwise
 from torchtfm._factor.loadings.whitened import whitened as _whitened
 from torchtfm._factor.rank import bootstrap, contrast, spectral, validation
 from torchtfm._factor.rotation import align as _align
-from torchtfm._factor.summary import summary as _summary
 from torchtfm._forecast import predict as ahead
 from torchtfm._forecast.ensemble.fit import fit_dynamics as _fit_dynamics
 from torchtfm._forecast.tensor_ar.fit import tensor_ar as _tensor_ar
@@ -63,7 +63,7 @@ reconstruct = labelled(uses.reconstruct, results.as_reconstruction)
 explained_variance = labelled(uses.explained_variance)
 summary = labelled(_summary, results.as_report)
 standard_errors = labelled(_standard_errors, results.as_report)
-regress_out = labelled(regression.regress_out, results.as_series)
+regress_out = labelled(regression.regress_out, results.as_series, takes_table=True)
 impute = labelled(gaps.impute, results.as_series, counts_steps=lambda call: call.model is None)
 sample_gaps = labelled(gaps.sample_gaps, results.as_draws, counts_steps=True)
 

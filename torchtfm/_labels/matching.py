@@ -81,7 +81,9 @@ def modes_among(given: Axes, known: Axes, name: str) -> tuple[int, ...]:
 
     own_modes = range(len(given.modes))
     tried = itertools.permutations(range(len(known.modes)), len(own_modes))
-    orders = [o for o in itertools.islice(tried, _MOST_TRIED_ORDERS) if all(map(can_be, own_modes, o))]
+    orders = [
+        o for o in itertools.islice(tried, _MOST_TRIED_ORDERS) if all(map(can_be, own_modes, o))
+    ]
     if not orders:
         raise ValueError(f"{name} has the modes {given.modes}, but x has {known.modes}")
     misfits = {order: sorted(map(misfit, own_modes, order))[::-1] for order in orders}

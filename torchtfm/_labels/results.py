@@ -8,6 +8,7 @@ from torch import Tensor
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._factor.summary import Summary
 from torchtfm._forecast.ensemble.dynamics import Dynamics
+from torchtfm._forecast.ensemble.summary import DynamicsSummary
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._labels.call import Call
 from torchtfm._labels.labelled import Layers
@@ -16,7 +17,7 @@ from torchtfm._labels.prediction import LabelledPrediction
 from torchtfm._model import CentredModel, Labelling, labelling_of
 
 _Model = TypeVar("_Model", CentredModel, Dynamics)
-_Report = TypeVar("_Report", Summary, StandardErrors)
+_Report = TypeVar("_Report", Summary, DynamicsSummary, StandardErrors)
 
 
 def as_model(model: _Model, call: Call) -> _Model:
@@ -54,6 +55,8 @@ def as_prediction(prediction: Prediction, call: Call) -> Prediction[Any, Any]:
 
 
 def as_report(report: _Report, call: Call) -> _Report:
+    if isinstance(report, DynamicsSummary):
+        return report
     modes, labels = call.data.axes
     model = dataclasses.replace(report.model, modes=modes, labels=labels)
     return dataclasses.replace(report, model=model)

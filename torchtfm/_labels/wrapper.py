@@ -19,6 +19,7 @@ def labelled(
     *,
     counts_steps: bool | Callable[[Call], bool] = False,
     looks_ahead: bool = False,
+    takes_table: bool = False,
     **defaults: Any,
 ) -> Callable[..., Any]:
     """`finish` puts the labels on the result. `defaults` are those of `**options` that differ.
@@ -29,7 +30,7 @@ def labelled(
 
     @never_compiled
     def with_labels(args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        call = Call(function, Traits(counts_steps, looks_ahead), args, keywords)
+        call = Call(function, Traits(counts_steps, looks_ahead, takes_table), args, keywords)
         return finish(call.run(), call)
 
     def run(*args: Any, **keywords: Any) -> Any:

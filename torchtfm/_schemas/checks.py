@@ -50,8 +50,16 @@ def check_dynamics(model: Dynamics) -> None:
         by_series += [*terms.box_cox[1:], terms.level, terms.slope, terms.noise_share]
         by_series += [terms.coefficients, *terms.seasonal_means]
     by_series += [part for member in members for part in (member.polynomial, member.variance)]
+    by_series += [effect.T for effect in state.marginal_effects]
+    by_series += [state.correction.identity] if state.correction else []
+    by_cell = []
+    if effects := state.effects:
+        by_series += [effects.centre] + ([] if effects.unit is None else [effects.unit])
+        by_cell = [part[1] for part in (*effects.terms, *effects.closures)]
     if not (
-        all(part.ndim == 2 and len(part) == math.prod(model.dims) for part in by_series)
+        all(part.shape[:-1] == model.dims for part in by_cell)
+        and len(effects.scalings if effects else ()) == len(state.marginal_effects)
+        and all(part.ndim == 2 and len(part) == math.prod(model.dims) for part in by_series)
         and combination.weights.shape == (len(combination.members), len(combination.steps))
         and combination.covariance_index in range(len(combination.members))
         and all(m.basis.dims == model.dims for m in [*members, combination.covariance_member])
@@ -65,6 +73,10 @@ def _check_centred(model: CentredModel) -> None:
     for name, tensor in {"mean": model.mean, "scale": model.scale}.items():
         if tensor is not None and tensor.shape != cells:
             raise ValueError(f"the model's {name} has shape {tuple(tensor.shape)}, not {cells}")
+    if len(model.seasons) != len(model.cycles):
+        raise ValueError(
+            f"the model has {len(model.cycles)} cycles for the seasons {model.seasons}"
+        )
     for shape in (tuple(cycle.shape) for cycle in model.cycles):
         without_phases = (*shape[: -order - 1], *shape[-order:])
         if len(shape) != len(cells) + 1 or without_phases != cells or 0 in shape:

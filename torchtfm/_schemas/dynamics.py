@@ -14,6 +14,7 @@ from torchtfm._io.labels import LABEL_KEYS
 from torchtfm._io.schemas import ANY_KIND, Schema, register
 from torchtfm._model import Labelling
 from torchtfm._schemas.checks import check_dynamics
+from torchtfm._schemas.effects import CORRECTION, EFFECTS
 from torchtfm._timeseries.basis.kronecker import KroneckerBasis
 from torchtfm._timeseries.basis.mode import ModeBasis
 from torchtfm._timeseries.box_cox import BoxCox
@@ -81,6 +82,9 @@ _CONFIG = record(
     dims=key("dims", each(int)),
     seasons=key("seasons", each(int)),
     lags=key("lags", optional(each(int))),
+    fractional_seasons=key("fractional_seasons", each(float)),
+    uses_calendar=key("uses_calendar", bool),
+    nonlinear=key("nonlinear", object),
 )
 STATE = record(
     EnsembleState,
@@ -89,6 +93,9 @@ STATE = record(
     start=key("start", int),
     combination=key("ensemble", Codec(_dump_combination, _load_combination)),
     calibration=key("spread", _CALIBRATION),
+    effects=key("effects", optional(EFFECTS)),
+    marginal_effects=key("marginal_effects", each(Tensor)),
+    correction=key("correction", optional(CORRECTION)),
 )
 _LABELLING = record(Labelling, **{name: key(name, object) for name in LABEL_KEYS})
 _DYNAMICS = record(Dynamics, _state=key("state", STATE), _labelling=_LABELLING)

@@ -19,6 +19,7 @@ _CENTRED = {
     "modes": key("modes", object),
     "labels": key("labels", object),
     "_timeline": key("timeline", object),
+    "_periods": key("periods", each(float)),
 }
 _EVIDENCE = record(
     dict,

@@ -3,21 +3,34 @@
 from typing import Any
 
 from torchtfm._forecast.ar_prediction import ARPrediction
+from torchtfm._forecast.ensemble.adjusting import Restoration
+from torchtfm._forecast.ensemble.correcting import Reshaping
 from torchtfm._forecast.ensemble.prediction import EnsemblePrediction
 from torchtfm._forecast.factor_var.prediction import FactorPrediction
 from torchtfm._forecast.factor_var.var import VAR
 from torchtfm._forecast.history import History
 from torchtfm._forecast.tensor_ar.prediction import TensorARPrediction
-from torchtfm._io.fields import Codec, each, key, record
+from torchtfm._io.fields import Codec, each, key, optional, record
 from torchtfm._io.schemas import Schema, dumped, register, restored
 from torchtfm._labels.prediction import LabelledPrediction
 from torchtfm._schemas.dynamics import BASIS, STATE
 from torchtfm._series.source import Chunked, Sharded
+from torchtfm._timeseries.effects.effects import Adjustment
 from torchtfm._timeseries.regression import Residuals
 
 _DIMS = key("dims", each(int))
 _HISTORY = record(History, "values covariates", dims=_DIMS, start=key("start", int))
-_ENSEMBLE = {"_state": key("state", STATE), "_history": key("history", _HISTORY)}
+_ADJUSTMENT = record(
+    Adjustment, "effect is_closed is_unknown", is_relative=key("is_relative", bool)
+)
+_RESTORATION = record(Restoration, "floors is_whole", adjustment=_ADJUSTMENT)
+_ENSEMBLE = {
+    "_state": key("state", STATE),
+    "_history": key("history", _HISTORY),
+    "_steps": key("steps", each(int)),
+    "_restoration": key("restoration", optional(_RESTORATION)),
+    "_reshaping": key("reshaping", optional(record(Reshaping, "outputs quantiles mean"))),
+}
 _BASIS = key("basis", BASIS)
 _VAR = record(VAR, "slopes constant", lags=key("lags", each(int)))
 _OF_FACTOR_VAR = "_means _deviations _loadings _root _late _noise _unit"

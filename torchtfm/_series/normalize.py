@@ -24,6 +24,7 @@ class Normalized(NamedTuple):
     has_gaps: bool
     is_centred: bool = False  # `mean` was estimated from this series.
     cycles: tuple[Tensor, ...] = ()  # Means by phase, taken out before all else.
+    periods: tuple[float, ...] = ()  # Of those.
 
     def restored(self, values: Tensor) -> Tensor:
         """(batch, times, d_1, ..., d_K) values of `series`, with mean and scale put back."""

@@ -34,3 +34,4 @@ AR_PRIOR = 0.5, 0.1  # Deviations of shared AR slopes, mostly within 1, and of e
 # The calendar's periods
 LEAST_TO_VALIDATE = 3  # Time points beyond the shortest fit, to try a season on.
 NEAR_MISS = 0.1  # A period that is found this near to the calendar's is that one, badly measured.
+FRACTIONAL_PHASES, TIMES_PER_PHASE = 32, 10  # A short fractional period is cut finer than a step.

@@ -9,30 +9,41 @@ from torch import Tensor
 
 from torchtfm._forecast.correction.features import Queries, Situation, features
 from torchtfm._forecast.correction.network import Network
+from torchtfm._forecast.error_quantiles import at_scores
 
 _QUERIES_AT_ONCE = 1 << 18
+_LEVELS_AVERAGED = 200
+
+
+class Trust(NamedTuple):
+    """The first three have an entry for each of the correction's steps."""
+
+    shares: Tensor  # Of the network's outputs.
+    of_mean: Tensor  # The share of the change that this makes to the mean.
+    widening: Tensor  # A logarithm that is added to the stretch.
+    quantiles: Tensor  # Of the errors before the correction, at evenly spaced normal scores.
 
 
 class Correction(NamedTuple):
     """An error e of the linear forecast, in its standard errors, becomes `a + e exp(b + c sign e)`.
 
-    The shift a, the stretch b and the skew c are the network's mean outputs, times the `trust`.
+    The shift a, the stretch b and the skew c are the network's mean outputs, as far as trusted.
     """
 
     network: Network
     centre: Tensor  # Of the inputs.
     mixing: Tensor  # Which decorrelates them.
     identity: Tensor  # (series, size)
+    phases: tuple[int, ...]  # The seasons whose phase is among the inputs.
     sources: tuple[int, ...]  # The covariates that are among the inputs.
-    trust: Tensor  # At the combination's steps.
-    widening: Tensor  # Likewise: a logarithm that is added to the stretch.
-    quantiles: Tensor  # Of e, at evenly spaced normal scores.
+    steps: tuple[int, ...]
+    trust: Trust
 
     def outputs(self, situation: Situation, queries: Queries) -> Tensor:
         """(queries, 3), before the trust."""
         found = []
         for parts in zip(*(part.split(_QUERIES_AT_ONCE) for part in queries), strict=True):
-            inputs = features(situation, Queries(*parts), self.identity)
+            inputs = features(situation, Queries(*parts), self.identity, self.phases)
             found.append(self.network((inputs - self.centre) @ self.mixing).mean(0))
         return torch.cat(found)
 
@@ -44,3 +55,13 @@ def stretches(outputs: Tensor, errors: Tensor) -> Tensor:
 
 def corrected(outputs: Tensor, errors: Tensor) -> Tensor:
     return torch.addcmul(outputs[..., 0], errors, stretches(outputs, errors))
+
+
+def mean_error(outputs: Tensor, quantiles: Tensor) -> Tensor:
+    """The mean of corrected errors that had these quantiles."""
+    levels = (
+        torch.arange(_LEVELS_AVERAGED, device=outputs.device).float() + 0.5
+    ) / _LEVELS_AVERAGED
+    errors = at_scores(quantiles, torch.special.ndtri(levels))
+    halves = errors.clamp_max(0).mean(), errors.clamp_min(0).mean()
+    return outputs[..., 0] + sum(half * stretches(outputs, half) for half in halves)

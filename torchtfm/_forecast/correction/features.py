@@ -5,6 +5,7 @@ Most say how far some simple forecast lies from the linear one, in the latter's 
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -24,7 +25,9 @@ class Situation(NamedTuple):
     values: Tensor  # (series, T), with the gaps interpolated.
     usual: Tensor  # (series, T or more): the level and the seasons.
     zero: Tensor  # (series, 1): where zero lies.
-    drivers: tuple[Tensor, ...]  # Each is (series or modes, T or more): the effects, then covariates.
+    drivers: tuple[
+        Tensor, ...
+    ]  # Each is (series or modes, T or more): the effects, then covariates.
     dims: tuple[int, ...]
     seasons: tuple[int, ...]
     start: int
@@ -44,11 +47,13 @@ def context_length(seasons: tuple[int, ...]) -> int:
     return max(16 * _day(seasons), 4 * max(seasons[:2], default=0))
 
 
-def features(situation: Situation, queries: Queries, identity: Tensor) -> Tensor:
+def features(
+    situation: Situation, queries: Queries, identity: Tensor, phases: tuple[int, ...]
+) -> Tensor:
     """(queries, inputs). Nothing after a query's origin is read, unless it is known in advance."""
     reader = _Reader(situation, queries)
-    groups = reader.recent, reader.same_phase, reader.panel, reader.clock, reader.drivers
-    found = torch.stack([column for group in groups for column in group()], 1)
+    groups = reader.recent(), reader.same_phase(phases), reader.panel(), reader.drivers()
+    found = torch.stack([*itertools.chain(*groups), *reader.clock(phases)], 1)
     return torch.cat([found.nan_to_num_(0).clamp_(-6, 6), identity[queries.series]], 1)
 
 
@@ -85,9 +90,8 @@ class _Reader:
         yield self.latest(((values - self.situation.zero).abs() < 1e-4).float(), day)
         yield self.relative(self.at(self.situation.usual, self.target - 1) - self.usual)
 
-    def same_phase(self) -> Iterator[Tensor]:
-        periods = self.situation.seasons[:2] or (1,)
-        for period, count in zip(periods, (_CYCLES, 3), strict=False):
+    def same_phase(self, periods: tuple[int, ...]) -> Iterator[Tensor]:
+        for period, count in zip(periods or (1,), (_CYCLES, 3), strict=False):
             last = self.same_time(period)
             earlier = torch.stack([self.at(self.values, last - k * period) for k in range(count)])
             ordered = earlier.sort(0)[0]
@@ -112,12 +116,11 @@ class _Reader:
                 yield self.relative(self.latest(rows, window))
             yield (self.latest(sizes, 4) / self.scale + 0.02).log()
 
-    def clock(self) -> Iterator[Tensor]:
-        start, seasons = self.situation.start, self.situation.seasons[:2]
+    def clock(self, periods: tuple[int, ...]) -> Iterator[Tensor]:
         yield self.step.float().log()
-        for period, count in zip(seasons, (3, 3), strict=False):
-            for times, harmonics in ((self.target, count), (self.origin, 1)):
-                angle = ((times + start) % period).float() * (2 * math.pi / period)
+        for period in periods:
+            for times, harmonics in ((self.target, 3), (self.origin, 1)):
+                angle = ((times + self.situation.start) % period).float() * (2 * math.pi / period)
                 for harmonic in range(1, harmonics + 1):
                     yield from ((harmonic * angle).cos(), (harmonic * angle).sin())
 

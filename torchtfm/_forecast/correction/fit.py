@@ -1,4 +1,4 @@
-"""Fits the correction to the linear forecast's validation errors, and judges it on held-out ones."""
+"""Fits the correction to the linear forecast's past errors."""
 
 from __future__ import annotations
 
@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchtfm._base.devices import sent, widened
 from torchtfm._forecast.correction import tuning
-from torchtfm._forecast.correction.correction import Correction, stretches
+from torchtfm._forecast.correction.correction import Correction
 from torchtfm._forecast.correction.features import Queries, Situation, features
 from torchtfm._forecast.correction.training import Examples, Pinball, trained
-from torchtfm._forecast.error_quantiles import error_quantiles, robust_deviations, at_scores
+from torchtfm._forecast.correction.trust import HeldOut, judged
+from torchtfm._forecast.error_quantiles import at_scores
 
 _SEED = 0
 
@@ -42,7 +43,9 @@ def fit_correction(
     steps, targets = sent(past.steps, like)[knots], columns + situation.values.shape[1] - count
     means = situation.values[series, targets] - errors
     identity = _identity(situation)
-    inputs = features(situation, Queries(series, targets - steps, steps, means, scales), identity)
+    phases = tuple(p for p in situation.seasons[:2] if p * tuning.CYCLES_FOR_PHASE <= count)
+    queries = Queries(series, targets - steps, steps, means, scales)
+    inputs = features(situation, queries, identity, phases)
     centre, mixing = _decorrelation(inputs)
     ratios = (errors / scales).clamp_(-tuning.LARGEST_ERROR, tuning.LARGEST_ERROR)
     weights = _weights(past, scales, series, knots)
@@ -57,19 +60,11 @@ def fit_correction(
         own = network._make(part[member, None] for part in network)
         held_out[rows] = own(examples.inputs[rows])[0]
     by_step = knots == torch.arange(len(past.steps), device=like.device)[:, None]
-    trust = _trust(held_out, examples, loss, by_step)
-    if trust is None:
-        return None
-
-    outputs = held_out * trust[knots, None]
-    left = (ratios - outputs[:, 0]) / stretches(outputs, ratios - outputs[:, 0])
-    before, after = (
-        robust_deviations(v.expand(1, len(by_step), -1), by_step[None]) for v in (ratios, left)
+    held = HeldOut(held_out, examples, scales, by_step, count)
+    trust = judged(held, loss, quantiles, situation.seasons)
+    return trust and Correction(
+        network, centre, mixing, identity, phases, sources, past.steps, trust
     )
-    widening = after / before
-    own_quantiles = error_quantiles(left / widening[knots], count) - error_quantiles(ratios, count)
-    quantiles = (quantiles + own_quantiles * tuning.RECAL).sort()[0]
-    return Correction(network, centre, mixing, identity, sources, trust, widening.log() * tuning.RECAL, quantiles)
 
 
 def _sampled(usable: Tensor, rng: np.random.Generator) -> np.ndarray:
@@ -83,7 +78,7 @@ def _sampled(usable: Tensor, rng: np.random.Generator) -> np.ndarray:
 def _weights(past: PastErrors, scales: Tensor, series: Tensor, knots: Tensor) -> Tensor:
     """So that the loss is in the data's units, and every series and step counts alike."""
     usual = past.scales.where(past.scored, torch.nan).nanmean(2)[series, knots]
-    return (scales / usual).nan_to_num_(1).clamp_(0, 5)
+    return (scales / usual).nan_to_num_(1).clamp_(0, tuning.LARGEST_WEIGHT)
 
 
 def _identity(situation: Situation) -> Tensor:
@@ -109,14 +104,3 @@ def _decorrelation(inputs: Tensor) -> tuple[Tensor, Tensor]:
     values, vectors = torch.linalg.eigh(covariance * units * units[:, None])
     mixing = units[:, None] * (vectors * (values + tuning.RIDGE).rsqrt()) @ vectors.T
     return centre, mixing.float().to(inputs.device)
-
-
-def _trust(outputs: Tensor, examples: Examples, loss: Pinball, by_step: Tensor) -> Tensor | None:
-    """At each step, the share of the held-out outputs that has the least loss."""
-    shares = torch.linspace(0, 1, 9, dtype=outputs.dtype, device=outputs.device)
-    losses = torch.stack([by_step.float() @ loss.losses(s * outputs, examples) for s in shares])
-    least, places = losses.min(0)
-    gains = 1 - least / (losses[0] + 1e-20)
-    if tuning.DEBUG: print(gains.numpy().round(3), shares[places])
-    trust = (shares[places] * tuning.OPTIMISM).clamp_max(1) * (gains > tuning.LEAST_GAIN) * (losses[0] > 0)
-    return trust if trust.any() else None

@@ -52,7 +52,9 @@ class Network(NamedTuple):
         return Network(*(part.view(own.shape) for part, own in zip(parts, self, strict=True)))
 
 
-def untrained(members: int, inputs: int, width: int, rng: np.random.Generator, like: Tensor) -> Network:
+def untrained(
+    members: int, inputs: int, width: int, rng: np.random.Generator, like: Tensor
+) -> Network:
     """Its output is zero, which changes nothing."""
 
     def drawn(rows: int, columns: int, size: float) -> Tensor:

@@ -22,7 +22,9 @@ class Examples(NamedTuple):
     weights: Tensor  # (examples, 1)
 
     def at(self, rows: Tensor) -> Examples:
-        return Examples(*(part.index_select(0, rows.flatten()).view(*rows.shape, -1) for part in self))
+        return Examples(
+            *(part.index_select(0, rows.flatten()).view(*rows.shape, -1) for part in self)
+        )
 
 
 class Pinball(NamedTuple):
@@ -44,7 +46,9 @@ class Pinball(NamedTuple):
         return torch.stack(parts, -1)
 
 
-def trained(examples: Examples, folds: np.ndarray, loss: Pinball, rng: np.random.Generator) -> Network:
+def trained(
+    examples: Examples, folds: np.ndarray, loss: Pinball, rng: np.random.Generator
+) -> Network:
     """Member m never sees the examples of fold m. The running mean of the weights is kept."""
     like, members = examples.inputs, range(tuning.MEMBERS)
 

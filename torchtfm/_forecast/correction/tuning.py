@@ -1,26 +1,30 @@
 """The tuned constants of the correction. `python -m benchmarks.tasks` measures a change."""
 
-LEAST_LENGTH = 500  # For "auto". On shorter histories, validation seldom gives it a weight.
-LEAST_EXAMPLES = 200
+# Where "auto" tries it. On a shorter history it would cost several times the rest of the fit.
+LEAST_LENGTH = 500
+LEAST_LENGTH_WITH_COVARIATES = 100  # Their interplay is worth that cost.
 
 # Its examples
-MOST_EXAMPLES = 60_000  # More are seldom seen twice in training.
-CYCLES_COMPARED = 7  # The same phase of as many earlier cycles is among the inputs.
+SHARE_OF_HISTORY = 0.7  # The rest is too near the start for the longest lags.
+MOST_TIMES, MOST_CELLS, LEAST_TIMES = 16_000, 1 << 20, 256  # Bound the work on large panels.
+STEP_RATIO = 2  # Steps 1, 2, 4, ..., between which the network interpolates.
+LEAST_EXAMPLES, MOST_EXAMPLES = 200, 60_000  # With more, training would seldom see one twice.
+LARGEST_ERROR, LARGEST_WEIGHT = 20.0, 5.0  # So that one break does not set the whole loss.
+BLOCKS = 8  # Stretches of time, dealt out to the members so that each holds some out.
+
+# Its inputs
+CYCLES_FOR_PHASE = 10  # With fewer, the network would learn the seasonal means' own errors.
 MOST_COVARIATES = 4
-IDENTITY_SIZE = 6  # Principal components, which tell the network what kind of series it has.
-LARGEST_ERROR = 20.0  # Deviations.
-BLOCKS = 12  # Stretches of time, dealt out to the members so that each holds some out.
+IDENTITY_SIZE, IDENTITY_TIMES = 6, 1024  # Principal components, which say what kind a series is.
+RIDGE = 0.3  # On the inputs' correlations, so that decorrelation does not amplify noise.
 
 # The network
-MEMBERS, WIDTH = 4, 48
-BATCH, MOST_STEPS, CHECK_EVERY = 256, 600, 100
+MEMBERS, WIDTH = 4, 48  # Small enough to train in about a second.
+BATCH, MOST_STEPS, CHECK_EVERY = 256, 1200, 100
 LEARNING_RATE, WEIGHT_DECAY, AVERAGING = 4e-3, 0.1, 0.03
 LEVELS = 0.1, 0.3, 0.5, 0.7, 0.9  # Of the pinball loss.
 
 # Its weight
 LEAST_GAIN = 0.002  # Of the held-out loss. Less is within chance.
-OPTIMISM = 1.0
-RIDGE = 0.3
-IDENTITY_TIMES = 1024
-RECAL = 1.0
-DEBUG = False
+OPTIMISM = 1.15  # Each member is judged alone, and their mean is better than that.
+CYCLES_TO_TRUST = 4  # The examples' length, in cycles, at which half of a gain is believed.

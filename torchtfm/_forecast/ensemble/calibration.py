@@ -45,6 +45,18 @@ class IntervalCalibration(NamedTuple):
         factors = factors * member.terms.box_cox.derivative(means)
         return factors * _relative_level(combination, means) ** self.level_power
 
+    def past_scales(
+        self, combination: Combination, history: History, steps: tuple[int, ...], errors: Tensor
+    ) -> Tensor:
+        """Of (series, steps, count) rolling errors, in each series' own scale as they are."""
+        count, period = errors.shape[2], len(self.by_phase)
+        volatility = _recent_volatility(_changes(combination, history), self.usual_change, period)
+        sizes, log_levels = _model_scales(combination, history, steps, errors, volatility)
+        by_step = self.by_step @ step_shares(combination.steps, steps[-1], errors)
+        sizes *= by_step[[step - 1 for step in steps], None] * self.by_series[..., None]
+        sizes *= self.by_phase[history.times(history.length - count, count) % period]
+        return sizes.mul_(log_levels.mul_(self.level_power).exp_())
+
     def standard(self, scores: Tensor) -> Tensor:
         """The errors, in units of `scales`, that have these normal scores."""
         return at_scores(self.quantiles, scores)
@@ -56,21 +68,14 @@ def volatility_window(period: int) -> int:
 
 def calibrate(
     combination: Combination, history: History, split: ValidationSplit, errors: Tensor, period: int
-) -> tuple[IntervalCalibration, Tensor]:
-    """From the combination's (series, steps, count) validation `errors`. Also gives their scales."""
-    member, scaling, count = combination.covariance_member, combination.scaling, split.count
+) -> IntervalCalibration:
+    """From the combination's validation `errors`, which are (series, steps, count)."""
+    member, count = combination.covariance_member, split.count
     changes = _changes(combination, history)
     usual_change = changes.nanmean(1, True).nan_to_num(0)
     volatility = _recent_volatility(changes, usual_change, period)
-    growth = member.error_variances(member.response(split.steps[-1])).sqrt()
-    sizes, log_levels = torch.empty_like(errors), torch.empty_like(errors)
-    for index, step in enumerate(split.steps):
-        error = errors[:, index] * scaling.scale
-        means = history.values[:, -count:].nan_to_num(0) - error
-        size = member.terms.box_cox.derivative(means) * growth[:, step - 1, None]
-        sizes[:, index] = size * volatility[-count - step : -step] / scaling.scale
-        log_levels[:, index] = _relative_level(combination, means).log()
-    ratios = errors / sizes
+    sizes, log_levels = _model_scales(combination, history, split.steps, errors, volatility)
+    ratios = torch.div(errors, sizes, out=sizes)
     scored = split.scored & ratios.isfinite()
     ratios = ratios.where(scored, 0)
     # Errors far ahead overlap, so each says less.
@@ -82,11 +87,8 @@ def calibrate(
     by_series, by_phase = torch.ones_like(usual_change), errors.new_ones(period)
     phases, level_power = history.times(history.length - count, count) % period, 0.0
 
-    def factors() -> Tensor:
-        return by_series[..., None] * by_phase[phases] * (level_power * log_levels).exp()
-
     def standardized() -> Tensor:
-        return ratios / factors()
+        return ratios / (by_series[..., None] * by_phase[phases] * (level_power * log_levels).exp())
 
     def excess() -> Tensor:
         """The score of a Laplace distribution's log scale, with outliers winsorised."""
@@ -115,9 +117,30 @@ def calibrate(
         )
     widening = robust_deviations(standardized(), scored)
     quantiles = error_quantiles((standardized() / widening[:, None])[scored], count)
+    late = robust_deviations(standardized()[..., count // 2 :], scored[..., count // 2 :])
+    widening = widening * (late / widening) ** tuning.RECENT_SPREAD
     by_step = _shrunk_upwards(by_step * widening, n_effective * count / steps.sqrt())
-    found = IntervalCalibration(by_series, by_step, by_phase, level_power, usual_change, quantiles)
-    return found, sizes.mul_(factors()).mul_(by_step[:, None])
+    return IntervalCalibration(by_series, by_step, by_phase, level_power, usual_change, quantiles)
+
+
+def _model_scales(
+    combination: Combination,
+    history: History,
+    steps: tuple[int, ...],
+    errors: Tensor,
+    volatility: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """For each rolling error: `s v^p`, and the logarithm of its forecast's level."""
+    member, scaling, count = combination.covariance_member, combination.scaling, errors.shape[2]
+    growth = member.error_variances(member.response(steps[-1])).sqrt()
+    sizes, log_levels = torch.empty_like(errors), torch.empty_like(errors)
+    for index, step in enumerate(steps):
+        error = errors[:, index] * scaling.scale
+        means = history.values[:, -count:].nan_to_num(0) - error
+        size = member.terms.box_cox.derivative(means) * growth[:, step - 1, None]
+        sizes[:, index] = size * volatility[-count - step : -step] / scaling.scale
+        log_levels[:, index] = _relative_level(combination, means).log()
+    return sizes, log_levels
 
 
 def _shrunk_upwards(factors: Tensor, counts: Tensor) -> Tensor:

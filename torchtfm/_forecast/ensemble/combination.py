@@ -8,7 +8,7 @@ from torch import Tensor
 from torchtfm._base.devices import sent
 from torchtfm._forecast.ensemble.deterministic import DeterministicTerms
 from torchtfm._forecast.ensemble.seasonal_ar import SeasonalAR
-from torchtfm._forecast.ensemble.validation import step_shares
+from torchtfm._forecast.ensemble.validation import ValidationSplit, step_shares
 from torchtfm._forecast.forecaster import Forecaster
 from torchtfm._forecast.history import History
 from torchtfm._timeseries.box_cox import BoxCox
@@ -66,6 +66,17 @@ class Combination:
         if active is not history:
             total = total.where(~self.is_constant, self._last_values(history))
         return total.maximum(floors)
+
+    def rolling_errors(self, history: History, split: ValidationSplit) -> Tensor:
+        """(series, steps, count): value less forecast, in each series' own scale."""
+        shares = self.weights @ step_shares(self.steps, split.steps[-1], self.weights)
+        errors = self.scaling.forward(history.values[:, -split.count :])
+        errors = errors[:, None].repeat(1, len(split.steps), 1)
+        for member, share in zip(self.members, shares, strict=True):
+            means = member.rolling_forecasts(history, split.count, split.steps)
+            for error, step, mean in zip(errors.unbind(1), split.steps, means, strict=True):
+                error -= share[step - 1] * self.scaling.forward(mean)
+        return errors.where(split.scored, 0).nan_to_num_(1e6).clamp_(-1e6, 1e6)
 
     def _last_values(self, history: History) -> Tensor:
         """Of a series that never moved, the fit learnt nothing better."""

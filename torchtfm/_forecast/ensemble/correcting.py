@@ -8,79 +8,90 @@ import torch
 from torch import Tensor
 
 from torchtfm._forecast.correction import tuning
-from torchtfm._forecast.correction.correction import Correction, corrected
-from torchtfm._forecast.correction.features import Queries, Situation
-from torchtfm._forecast.ensemble.combination import Combination
-from torchtfm._forecast.ensemble.validation import step_shares
+from torchtfm._forecast.correction.correction import Correction, corrected, mean_error
+from torchtfm._forecast.correction.features import Queries, Situation, context_length
+from torchtfm._forecast.correction.fit import PastErrors, fit_correction
+from torchtfm._forecast.ensemble.state import EnsembleState
+from torchtfm._forecast.ensemble.validation import ValidationSplit, step_shares
 from torchtfm._forecast.error_quantiles import at_scores
 from torchtfm._forecast.history import History
-from torchtfm._timeseries.effects.design import CALENDAR, Design
-from torchtfm._timeseries.effects.effects import Effects
-
-_SCORES_AVERAGED = 200
+from torchtfm._timeseries.effects.design import CALENDAR
 
 
 class Reshaping(NamedTuple):
-    """The correction of one forecast. It turns normal scores into errors over their scales."""
+    """The correction of one forecast, in units of its scales."""
 
     outputs: Tensor  # (series, steps, 3)
     quantiles: Tensor
+    mean: Tensor  # (series, steps)
 
     def standard(self, scores: Tensor) -> Tensor:
+        """The errors that have these normal scores."""
         return corrected(self.outputs, at_scores(self.quantiles, scores))
 
-    def shift(self, linear: Tensor) -> Tensor:
-        """(series, steps): the change in the mean, from errors that have the `linear` quantiles."""
-        levels = (torch.arange(_SCORES_AVERAGED, device=linear.device).float() + 0.5) / _SCORES_AVERAGED
-        scores = torch.special.ndtri(levels)
-        errors = at_scores(self.quantiles, scores)
-        halves = errors.clamp_max(0).mean(), errors.clamp_min(0).mean()
-        mean = corrected(self.outputs, halves[0]) + corrected(self.outputs, halves[1])
-        return mean - self.outputs[..., 0] - at_scores(linear, scores).mean()
 
-
-def chosen_sources(effects: Effects | None, design: Design | None) -> tuple[int, ...]:
-    """The numeric covariates with the most evidence."""
-    if effects is None or design is None:
-        return ()
-    ranked = sorted(effects.terms, key=lambda fitted: -fitted.evidence)
-    sources = dict.fromkeys(f.term.source for f in ranked if f.term.source != CALENDAR)
-    numeric = [source for source in sources if design.known.covariates[source].categories is None]
-    return tuple(numeric[: tuning.MOST_COVARIATES])
-
-
-def situation_of(
-    combination: Combination,
-    history: History,
-    seasons: tuple[int, ...],
-    ahead: int,
-    effects: tuple[Effects, Design] | None,
-    sources: tuple[int, ...],
-) -> Situation:
-    """`history` is what the effects leave."""
-    terms, scaling = combination.terms[0], combination.scaling
-    usual = terms.at(history, 0, history.length + ahead)
-    values = terms.residuals(history) + usual[:, : history.length]
-    zero, drivers = scaling.forward(torch.zeros_like(scaling.level)), []
-    if effects is not None and effects[0].terms:
-        fitted, design = effects
-        unit = zero.abs() if fitted.unit is None else (fitted.unit / scaling.scale).float()
-        drivers = [(fitted.linear(design) * unit).view(*history.dims, -1)]
-        drivers += map(design.standardized, sources)
-    return Situation(values, usual, zero, tuple(drivers), history.dims, seasons, history.start)
+def learnt_correction(state: EnsembleState, history: History) -> Correction | None:
+    """From the linear ensemble's rolling errors on the history, which is what the effects leave."""
+    config, combination, sources = state.config, state.combination, _sources(state, history)
+    least = tuning.LEAST_LENGTH_WITH_COVARIATES if sources else tuning.LEAST_LENGTH
+    if not (history.length >= least if config.nonlinear == "auto" else config.nonlinear):
+        return None
+    most = min(max(tuning.MOST_CELLS // len(history.values), tuning.LEAST_TIMES), tuning.MOST_TIMES)
+    count = min(int(history.length * tuning.SHARE_OF_HISTORY), most)
+    longest = min(combination.steps[-1] * 4 // 3, history.length - count)
+    steps = tuple(s for k in range(longest.bit_length()) if (s := tuning.STEP_RATIO**k) <= longest)
+    history = history.last(
+        count + longest + max(state.context_length, context_length(config.seasons))
+    )
+    split = ValidationSplit.at(history, count, steps)
+    errors = combination.rolling_errors(history, split)
+    scales = state.calibration.past_scales(combination, history, steps, errors)
+    past = PastErrors(errors, scales, split.scored, steps)
+    situation = _situation(state, history, 0, sources)
+    return fit_correction(situation, past, state.calibration.quantiles, sources)
 
 
 def reshaping(
-    correction: Correction, combination: Combination, situation: Situation, means: Tensor, scales: Tensor
+    correction: Correction, state: EnsembleState, history: History, means: Tensor, scales: Tensor
 ) -> Reshaping:
-    """For the (series, steps) forecasts that follow the situation."""
-    count, scaling = means.shape[1], combination.scaling
+    """For the (series, steps) forecasts that follow the history."""
+    count, scaling, trust = means.shape[1], state.combination.scaling, correction.trust
     cells = torch.arange(means.numel(), device=means.device)
-    origins = torch.full_like(cells, situation.values.shape[1] - 1)
-    sizes = (scales / scaling.scale).float().flatten().clamp_min(1e-6)
-    queries = Queries(cells // count, origins, cells % count + 1, scaling.forward(means).flatten(), sizes)
+    queries = Queries(
+        cells // count,
+        torch.full_like(cells, history.length - 1),
+        cells % count + 1,
+        scaling.forward(means).flatten(),
+        (scales / scaling.scale).float().flatten().clamp_min(1e-6),
+    )
+    situation = _situation(state, history, count, correction.sources)
     outputs = correction.outputs(situation, queries).view(*means.shape, -1)
-    shares = step_shares(combination.steps, count, outputs)
-    outputs *= (correction.trust @ shares)[:, None]
-    outputs[..., 1] += correction.widening @ shares
-    return Reshaping(outputs.masked_fill_(combination.is_constant[..., None], 0), correction.quantiles)
+    by_step, moves = step_shares(correction.steps, count, outputs), ~state.combination.is_constant
+    outputs *= (trust.shares @ by_step * moves)[..., None]
+    outputs[..., 1] += trust.widening @ by_step * moves
+    mean = mean_error(outputs, trust.quantiles) * (trust.of_mean @ by_step * moves)
+    return Reshaping(outputs, trust.quantiles, mean)
+
+
+def _sources(state: EnsembleState, history: History) -> tuple[int, ...]:
+    """The numeric covariates with the most evidence."""
+    ranked = sorted(state.effects.terms if state.effects else (), key=lambda term: -term.evidence)
+    sources = dict.fromkeys(term.source for term, *_ in ranked if term.source != CALENDAR)
+    numeric = [source for source in sources if history.known.covariates[source].categories is None]
+    return tuple(numeric[: tuning.MOST_COVARIATES])
+
+
+def _situation(
+    state: EnsembleState, history: History, ahead: int, sources: tuple[int, ...]
+) -> Situation:
+    terms, scaling, effects = state.combination.terms[0], state.combination.scaling, state.effects
+    usual = terms.at(history, 0, history.length + ahead)
+    values = terms.residuals(history) + usual[:, : history.length]
+    zero, drivers = scaling.forward(torch.zeros_like(scaling.level)), []
+    if effects is not None and effects.terms:
+        design = effects.design(history.known, history.dims, history.start, history.length + ahead)
+        unit = zero.abs() if effects.unit is None else (effects.unit / scaling.scale).float()
+        drivers = [(effects.linear(design) * unit).view(*history.dims, -1)]
+        drivers += map(design.standardized, sources)
+    seasons = state.config.seasons
+    return Situation(values, usual, zero, tuple(drivers), history.dims, seasons, history.start)

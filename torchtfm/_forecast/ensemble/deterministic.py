@@ -85,7 +85,9 @@ def fit_terms(history: History, box_cox: BoxCox, seasons: tuple[int, ...]) -> De
     unit = box_cox.scale.float() if box_cox.power == 0 else torch.ones_like(level)
     slope = _slope((z - level) * unit, observed) / unit
     noise_share = _noise_share(z, observed)
-    return DeterministicTerms(box_cox, length, level, slope, means, z.new_empty(len(z), 0), noise_share, dof)
+    return DeterministicTerms(
+        box_cox, length, level, slope, means, z.new_empty(len(z), 0), noise_share, dof
+    )
 
 
 def _noise_share(rows: Tensor, observed: Tensor) -> Tensor:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from torchtfm._calendar.clock import DAYS_PER_YEAR
+from torchtfm._calendar.timeline import Timeline
 from torchtfm._forecast.ensemble.state import EnsembleState
 from torchtfm._io.pickling import PickledBySchema
 from torchtfm._model import Labelling, check_floating
@@ -38,9 +40,16 @@ class Dynamics(PickledBySchema):
         return self._state.config.dims
 
     @property
-    def seasons(self) -> tuple[int, ...]:
-        """The periods, given or found, shortest first."""
-        return self._state.config.seasons
+    def seasons(self) -> tuple[float, ...]:
+        """The periods, given or found, shortest first. A year from the calendar is fractional."""
+        config, effects = self._state.config, self._state.effects
+        periods = {*config.seasons, *config.fractional_seasons}
+        timeline = self._labelling.timeline
+        if timeline and effects and any(term.kind == "year" for term, *_ in effects.terms):
+            year = DAYS_PER_YEAR / Timeline(*timeline).days_per_step
+            if all(abs(period / year - 1) > 0.01 for period in periods):
+                periods.add(round(year, 2) if year % 1 else int(year))
+        return tuple(sorted(periods))
 
     @property
     def lags(self) -> tuple[int, ...]:
@@ -54,6 +63,27 @@ class Dynamics(PickledBySchema):
     def n_covariates(self) -> int:
         """The number of covariates, which every forecast needs again."""
         return len(self._state.covariate_mean) + len(self._state.marginal_effects)
+
+    @property
+    def effects(self) -> dict[Any, Any]:
+        """By each covariate's name or place, (d_1, ..., d_K): the mean effect of one unit more.
+
+        It is in the units of `x`, and zero where validation did not bear it out. A covariate of
+        categories has a dict, with each one's effect against the mean of all times.
+        """
+        state, labelling = self._state, self._labelling
+        found = list(state.marginal_effects)
+        if len(state.covariate_mean):
+            terms = state.combination.terms[0]
+            slopes = terms.coefficients * terms.box_cox.scale
+            found = list((slopes.T / state.covariate_scale.to(slopes))[:, None])
+        names = labelling.covariates or range(len(found))
+        effects: dict[Any, Any] = {}
+        for place, (name, rows) in enumerate(zip(names, found, strict=True)):
+            shaped, categories = rows.clone().unflatten(1, self.dims), labelling.categories
+            own = categories[place] if categories else None
+            effects[name] = shaped[0] if own is None else dict(zip(own, shaped, strict=True))
+        return effects
 
     def to(self, *args: Any, **kwargs: Any) -> Dynamics:
         """A copy on another device or for another floating dtype.

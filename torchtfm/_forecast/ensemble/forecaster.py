@@ -13,7 +13,7 @@ from torchtfm._estimation.in_memory import check_no_offset, in_memory
 from torchtfm._forecast import tuning
 from torchtfm._forecast.covariates import as_fitted, known_from, on_device
 from torchtfm._forecast.ensemble.adjusting import Restoration, on_local_clock
-from torchtfm._forecast.ensemble.correcting import reshaping, situation_of
+from torchtfm._forecast.ensemble.correcting import reshaping
 from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.ensemble.fit import Settings, fit_dynamics, fit_ensemble
 from torchtfm._forecast.ensemble.nowcast import nowcast
@@ -145,9 +145,8 @@ def _predicted(
     means = combination.forecast(current, count)
     prediction = EnsemblePrediction(state, kept, means, skipped, steps, restoration)
     if correction is not None:
-        seasons, sources = state.config.seasons, correction.sources
-        situation = situation_of(combination, current, seasons, count, effects and (effects, design), sources)
-        prediction._reshaping = reshaping(correction, combination, situation, means, prediction._scales)
+        current = current.without(combination.is_constant)
+        prediction._reshaping = reshaping(correction, state, current, means, prediction._scales)
     prediction._warn_if_exploding()
     return prediction
 

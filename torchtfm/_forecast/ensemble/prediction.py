@@ -59,7 +59,7 @@ class EnsemblePrediction(Prediction):
     def _final_means(self) -> Tensor:
         if self._reshaping is None:
             return self._restored(self._means)
-        shift = self._scales * self._reshaping.shift(self._state.calibration.quantiles)
+        shift = self._scales * self._reshaping.mean
         return self._restored((self._means + shift).maximum(self._floors))
 
     @functools.cached_property

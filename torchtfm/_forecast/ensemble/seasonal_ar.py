@@ -64,15 +64,17 @@ class SeasonalAR(Forecaster):
         self, history: History, count: int, steps: tuple[int, ...]
     ) -> Iterator[Tensor]:
         """The error h steps ahead is the last h innovations, passed through the inverse filter."""
-        if self.held_out is None:
-            yield from super().rolling_forecasts(history, count, steps)
-            return
+        innovations = self.held_out
+        if innovations is None:
+            rest = residuals(self.terms, history) - self.adjustment(history, 0, history.length)
+            innovations = convolved(self.basis.into(rest), self.polynomial, history.length)
+            innovations = innovations[:, -count:]
         z = residuals(self.terms, history)[:, -count:]
         z = z + self.terms.at(history, history.length - count, count)
         response = self.response(steps[-1])
         variances = self.error_variances(response)
         for h in steps:
-            errors = convolved(self.held_out, response[:, :h], count) if h > 1 else self.held_out
+            errors = convolved(innovations, response[:, :h], count) if h > 1 else innovations
             forecasts = z - self.basis.out_of(errors)
             yield self.terms.box_cox.inverse_mean(forecasts, variances[:, h - 1 : h])
 

@@ -28,7 +28,9 @@ def choose_seasons(history: History, config: EnsembleConfig, search: Search) -> 
         split = ValidationSplit.of(history, config._replace(seasons=max(choices, key=_longest)))
         # Errors further ahead are too few to tell a season from chance.
         split = split._replace(steps=split.steps[:3], scored=split.scored[:, :3])
-        return min(choices, key=lambda s: loss(s, split) * (tuning.SEASON_GAIN if s is found else 1))
+        return min(
+            choices, key=lambda s: loss(s, split) * (tuning.SEASON_GAIN if s is found else 1)
+        )
 
     periods = calendar_periods(search, clock, history.length)
     for period in periods:

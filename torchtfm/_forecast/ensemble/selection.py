@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchtfm._base.devices import widened
 from torchtfm._base.progress import Progress
 from torchtfm._forecast.ensemble import validation
 from torchtfm._forecast.ensemble.candidates import CANDIDATES, Candidate
@@ -18,11 +17,12 @@ def fit_combination(
 ) -> tuple[Combination, validation.ValidationSplit, Tensor]:
     """The candidates are validated on `tested`. Also gives the combination's errors there."""
     values, (lowest, highest) = history.values, history.extremes()
-    is_constant, is_signed = highest <= lowest, bool(((lowest < 0) | (tested.extremes()[0] < 0)).any())
+    is_constant, is_signed = (
+        highest <= lowest,
+        bool(((lowest < 0) | (tested.extremes()[0] < 0)).any()),
+    )
     is_floored = (history.is_whole() & (lowest >= 0)) | (not is_signed)
-    if is_constant.any():
-        history = history.with_values(values.masked_fill(is_constant, torch.nan))
-        tested = tested.with_values(tested.values.masked_fill(is_constant, torch.nan))
+    history, tested = history.without(is_constant), tested.without(is_constant)
     split = validation.ValidationSplit.of(history, config)
     candidates = [c for c in CANDIDATES if c.suits(config, history.length - split.count, is_signed)]
     powers = dict.fromkeys(candidate.power for candidate in candidates)
@@ -32,7 +32,7 @@ def fit_combination(
     for candidate in candidates:
         errors.append(validation.validation_errors(candidate, training, split))
         bar.advance(1)
-    losses = torch.stack([widened(found.square()).sum((0, 2)) for found in errors])
+    losses = validation.pooled_losses(errors)
     weights = validation.combination_weights(losses, split).float().to(values.device)
     kept, covariance_index = _kept(candidates, losses, weights)
     combined = torch.zeros_like(errors[0])

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtfm._base.devices import sent
+from torchtfm._base.devices import sent, widened
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.candidates import Candidate
 from torchtfm._forecast.ensemble.training import EnsembleConfig, Training
 from torchtfm._forecast.history import History
+from torchtfm._linalg.deterministic import lower_median
 from torchtfm._timeseries.seasonality.calendar import least_length
 
 
@@ -31,6 +32,10 @@ class ValidationSplit(NamedTuple):
         longest = min(count // 2, max((*config.seasons, tuning.STEPS_AVERAGED)) * tuning.STEP_RATIO)
         steps = tuple(tuning.STEP_RATIO**k for k in range(tuning.MOST_STEPS))
         steps = tuple(step for step in steps if step == 1 or step <= longest)
+        return cls.at(history, count, steps)
+
+    @classmethod
+    def at(cls, history: History, count: int, steps: tuple[int, ...]) -> ValidationSplit:
         observed = ~history.values.isnan()
         order = torch.arange(count, device=observed.device)
         # From within a gap, a forecast would know the interpolation's far end.
@@ -48,6 +53,16 @@ def validation_errors(candidate: Candidate, training: Training, split: Validatio
     means = candidate.fit(training).rolling_forecasts(history, split.count, split.steps)
     errors = torch.stack([truth - standardized(mean) for mean in means], 1)
     return errors.where(split.scored, 0).nan_to_num_(1e6).clamp_(-1e6, 1e6)
+
+
+def pooled_losses(errors: Sequence[Tensor]) -> Tensor:
+    """(members, steps) sums of squares, in which every series has the same say.
+
+    Else the few with the largest errors would choose the members for all, and a series that has
+    fallen far below its past would get a straight trend that suits only them.
+    """
+    own = torch.stack([widened(found.square().sum(2)) for found in errors])
+    return (own / (lower_median(own, 0).mean(2, True) + 1e-20)).sum(1)
 
 
 def combination_weights(losses: Tensor, split: ValidationSplit) -> Tensor:

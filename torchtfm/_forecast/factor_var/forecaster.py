@@ -42,7 +42,7 @@ class FactorVAR(Forecaster):
 
     @property
     def periods(self) -> tuple[int, ...]:
-        return self.model.seasons
+        return tuple(map(round, self.model.seasons))
 
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
         """A rule chooses the rank again. Loadings of unknown origin are fitted by `hooi`."""
@@ -86,7 +86,7 @@ class FactorVAR(Forecaster):
             check_bounded(path.detach(), factors.detach())
             ahead = data.restored(common_component(path.unflatten(2, model.rank), loadings))
         if seasonal := seasonal_means_by_member(model, raw):
-            ahead = ahead + means_at(seasonal, offset + raw.n_times, horizon)
+            ahead = ahead + means_at(seasonal, model._phases, offset + raw.n_times, horizon)
         # A row's loading is shared, so it would move a series that never moves.
         cells = survey(raw, allow_missing)
         varies = ~is_flat(cells) if cells.counts is None else ~is_flat(cells) | (cells.counts < 3)
@@ -96,7 +96,7 @@ class FactorVAR(Forecaster):
         return FactorForecast(means, data, loadings, factors, is_sure, fitted, width)
 
 
-def _seasonal_allowance(length: int, seasons: tuple[int, ...]) -> float:
+def _seasonal_allowance(length: int, seasons: tuple[float, ...]) -> float:
     """Errors around s means that were fitted to the same T times are too small, by this factor.
 
     A series of under two cycles cannot be the one that was fitted.

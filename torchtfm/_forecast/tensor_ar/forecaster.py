@@ -31,7 +31,7 @@ class TensorARForecaster(Forecaster):
 
     @property
     def periods(self) -> tuple[int, ...]:
-        return self.model.seasons
+        return tuple(map(round, self.model.seasons))
 
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
         model, options = self.model, options_of(self.model, progress)
@@ -50,7 +50,7 @@ class TensorARForecaster(Forecaster):
             check_finite(history.x, "x", allow_nan=True)
         level = model.mean.expand(len(x) + horizon, *model.dims)
         if model.cycles:
-            level = level + means_at(model.cycles, end.start, len(level), 0)
+            level = level + means_at(model.cycles, model._phases, end.start, len(level), 0)
         unit = 1.0 if model.scale is None else model.scale
         past, skipped = _last_lags(model, (x - level[: len(x)]) / unit)
         path = itertools.islice(coming_values(model.coefficients, past), horizon)

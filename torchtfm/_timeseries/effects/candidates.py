@@ -51,7 +51,9 @@ def has_year(days_per_step: float, length: int) -> bool:
     """Whether harmonics carry the year. A few years of weeks are better served by 52 means."""
     if days_per_step < 6:
         return days_per_step * length >= tuning.LEAST_DAYS_FOR_A_YEAR
-    return days_per_step < 8 and days_per_step * length >= tuning.LEAST_YEARS_OF_WEEKS * DAYS_PER_YEAR
+    return (
+        days_per_step < 8 and days_per_step * length >= tuning.LEAST_YEARS_OF_WEEKS * DAYS_PER_YEAR
+    )
 
 
 def holiday_terms(design: Design) -> list[Term]:
@@ -73,7 +75,9 @@ def cycle_terms(periods: tuple[float, ...], clock: Clock | None) -> list[Term]:
     for period in periods:
         is_year = clock and abs(period * clock.days_per_step - DAYS_PER_YEAR) < 0.5
         for band in ((a, min(b, period // 2)) for a, b in tuning.HARMONICS if a <= period // 2):
-            terms.append(Term("year", details=band) if is_year else Term("cycle", details=(period, *band)))
+            terms.append(
+                Term("year", details=band) if is_year else Term("cycle", details=(period, *band))
+            )
     return terms
 
 

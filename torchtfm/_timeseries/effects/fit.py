@@ -36,11 +36,17 @@ def fit_effects(
     is_signed = bool((values < 0).any())
     fit = EffectsFit(*[added if is_signed else empty] * 2)
     waiting = [*candidates.covariate_terms(design), *calendar]
-    for _ in range(tuning.SELECTION_ROUNDS):
+    tried: list[Term] = []
+    for done in range(tuning.SELECTION_ROUNDS):
         kept = [fitted.term for fitted in fit.effects.terms]
         finer = [new for term in kept for new in candidates.finer_terms(term, design, seasons)]
-        waiting = [term for term in dict.fromkeys([*waiting, *finer]) if term not in kept]
-        if not (waiting or kept):
+        # What failed while large effects were still in the data gets a second try.
+        again = waiting if done < 2 else []
+        waiting = [
+            t for t in dict.fromkeys([*again, *finer]) if t not in (kept if again else tried)
+        ]
+        tried += waiting
+        if not waiting:
             break
         regression = _regression(values, design, seasons, fit.effects)
         passed = [term for term in waiting if _is_promising(regression, term)]

@@ -22,7 +22,9 @@ def pooled(values: Tensor, modes: Sequence[int], first: int = 0) -> Tensor:
     return values.sum([first + mode for mode in modes], True) if modes else values
 
 
-def multilevel_slopes(grams: Tensor, crosses: Tensor, inflation: Tensor, together: Tensor) -> Tensor:
+def multilevel_slopes(
+    grams: Tensor, crosses: Tensor, inflation: Tensor, together: Tensor
+) -> Tensor:
     """`b_i = g + sum_k r_k[i_k] + u_i`: a shared slope, one for each row of each mode, and its own.
 
     Each level is a ridge regression on what those above it leave, whose prior variances are
@@ -42,8 +44,7 @@ def multilevel_slopes(grams: Tensor, crosses: Tensor, inflation: Tensor, togethe
     for modes, factors in zip(levels_of(tuple(grams.shape[1:-2])), inflation, strict=True):
         gram, cross = pooled(grams, modes, 1), pooled(crosses - grams @ slopes, modes, 1)
         shape, gram, cross = cross.shape, gram.flatten(1, -3), cross.flatten(1, -3)
-        some = slice(None, None, -(-gram.shape[1] // tuning.MOST_GROUPS))
-        precisions = _precisions(gram[:, some], cross[:, some], factors, together)
+        precisions = _precisions(gram, cross, factors, together)
         parts = [
             torch.linalg.solve_ex(_penalized(*fit), target)[0]
             for *fit, target in zip(gram, precisions, cross, strict=True)
@@ -59,9 +60,12 @@ def _precisions(gram: Tensor, cross: Tensor, inflation: Tensor, together: Tensor
     variances = start / (sizes.square().sum(1, True) @ together + 1e-20) + 1e-12
     for _ in range(tuning.EVIDENCE_ROUNDS):
         precisions = inflation / variances
-        covariance = torch.linalg.inv_ex(_penalized(gram, precisions))[0]
-        squares = (covariance @ cross)[..., 0].square().sum(1, True)
-        measured = (covariance * gram).sum(-1).clamp(0, 1).sum(1, True)
+        if gram.shape[1] == 1:
+            covariance = torch.linalg.inv_ex(_penalized(gram, precisions))[0]
+            slopes, shares = (covariance @ cross)[..., 0], (covariance * gram).sum(-1).clamp(0, 1)
+        else:  # For the many groups of a lower level, each column is judged alone.
+            slopes, shares = cross[..., 0] / (sizes + precisions), sizes / (sizes + precisions)
+        squares, measured = slopes.square().sum(1, True), shares.sum(1, True)
         usual = (squares @ together) / (measured @ together + 1e-9)
         variances = (squares + tuning.LIKE_COLUMNS * usual) / (measured + tuning.LIKE_COLUMNS)
         variances = variances.nan_to_num(0, 0) + 1e-12

@@ -1,10 +1,11 @@
 """Checks the covariates of a horizon against what the fit saw."""
 
+from torch import Tensor
+
 from torchtfm._base.warning import ForecastWarning, warn
 from torchtfm._timeseries.effects import tuning
 from torchtfm._timeseries.effects.design import Design
 from torchtfm._timeseries.effects.effects import Effects
-from torch import Tensor
 
 
 def check_horizon(effects: Effects, design: Design, horizon: int, is_live: Tensor) -> None:
@@ -21,7 +22,9 @@ def check_horizon(effects: Effects, design: Design, horizon: int, is_live: Tenso
         c = scaling.standardized(coming).nan_to_num_(0)
         margin = tuning.RANGE_MARGIN * (scaling.highest - scaling.lowest)
         if not scaling.has_moved:
-            is_new = (coming - scaling.centre.to(coming)).abs() > 1e-6 * scaling.centre.abs().to(coming)
+            is_new = (coming - scaling.centre.to(coming)).abs() > 1e-6 * scaling.centre.abs().to(
+                coming
+            )
             problem = "never moved in the fit, so its change in the horizon has no known effect"
         elif covariate.categories is not None:
             is_new = coming > scaling.most

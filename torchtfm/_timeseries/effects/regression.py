@@ -76,7 +76,11 @@ class Regression:
             # One that moved in a single fold cannot be held out, so its fit is judged, sternly.
             fitted = applied(slopes[-1], self.columns(term)) * self.roots
             if energy < tuning.UNTESTED_SHARE * fitted.square().sum():
-                forecasts, energy, discount = fitted, fitted.square().sum(), tuning.UNTESTED_DISCOUNT
+                forecasts, energy, discount = (
+                    fitted,
+                    fitted.square().sum(),
+                    tuning.UNTESTED_DISCOUNT,
+                )
         product = (forecasts * rest).sum()
         share = (product / (energy + 1e-30)).clamp(0, 1)
         variance = _chance_variance(forecasts, rest - share * forecasts)

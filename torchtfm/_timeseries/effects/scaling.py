@@ -44,7 +44,8 @@ class Scaling(NamedTuple):
         persistence = ((c[..., 1:] * c[..., :-1]).sum() / pairs).clamp(0, 1)
         least, most = values.nan_to_num(torch.inf).min(), values.nan_to_num(-torch.inf).max()
         is_binary = ((values == least) | (values == most) | ~is_seen).all() & (least < most)
-        numbers = torch.stack([c.min(), c.max(), persistence, least, most, is_binary]).tolist()
+        found = torch.stack([c.min(), c.max(), persistence, least, most, is_binary])
+        numbers = found.nan_to_num(0, 0, 0).tolist()
         levels = tuple(numbers[3:5]) if numbers[5] else ()
         return cls(centre, unit * spread, *numbers[:3], levels, *numbers[3:5])
 

@@ -43,7 +43,6 @@ RELATIVE_FAVOUR = 0.005  # In a tie, relative effects keep a forecast positive a
 # Pooling
 EVIDENCE_ROUNDS = 4
 LIKE_COLUMNS = 1.0  # The prior sample size of a term's variance, against one column's own.
-MOST_GROUPS = 64  # Enough to estimate a variance from.
 
 # Selection
 FOLDS = 4  # Stretches of time. The last is the one that the ensemble is validated on.
