@@ -19,13 +19,16 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, RankLike
+from torchtfm._calendar.holidays import HolidaysLike
 from torchtfm._estimation.problem import Start
 from torchtfm._evaluation.scores import Backtest
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._factor.summary import Summary
+from torchtfm._forecast.covariates import Covariates
 from torchtfm._forecast.ensemble.dynamics import Dynamics
-from torchtfm._forecast.inputs import Lags
+from torchtfm._forecast.ensemble.summary import DynamicsSummary
+from torchtfm._forecast.inputs import Lags, Nonlinear
 from torchtfm._forecast.predict import Model
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.tensor_ar.model import TensorAR
@@ -61,11 +64,15 @@ OVERLOADS = {
 }
 
 
-def definition(name, first=None, result=None):
+BY_MODEL = {"summary": [("FactorModel | CPModel", "Summary"), ("Dynamics", "DynamicsSummary")]}
+
+
+def definition(name, first=None, result=None, model=None):
     function = getattr(tfm, name)
     signature, parts = inspect.signature(function), []
     for index, parameter in enumerate(signature.parameters.values()):
         kind = first if first and not index else parameter.annotation
+        kind = model if model and parameter.name == "model" else kind
         is_data = parameter.name == "x" and name not in OVERLOADS
         if is_data or parameter.name == "covariates":
             kind = f"Panel | Frame | {kind}"
@@ -82,6 +89,8 @@ def stubs():
     for name in sorted(functions.__all__):
         if name in OVERLOADS:
             parts += [f"@overload\n{definition(name, *kinds)}" for kinds in OVERLOADS[name]]
+        elif name in BY_MODEL:
+            parts += [f"@overload\n{definition(name, None, r, m)}" for m, r in BY_MODEL[name]]
         else:
             parts.append(definition(name))
     return "\n".join(parts)

@@ -29,11 +29,11 @@ def known_from(covariates: object, like: Tensor, length: int, need: str) -> Know
     else:
         given = [] if covariates is None else _columns(covariates, like)
     for place, one in enumerate(given):
-        title = one.title(place) if isinstance(covariates, Mapping) else "covariates"
+        has = f"{one.title(place)} has" if isinstance(covariates, Mapping) else "have"
         if (count := one.values.shape[-1]) < length:
             raise ValueError(
-                f"{title} must start where x does and {need}, which takes {length} time points, "
-                f"but there are {count}"
+                f"covariates must start where x does and {need}, so they need {length} time points, "
+                f"but {has} {count}"
             )
     return Known(tuple(given), lent_clock()).rows(slice(length))
 
@@ -42,7 +42,7 @@ def on_device(known: Known, device: torch.device) -> Known:
     """Also refuses what is infinite. Only the times that are read pay for either."""
     for place, one in enumerate(known.covariates):
         if one.values.isinf().any():
-            raise ValueError(f"{one.title(place)} has an infinite value; make it NaN for a gap")
+            raise ValueError(f"covariates must be finite, or NaN for a gap, but {one.title(place)} is not")
     covariates = (one._replace(values=moved(one.values, device)) for one in known.covariates)
     return known._replace(covariates=tuple(covariates))
 

@@ -17,6 +17,7 @@ class Folding(NamedTuple):
     period: int = 1  # Time is folded into phase x cycle.
     has_cycle_mode: bool = False  # Cycles are one more mode, and get no cosine transform.
     has_series_basis: bool = True  # Or else the series are independent samples of one time course.
+    has_seasonal_means: bool = True  # Or else the process must explain the seasons itself.
 
     @property
     def regularization(self) -> Regularization:
@@ -61,11 +62,14 @@ def foldings_of(panel: MaskedPanel) -> list[Folding]:
     """The foldings worth trying, the likeliest first."""
     dims, length, seasons = panel.dims, panel.z.shape[1], panel.seasons
     modes, n_series = tuple(size for size in dims if size > 1) or (1,), math.prod(dims)
-    foldings = []
-    if seasons and length >= 3 * seasons[0] and _observes_every_phase(panel):
+    foldings, has_few_cycles = [], seasons and length < tuning.LEAST_FOLDED_CYCLES * seasons[0]
+    if seasons and not has_few_cycles and _observes_every_phase(panel):
         cycles = -(-length // seasons[0])
         is_few = cycles <= min(tuning.MOST_LEARNT_CYCLES, n_series * seasons[0] / 2)
         foldings.append(Folding(modes, seasons[0], is_few))
+    elif has_few_cycles:
+        # A series may lack its peak in each of so few cycles, and only the others can then show it.
+        foldings.append(Folding(modes, has_seasonal_means=False))
     if 2 < length <= min(tuning.MOST_LEARNT_TIMES, n_series / tuning.SERIES_PER_LEARNT_TIME):
         foldings.append(Folding((n_series,), length, has_cycle_mode=True, has_series_basis=False))
     # Once modes are merged, nothing ties a series that was never seen to the others.

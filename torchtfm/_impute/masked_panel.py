@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from torchtfm._impute import tuning
+from torchtfm._series.normalize import row_effects
 from torchtfm._timeseries.box_cox import RescaledBoxCox
 
 
@@ -21,7 +24,10 @@ class MaskedPanel(NamedTuple):
         """From (T, d_1, ..., d_K)."""
         rows, dims = x.flatten(1).T.contiguous(), tuple(x.shape[1:])
         observed = ~rows.isnan()
-        box_cox = RescaledBoxCox.fit(rows, observed, dims, seasons)
+        has_few_cycles = seasons and len(x) < tuning.LEAST_FOLDED_CYCLES * seasons[0]
+        box_cox = RescaledBoxCox.fit(rows, observed, dims, () if has_few_cycles else seasons)
+        if has_few_cycles and len(dims) > 1:
+            box_cox = box_cox._replace(scale=_drawn_to_rows(box_cox.scale, dims))
         return cls(box_cox.forward(rows), observed, dims, seasons, box_cox)
 
     @property
@@ -35,3 +41,13 @@ class MaskedPanel(NamedTuple):
         for mode in range(len(self.dims)):
             placed &= observed.any([axis for axis in range(observed.ndim) if axis != mode], True)
         return placed.view(-1, 1)
+
+
+def _drawn_to_rows(scale: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """Towards a product of one factor for each mode, which keeps a shared peak of low rank.
+
+    Over few cycles, a series' own scale depends on which of its peaks happen to be seen.
+    """
+    logs = scale.where(scale > 0, torch.nan).log().view(1, *dims)
+    excess = (logs - row_effects(logs)).clamp(-tuning.CHANCE_LOG_SCALE, tuning.CHANCE_LOG_SCALE)
+    return (logs - excess).exp().nan_to_num(0).view(-1, 1)

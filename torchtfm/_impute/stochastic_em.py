@@ -23,7 +23,8 @@ class StochasticEM:
     def __init__(self, folding: Folding, start: Tensor, seasonal: Tensor, rng: Generator) -> None:
         """Overwrites `start`."""
         self._folding, self._length, self._rng = folding, start.shape[1], rng
-        self._offset = start.new_zeros(len(start), 1) if folding.has_cycle_mode else seasonal
+        has_means = folding.has_seasonal_means and not folding.has_cycle_mode
+        self._offset = seasonal if has_means else start.new_zeros(len(start), 1)
         self._draw = folding.laid_out(start.sub_(self._offset))
         self._mean, self._gaps = self._draw.clone(), torch.ones_like(self._draw)
 

@@ -6,13 +6,16 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, RankLike
+from torchtfm._calendar.holidays import HolidaysLike
 from torchtfm._estimation.problem import Start
 from torchtfm._evaluation.scores import Backtest
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._factor.summary import Summary
+from torchtfm._forecast.covariates import Covariates
 from torchtfm._forecast.ensemble.dynamics import Dynamics
-from torchtfm._forecast.inputs import Lags
+from torchtfm._forecast.ensemble.summary import DynamicsSummary
+from torchtfm._forecast.inputs import Lags, Nonlinear
 from torchtfm._forecast.predict import Model
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.tensor_ar.model import TensorAR
@@ -100,7 +103,9 @@ def backtest(
     level: float = 0.95,
     seasons: Seasons = "auto",
     lags: Lags = "auto",
-    covariates: Panel | Frame | ArrayLike | None = None,
+    covariates: Panel | Frame | Covariates = None,
+    holidays: HolidaysLike = None,
+    nonlinear: Nonlinear = "auto",
     ridge: float | None = None,
     progress: bool | None = None,
 ) -> Backtest:
@@ -123,6 +128,8 @@ def backtest(
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
         covariates: For the ensemble, as in `fit_dynamics`.
+        holidays: With no model, as in `fit_dynamics`.
+        nonlinear: With no model, as in `fit_dynamics`.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
@@ -345,20 +352,23 @@ def fit_dynamics(
     x: Panel | Frame | SeriesLike,
     seasons: Seasons = "auto",
     lags: Lags = "auto",
-    covariates: Panel | Frame | ArrayLike | None = None,
+    covariates: Panel | Frame | Covariates = None,
     *,
+    holidays: HolidaysLike = None,
+    nonlinear: Nonlinear = "auto",
     progress: bool | None = None,
 ) -> Dynamics:
     """Fit the ensemble forecaster to `x`, where NaN is a gap.
 
-    Each member has the form
+    The effects of covariates and of the calendar are taken out first, as far as validation bears
+    them out. For what they leave, Y, each member has the form
 
-        BoxCox(X_t) = level + trend_t + seasonal_t + B w_t + C_t x_1 U_1 ... x_K U_K
+        BoxCox(Y_t) = level + trend_t + seasonal_t + C_t x_1 U_1 ... x_K U_K
 
-    for covariates w and orthonormal bases U_k. Each entry of C follows a heterogeneous
-    autoregression (Corsi, 2009), and all are pooled by empirical Bayes. Members are weighted by
-    their errors on the last quarter of `x` (after Bates and Granger, 1969), which also calibrate
-    the intervals.
+    with orthonormal bases U_k. Each entry of C follows a heterogeneous autoregression (Corsi,
+    2009), and all are pooled by empirical Bayes. Members are weighted by their errors on the last
+    quarter of `x` (after Bates and Granger, 1969). Those errors also calibrate the intervals, and
+    train a small network that corrects the forecast.
 
     A `Chunked` or `Sharded` series is fitted on as much of its end as its `memory` allows, and a
     warning tells if that is not all of it.
@@ -366,10 +376,17 @@ def fit_dynamics(
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        seasons: "auto" to find them, a period in time steps, several periods, or () for none.
+        seasons: "auto" to find them, a period in time steps, several periods, or () for none and
+            no effects of the calendar. A period may be fractional, as 365.25.
         lags: "auto" to choose them, a count p for lags 1 to p, or the lags themselves.
-        covariates: (T,) or (T, count) values that are known in advance, such as holidays. All
-            series share them, and each has its own response. Rows after the first T are ignored.
+        covariates: Values that are known in advance, as in `{"price": price}`. Each is (T,), or has
+            the axes of `x`, of length 1 where series share it; or it is labelled, with any of the
+            modes of `x`. It holds numbers, booleans or categories, and may have gaps. A (T,) or
+            (T, count) table in place of the dict is shared by all series. Later times are ignored.
+        holidays: For data with dates: a country or region, as "US" or "DE-BY", which needs the
+            `holidays` package; or a list of dates, with those to come.
+        nonlinear: Whether to try the network. "auto" does on long histories. Either way it counts
+            only as far as validation bears it out.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
     Returns:
@@ -391,7 +408,9 @@ def forecast(
     *,
     seasons: Seasons = "auto",
     lags: Lags | None = None,
-    covariates: Panel | Frame | ArrayLike | None = None,
+    covariates: Panel | Frame | Covariates = None,
+    holidays: HolidaysLike = None,
+    nonlinear: Nonlinear = "auto",
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = False,
@@ -408,8 +427,10 @@ def forecast(
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
-        covariates: For the ensemble: (times,) or (times, count), from the start of `x` to the end
-            of the horizon.
+        covariates: For the ensemble, as in `fit_dynamics`, from the start of `x` to the end of the
+            horizon.
+        holidays: With no model, as in `fit_dynamics`.
+        nonlinear: With no model, as in `fit_dynamics`.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
@@ -435,7 +456,9 @@ def forecast(
     *,
     seasons: Seasons = "auto",
     lags: Lags | None = None,
-    covariates: Panel | Frame | ArrayLike | None = None,
+    covariates: Panel | Frame | Covariates = None,
+    holidays: HolidaysLike = None,
+    nonlinear: Nonlinear = "auto",
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = False,
@@ -452,8 +475,10 @@ def forecast(
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
-        covariates: For the ensemble: (times,) or (times, count), from the start of `x` to the end
-            of the horizon.
+        covariates: For the ensemble, as in `fit_dynamics`, from the start of `x` to the end of the
+            horizon.
+        holidays: With no model, as in `fit_dynamics`.
+        nonlinear: With no model, as in `fit_dynamics`.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
@@ -706,6 +731,7 @@ def impute(
             `Chunked` or `Sharded`.
         model: A `FactorModel`, or None to choose every setting from the data.
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
+            With dates, the calendar counts as it does in `fit_dynamics`.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
@@ -743,6 +769,7 @@ def impute(
             `Chunked` or `Sharded`.
         model: A `FactorModel`, or None to choose every setting from the data.
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
+            With dates, the calendar counts as it does in `fit_dynamics`.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
@@ -1045,7 +1072,9 @@ def predict(
     *,
     seasons: Seasons = "auto",
     lags: Lags = "auto",
-    covariates: Panel | Frame | ArrayLike | None = None,
+    covariates: Panel | Frame | Covariates = None,
+    holidays: HolidaysLike = None,
+    nonlinear: Nonlinear = "auto",
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = True,
@@ -1069,8 +1098,10 @@ def predict(
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
-        covariates: For the ensemble: (times,) or (times, count), from the start of `x` to the end
-            of the horizon.
+        covariates: For the ensemble, as in `fit_dynamics`, from the start of `x` to the end of the
+            horizon.
+        holidays: With no model, as in `fit_dynamics`.
+        nonlinear: With no model, as in `fit_dynamics`.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
@@ -1097,7 +1128,9 @@ def predict(
     *,
     seasons: Seasons = "auto",
     lags: Lags = "auto",
-    covariates: Panel | Frame | ArrayLike | None = None,
+    covariates: Panel | Frame | Covariates = None,
+    holidays: HolidaysLike = None,
+    nonlinear: Nonlinear = "auto",
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = True,
@@ -1121,8 +1154,10 @@ def predict(
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
-        covariates: For the ensemble: (times,) or (times, count), from the start of `x` to the end
-            of the horizon.
+        covariates: For the ensemble, as in `fit_dynamics`, from the start of `x` to the end of the
+            horizon.
+        holidays: With no model, as in `fit_dynamics`.
+        nonlinear: With no model, as in `fit_dynamics`.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
@@ -1149,7 +1184,9 @@ def predict(
     *,
     seasons: Seasons = "auto",
     lags: Lags = "auto",
-    covariates: Panel | Frame | ArrayLike | None = None,
+    covariates: Panel | Frame | Covariates = None,
+    holidays: HolidaysLike = None,
+    nonlinear: Nonlinear = "auto",
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = True,
@@ -1173,8 +1210,10 @@ def predict(
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
-        covariates: For the ensemble: (times,) or (times, count), from the start of `x` to the end
-            of the horizon.
+        covariates: For the ensemble, as in `fit_dynamics`, from the start of `x` to the end of the
+            horizon.
+        holidays: With no model, as in `fit_dynamics`.
+        nonlinear: With no model, as in `fit_dynamics`.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
@@ -1557,6 +1596,7 @@ def standard_errors(
         torch.Size([10, 2])
     """
 
+@overload
 def summary(
     x: Panel | Frame | SeriesLike,
     model: FactorModel | CPModel,
@@ -1569,16 +1609,47 @@ def summary(
     NaN is a gap. The explained share is then that of the cells seen, and is split among the factors
     by their squares. So is that of a `CPModel`, whose factors overlap.
 
+    For a `Dynamics`, it shows the seasons, and the effects of the covariates and the calendar.
+
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        model: A `FactorModel` or a `CPModel`.
+        model: A `FactorModel`, a `CPModel` or a `Dynamics`.
         n_labels: The labels to show for each factor.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
 
     Returns:
-        A `Summary`, which prints as tables.
+        A `Summary` or a `DynamicsSummary`, which prints as tables.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> tfm.summary(x, model).shares.shape
+        torch.Size([2, 2])
+    """
+
+@overload
+def summary(
+    x: Panel | Frame | SeriesLike, model: Dynamics, *, n_labels: int = 3, offset: int = 0
+) -> DynamicsSummary:
+    """The rank and its evidence, each factor's share of the variance, and what loads most on it.
+
+    NaN is a gap. The explained share is then that of the cells seen, and is split among the factors
+    by their squares. So is that of a `CPModel`, whose factors overlap.
+
+    For a `Dynamics`, it shows the seasons, and the effects of the covariates and the calendar.
+
+    Args:
+        x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
+            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+        model: A `FactorModel`, a `CPModel` or a `Dynamics`.
+        n_labels: The labels to show for each factor.
+        offset: The steps from the start of the fitted series to the start of `x`, which set the
+            phase of any seasons. Labelled data get it from their times.
+
+    Returns:
+        A `Summary` or a `DynamicsSummary`, which prints as tables.
 
     Example:
         >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x

@@ -102,7 +102,7 @@ class PandasColumns(Columns):
         column = self._column(name)
         if column.dtype.kind != "O" and "string" not in str(column.dtype):
             return None, False
-        cells = np.where(column.isna(), None, column.astype(object)).tolist()
+        cells = [None if gap else cell for gap, cell in zip(column.isna(), column, strict=True)]
         return cells, is_instance(column.dtype, "pandas", "CategoricalDtype")
 
     def _is_absent(self, name: Hashable) -> NDArray[np.bool_]:

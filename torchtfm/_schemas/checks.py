@@ -55,7 +55,7 @@ def check_dynamics(model: Dynamics) -> None:
     by_cell = []
     if effects := state.effects:
         by_series += [effects.centre] + ([] if effects.unit is None else [effects.unit])
-        by_cell = [part[1] for part in (*effects.terms, *effects.closures)]
+        by_cell = [one.slopes for one in effects.terms] + [one.closes for one in effects.closures]
     if not (
         all(part.shape[:-1] == model.dims for part in by_cell)
         and len(effects.scalings if effects else ()) == len(state.marginal_effects)

@@ -70,13 +70,18 @@ def guess_unobserved(values: Tensor, counts: Tensor | None) -> Tensor:
     """For a series never observed: the overall level, plus the effect of each row that it is in."""
     if counts is None:
         return values
-    observed, axes = counts > 0, list(range(1, values.ndim))
-    known = values.where(observed, torch.nan)
+    observed = counts > 0
+    return values.where(observed, row_effects(values.where(observed, torch.nan)))
+
+
+def row_effects(known: Tensor) -> Tensor:
+    """The additive fit to (batch, d_1, ..., d_K) values, where NaN is a gap."""
+    axes = list(range(1, known.ndim))
     guess = level = known.nanmean(axes, keepdim=True).nan_to_num()
     for axis in axes if len(axes) > 1 else ():
         others = [other for other in axes if other != axis]
         guess = guess + (known - level).nanmean(others, keepdim=True).nan_to_num()
-    return values.where(observed, guess)
+    return guess
 
 
 def normalize(raw: Series, found: Survey, mean: Tensor, scale: Tensor | None) -> Normalized:

@@ -12,6 +12,7 @@ from torchtfm._base.devices import sent, widened
 from torchtfm._forecast.correction import tuning
 from torchtfm._forecast.correction.correction import Correction
 from torchtfm._forecast.correction.features import Queries, Situation, features
+from torchtfm._forecast.correction.network import Network
 from torchtfm._forecast.correction.training import Examples, Pinball, trained
 from torchtfm._forecast.correction.trust import HeldOut, judged
 from torchtfm._forecast.error_quantiles import at_scores
@@ -57,7 +58,7 @@ def fit_correction(
     held_out = torch.empty_like(inputs[:, :3])
     for member in range(tuning.MEMBERS):
         rows = sent(np.flatnonzero(folds == member), like)
-        own = network._make(part[member, None] for part in network)
+        own = Network(*(part[member, None] for part in network))
         held_out[rows] = own(examples.inputs[rows])[0]
     by_step = knots == torch.arange(len(past.steps), device=like.device)[:, None]
     held = HeldOut(held_out, examples, scales, by_step, count)
@@ -88,6 +89,7 @@ def _identity(situation: Situation) -> Tensor:
     rows = rows / (torch.linalg.vector_norm(rows, dim=1, keepdim=True) + 1e-20)
     rows -= rows.mean(0)
     size = min(tuning.IDENTITY_SIZE, len(rows) - 1, rows.shape[1])
+    scores: Tensor
     if len(rows) <= rows.shape[1]:
         scores = torch.linalg.eigh(rows @ rows.T)[1][:, len(rows) - size :]
     else:

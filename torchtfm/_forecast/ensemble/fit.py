@@ -143,7 +143,7 @@ def _least_history(*named: object) -> int:
         value = value.tolist() if isinstance(value, Tensor | np.ndarray) else value
         steps += [*value[:1], *value[-1:]] if isinstance(value, range) else []
         steps += value if isinstance(value, list | tuple) else [value]
-    numbers = [step for step in steps if isinstance(step, int | float | np.number)]
+    numbers = [float(s) for s in steps if isinstance(s, int | float | np.integer | np.floating)]
     return _CYCLES_READ * max([LEAST_LENGTH, *(int(n) for n in numbers if abs(n) < np.inf)])
 
 

@@ -49,7 +49,9 @@ class Almanac:
     def count(self, days: Any) -> NDArray[Any]:
         """How many of these days each row covers."""
         days = np.unique(days)
-        return np.searchsorted(days, self._last, "right") - np.searchsorted(days, self._first)
+        until: NDArray[Any] = np.searchsorted(days, self._last, "right")
+        until -= np.searchsorted(days, self._first)
+        return until
 
     def _share_of(self, unit: str) -> NDArray[Any]:
         whole = self._shown.astype(f"M8[{unit}]")

@@ -63,7 +63,7 @@ class Design:
 
     def standardized(self, source: int) -> Tensor:
         scaling = self.scalings[source]
-        return scaling.filled(scaling.standardized(self.raw(source)))
+        return scaling.filled(scaling.standardized(self.raw(source), self.device))
 
     def raw(self, source: int) -> Tensor:
         return self.known.covariates[source].values[..., : self.length]
@@ -127,7 +127,7 @@ def _neighbours(design: Design, term: Term) -> list[Tensor]:
 
 
 def _equals(design: Design, term: Term) -> list[Tensor]:
-    values = design.raw(term.source).float()
+    values = design.raw(term.source).float().to(design.device)
     return [(values == level).float() for level in term.details]
 
 

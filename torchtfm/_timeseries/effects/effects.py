@@ -70,7 +70,7 @@ class Effects(NamedTuple):
     @property
     def sources(self) -> set[int]:
         """The covariates that have an effect, and `CALENDAR` if that has."""
-        return {part.term.source for part in (*self.terms, *self.closures)}
+        return {one.term.source for one in self.terms} | {one.term.source for one in self.closures}
 
     def design(self, known: Known, dims: tuple[int, ...], start: int, length: int) -> Design:
         return Design(known, self.scalings, self.holidays, dims, start, length, self.centre.device)
@@ -88,7 +88,7 @@ class Effects(NamedTuple):
         for closure in self.closures:
             is_closed = is_closed | closure.cells(design)
         for source in sorted(self.sources - {CALENDAR}):
-            gaps = design.raw(source).isnan()
+            gaps = design.raw(source).isnan().to(design.device)
             gaps &= gaps.float().mean(-1, True) < tuning.MOST_UNKNOWN
             if gaps.any():
                 is_unknown = is_unknown | gaps.expand(*design.dims, -1).flatten(0, -2)

@@ -13,13 +13,13 @@ def check_horizon(effects: Effects, design: Design, horizon: int, is_live: Tenso
     for source, scaling in enumerate(effects.scalings):
         covariate, coming = design.known.covariates[source], design.raw(source)[..., -horizon:]
         title = covariate.title(source)
-        lacks = (coming.isnan() & is_live.view(*design.dims, 1)).flatten(0, -2).any(0)
+        lacks = (coming.isnan().to(is_live.device) & is_live.view(*design.dims, 1)).flatten(0, -2).any(0)
         if lacks.any():
             raise ValueError(
                 f"{title} must be known to the end of the horizon, but lacks a value at step "
                 f"{int(lacks.byte().argmax()) + 1} of {horizon}; only its past may have gaps"
             )
-        c = scaling.standardized(coming).nan_to_num_(0)
+        c = scaling.standardized(coming, design.device).nan_to_num_(0)
         margin = tuning.RANGE_MARGIN * (scaling.highest - scaling.lowest)
         if not scaling.has_moved:
             is_new = (coming - scaling.centre.to(coming)).abs() > 1e-6 * scaling.centre.abs().to(

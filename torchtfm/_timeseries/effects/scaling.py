@@ -45,18 +45,17 @@ class Scaling(NamedTuple):
         least, most = values.nan_to_num(torch.inf).min(), values.nan_to_num(-torch.inf).max()
         is_binary = ((values == least) | (values == most) | ~is_seen).all() & (least < most)
         found = torch.stack([c.min(), c.max(), persistence, least, most, is_binary])
-        numbers = found.nan_to_num(0, 0, 0).tolist()
-        levels = tuple(numbers[3:5]) if numbers[5] else ()
-        return cls(centre, unit * spread, *numbers[:3], levels, *numbers[3:5])
+        low, high, memory, *ends, has_two = found.nan_to_num(0, 0, 0).tolist()
+        return cls(centre, unit * spread, low, high, memory, tuple(ends) if has_two else (), *ends)
 
     @property
     def has_moved(self) -> bool:
         return self.highest > self.lowest
 
-    def standardized(self, values: Tensor) -> Tensor:
+    def standardized(self, values: Tensor, device: torch.device) -> Tensor:
         """c in float32, with NaN in the gaps."""
         centred = moved(widened(values), self.centre.device) - self.centre
-        return (centred / self.unit).float().to(values.device)
+        return (centred / self.unit).float().to(device)
 
     def filled(self, c: Tensor) -> Tensor:
         """A gap takes the line across it, as far as the covariate is persistent."""

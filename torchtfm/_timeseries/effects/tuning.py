@@ -1,5 +1,7 @@
 """The tuned constants of the effects. `python -m benchmarks.tasks` measures a change."""
 
+import math
+
 # A covariate's terms
 LIKE_SIZE = 2.0  # Rows whose largest values lie within this factor are taken to share their units.
 LONG_HISTORY = 300  # From here on, a series can bear the second of each pair below.
@@ -31,7 +33,7 @@ LEAST_NOISE = 0.1  # Of the panel's. A series that hardly moves must not set the
 
 def half_life(length: int) -> float:
     """Effects drift, so older times count for less. The best memory grows slower than the data."""
-    return 40 * length**0.5
+    return 40 * math.sqrt(length)
 
 
 # The link
