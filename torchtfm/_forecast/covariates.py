@@ -42,7 +42,9 @@ def on_device(known: Known, device: torch.device) -> Known:
     """Also refuses what is infinite. Only the times that are read pay for either."""
     for place, one in enumerate(known.covariates):
         if one.values.isinf().any():
-            raise ValueError(f"covariates must be finite, or NaN for a gap, but {one.title(place)} is not")
+            raise ValueError(
+                f"covariates must be finite, or NaN for a gap, but {one.title(place)} is not"
+            )
     covariates = (one._replace(values=moved(one.values, device)) for one in known.covariates)
     return known._replace(covariates=tuple(covariates))
 

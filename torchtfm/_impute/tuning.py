@@ -14,7 +14,9 @@ SEASON_GAIN = 0.98  # A season that the calendar suggests must cut the loss by m
 
 # Foldings
 LEAST_FOLDED_CYCLES = 3
-CHANCE_LOG_SCALE = 0.5  # With fewer, a series' scale can differ by this much from its rows' by chance.
+CHANCE_LOG_SCALE = (
+    0.5  # With fewer, a series' scale can differ by this much from its rows' by chance.
+)
 MOST_LEARNT_CYCLES = 100  # A basis for more would need more samples than most panels have.
 MOST_MERGED = 256  # Series. A full basis of more needs too long a history.
 MOST_LEARNT_TIMES = 384  # Keeps the eigenproblem of a basis for time small.

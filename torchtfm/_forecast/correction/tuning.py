@@ -1,7 +1,7 @@
-"""The tuned constants of the correction. `python -m benchmarks.tasks` measures a change."""
+"""The tuned constants of the correction. `python -m benchmarks.panels` measures a change."""
 
 # Where "auto" tries it. On a shorter history it would cost several times the rest of the fit.
-LEAST_LENGTH = 500
+LEAST_LENGTH = 700
 LEAST_LENGTH_WITH_COVARIATES = 100  # Their interplay is worth that cost.
 
 # Its examples

@@ -117,8 +117,9 @@ def calibrate(
         )
     widening = robust_deviations(standardized(), scored)
     quantiles = error_quantiles((standardized() / widening[:, None])[scored], count)
+    # Recent turbulence is in the volatility already, and passes. A long calming is not, and lasts.
     late = robust_deviations(standardized()[..., count // 2 :], scored[..., count // 2 :])
-    widening = widening * (late / widening) ** tuning.RECENT_SPREAD
+    widening = widening * (late / widening).clamp_max(1) ** tuning.RECENT_SPREAD
     by_step = _shrunk_upwards(by_step * widening, n_effective * count / steps.sqrt())
     return IntervalCalibration(by_series, by_step, by_phase, level_power, usual_change, quantiles)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtfm._timeseries.effects import candidates, tuning
 from torchtfm._timeseries.effects.closures import find_closures
-from torchtfm._timeseries.effects.design import Design, Term
+from torchtfm._timeseries.effects.design import CALENDAR, Design, Term
 from torchtfm._timeseries.effects.effects import Effects, FittedTerm
 from torchtfm._timeseries.effects.regression import Regression, Verdict
 
@@ -24,7 +24,7 @@ def fit_effects(
 ) -> EffectsFit:
     """For (series, T) values. The covariates' terms are tried, and those of the `calendar`.
 
-    Data that are never negative get relative effects, unless added ones fit them better.
+    Data that are hardly ever negative get relative effects, unless added ones fit them better.
     """
     closures = find_closures(values, design, candidates.event_terms(design, calendar))
     for closure in closures:
@@ -33,7 +33,7 @@ def fit_effects(
     empty = Effects(design.scalings, design.holidays, closures, (), centre, None, 0)
     spread = (values - values.nanmean(1, True)).abs().nanmean(1, True).nan_to_num(0)
     added = empty._replace(unit=spread)
-    is_signed = bool((values < 0).any())
+    is_signed = bool((values < 0).sum() > tuning.STRAY_NEGATIVES * (~values.isnan()).sum())
     fit = EffectsFit(*[added if is_signed else empty] * 2)
     waiting = [*candidates.covariate_terms(design), *calendar]
     tried: list[Term] = []
@@ -61,7 +61,9 @@ def fit_effects(
         return _fitted(_regression(values, design, seasons, effects), design, effects, terms)
 
     fits = [refitted(fit.effects)]
-    if not is_signed:
+    # A short history shows too little of the calendar to tell the two kinds apart.
+    is_telling = fit.effects.sources != {CALENDAR} or design.length >= tuning.LONG_HISTORY
+    if is_telling and not is_signed:
         fits.append(refitted(added))
         errors = [_error(values, design, seasons, one.effects) for one in fits]
         if errors[1] < errors[0] - tuning.RELATIVE_FAVOUR:
@@ -77,6 +79,7 @@ def _regression(
     if effects.unit is not None:
         rest = (rest - rest.nanmean(1, True)) / effects.unit.where(effects.unit > 0, 1)
     else:
+        rest = rest.clamp_min(0)
         zeros = (rest == 0).sum(1, True) / (~rest.isnan()).sum(1, True).clamp_min(1)
         shift = rest.nanmean(1, True) * (tuning.LOG_SHIFT + tuning.SHIFT_PER_ZERO * zeros)
         rest = rest / shift.where(shift > 0, 1)
@@ -86,11 +89,12 @@ def _regression(
 
 def _is_promising(regression: Regression, term: Term) -> bool:
     """Whether it forecasts some of what the terms so far leave."""
-    (slopes,) = regression.fit([term], regression.errors)
-    evidence = regression.verdict(term, slopes, regression.errors).evidence
-    if evidence < tuning.EVIDENCE_TO_ENTER:
-        regression.forget(term)
-    return evidence >= tuning.EVIDENCE_TO_ENTER
+    if regression.score(term) > tuning.LEAST_SCORE:
+        (slopes,) = regression.fit([term], regression.errors)
+        if not _is_weak(term, regression.verdict(term, slopes, regression.errors)):
+            return True
+    regression.forget(term)
+    return False
 
 
 def _fitted(regression: Regression, design: Design, like: Effects, terms: list[Term]) -> EffectsFit:
@@ -102,7 +106,7 @@ def _fitted(regression: Regression, design: Design, like: Effects, terms: list[T
         for pair in pairs:
             rest -= regression.held_out(*pair)
         found = [(*p, regression.verdict(*p, rest + regression.held_out(*p))) for p in pairs]
-        weak = sorted((one for one in found if _is_weak(one[2])), key=lambda one: one[2].evidence)
+        weak = sorted((one for one in found if _is_weak(one[0], one[2])), key=lambda one: one[2].evidence)
         # Of terms that are alike, each looks weak beside the others. So the best of them stay.
         dropped = [term for term, *_ in weak[: (len(weak) + 1) // 2]]
         terms = [term for term in terms if term not in dropped]
@@ -118,8 +122,9 @@ def _fitted(regression: Regression, design: Design, like: Effects, terms: list[T
     return EffectsFit(effects(-1), effects(-2))
 
 
-def _is_weak(verdict: Verdict) -> bool:
-    return not verdict.evidence >= tuning.EVIDENCE_TO_STAY
+def _is_weak(term: Term, verdict: Verdict) -> bool:
+    is_unasked = term.source == CALENDAR and term.kind not in ("holidays", "each holiday", "cycle")
+    return not verdict.evidence >= (tuning.EVIDENCE_UNASKED if is_unasked else tuning.EVIDENCE)
 
 
 def _error(values: Tensor, design: Design, seasons: tuple[int, ...], effects: Effects) -> float:

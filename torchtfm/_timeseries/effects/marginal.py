@@ -43,6 +43,8 @@ def marginal_effects(effects: Effects, design: Design, values: Tensor) -> tuple[
             return (high - low)[None] / (scaling.levels[1] - scaling.levels[0])
         step = _STEP * scaling.unit.to(given) * ((given != 0) | (scaling.least != 0))
         rise = mean_at(source, given + step) - mean_at(source, given - step)
-        return rise[None] / (2 * step.mean(-1).expand(design.dims).flatten()).to(rise.dtype).to(rise.device)
+        return rise[None] / (2 * step.mean(-1).expand(design.dims).flatten()).to(rise.dtype).to(
+            rise.device
+        )
 
     return tuple(effect(source).nan_to_num(0, 0, 0) for source in range(len(effects.scalings)))

@@ -51,6 +51,22 @@ class Regression:
         sums = torch.stack([pooled(weighted, modes).square().sum() for modes in self._levels])
         self._comovement = (sums / (sums[-1] + 1e-20)).clamp_min(1)
 
+    def score(self, term: Term) -> float:
+        """Rao's (1948) test of each column alone, at its best level, in standard errors.
+
+        It costs little beside a fit, and a term that fails it would not be borne out either.
+        """
+        columns, shape = self.columns(term), (*self._design.dims, -1)
+        weights = self.roots.square().view(shape)
+        crosses = torch.einsum("...jt,...t->...j", columns, weights * self.errors.view(shape))
+        sizes = torch.einsum("...jt,...t->...j", columns.square(), weights)
+        scores = []
+        for modes, inflation in zip(self._levels, self._inflation(columns), strict=True):
+            size = pooled(sizes, modes)
+            squares, count = pooled(crosses, modes).square() / (size + 1e-20), (size > 0).sum()
+            scores.append(((squares / inflation).sum() - count) / (2 * count + 1e-9).sqrt())
+        return float(torch.stack(scores).max())
+
     def fit(self, terms: Sequence[Term], target: Tensor) -> list[Tensor]:
         """For each term, (folds + 1, d_1, ..., d_K, columns): without each fold, then with all."""
         columns = [self.columns(term) for term in terms]

@@ -1,4 +1,4 @@
-"""The tuned constants of the effects. `python -m benchmarks.tasks` measures a change."""
+"""The tuned constants of the effects. `python -m benchmarks.panels` measures a change."""
 
 import math
 
@@ -38,6 +38,7 @@ def half_life(length: int) -> float:
 
 # The link
 LOG_SHIFT, SHIFT_PER_ZERO = 0.05, 2.0  # Of a series' mean. Many zeros call for a milder logarithm.
+STRAY_NEGATIVES = 0.005  # A share of the values that returns and corrections can explain.
 LEAST_SLOPE = 0.3  # Bounds a Newton step.
 LOG_MARGIN, LARGEST_LOG = 1.0, 6.0  # How far a relative effect may go past those of the fit.
 RELATIVE_FAVOUR = 0.005  # In a tie, relative effects keep a forecast positive as its level moves.
@@ -49,8 +50,11 @@ LIKE_COLUMNS = 1.0  # The prior sample size of a term's variance, against one co
 # Selection
 FOLDS = 4  # Stretches of time. The last is the one that the ensemble is validated on.
 SELECTION_ROUNDS = 3  # A large effect can hide a smaller one, and finer terms follow coarse ones.
-EVIDENCE_TO_ENTER = EVIDENCE_TO_STAY = 3.0  # Folds train on each other, so this is some 2 sigma.
-UNTESTED_SHARE, UNTESTED_DISCOUNT = 0.02, 0.5
+LEAST_SCORE = 0.5  # Low, since columns that are alike hide what their differences explain.
+EVIDENCE = 3.0  # Standard errors, which noise passes a few times in a thousand.
+EVIDENCE_UNASKED = 3.5  # The calendar is tried on all dated data, and most have no use for it.
+UNTESTED_SHARE = 0.02  # With less of its effect in held-out forecasts, a term moved in one fold.
+UNTESTED_DISCOUNT = 0.5  # It then needs twice the evidence.
 
 # Closures
 STRAY_SALES = 0.01  # The share of closed times that have a value all the same.
