@@ -1,7 +1,9 @@
 """Every public function that computes, as a call on float32 data on a given device."""
 
 import dataclasses
+import datetime
 import functools
+import zoneinfo
 
 import torch
 from torch import Tensor
@@ -37,6 +39,24 @@ def _predictions(data):
         ahead.quantile(0.3),
         ahead.sample(2, generator=seeded()),
     ]
+
+
+def _effects(data):
+    """Dates, a clock change, a covariate of each kind, a closure and the correction."""
+    draws = torch.randn(2, 54, 6, 5, generator=seeded(), dtype=torch.float64)
+    start = datetime.datetime(2024, 3, 30, tzinfo=datetime.UTC)
+    hours = (start + datetime.timedelta(hours=n) for n in range(48))
+    times = tuple(hour.astimezone(zoneinfo.ZoneInfo("Europe/Berlin")) for hour in hours)
+    known = {"price": 3 + draws[0].clamp(-2, 2), "open": draws[1, :, :, :1] > -1}
+    known["sky"] = ["sun" if value > 0 else "rain" for value in data.covariate.tolist()]
+    factor = known["open"] * (1 + (data.covariate > 0))[:, None, None] / known["price"]
+    values = data.gappy * factor[:48].float().to(data.device)
+    labels = tuple("abcdef"), tuple("vwxyz")
+    x = tfm.Panel(values=values, times=times, labels=labels, modes=("i", "j"))
+    model = tfm.fit_dynamics(x, 6, covariates=known, nonlinear=True)
+    ahead = tfm.predict(x, model, 6, covariates=known)
+    by_clock = tfm.hooi(x, 1, seasons=(6, 8.5), allow_missing=True)
+    return [ahead.mean.values, ahead.quantile(0.3).values, model.effects["price"], by_clock.cycles]
 
 
 def _uses(data):
@@ -124,6 +144,7 @@ CALLS = {
         tfm.Chunked(data.x.cpu().numpy(), memory=1 << 14, device=data.device), 2
     ),
     "tensor_ar": _autoregression,
+    "effects": _effects,
     "cp": _cp,
     "standard_errors": _errors,
     "correlated noise": _correlated,

@@ -1,5 +1,6 @@
 """What labelled data's times give: the coming ones, the phase and the spacing. pandas judges."""
 
+import dataclasses
 import datetime
 import zoneinfo
 
@@ -136,7 +137,18 @@ def test_the_phase_comes_from_the_times(name, start, count, tmp_path):
     tfm.save(tfm.hosvd(labelled(x[10:58], "frame", times[10:58]), 2, seasons=6), tmp_path / "m")
     model, rows = tfm.load(tmp_path / "m"), slice(10 + start, 10 + start + count)
     found = tfm.transform(labelled(x[rows], "panel", times[rows]), model)
-    assert_close(found.values, tfm.transform(x[rows], model, offset=start % 6))
+    # After the clock goes back, a season's phase is one step behind the count of hours.
+    hours = [getattr(time, "utcoffset", lambda: None)() for time in times]
+    behind = [hour != hours[10] for hour in hours[rows]]
+    bare = dataclasses.replace(model, _timeline=None)
+    offsets = [(start + step - late) % 6 for step, late in enumerate(behind)]
+    wanted = [
+        tfm.transform(row[None], bare, offset=o) for row, o in zip(x[rows], offsets, strict=True)
+    ]
+    assert_close(found.values, torch.cat(wanted))
+    assert_close(
+        found.values, tfm.transform(x[rows], model, offset=start % 6 if start < 0 else start)
+    )
 
 
 def test_times_that_cannot_give_a_phase_are_refused():

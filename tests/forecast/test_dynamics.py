@@ -173,7 +173,10 @@ def test_a_forecast_far_outside_the_history_is_named(series):
     known = torch.randn(243)
     x = series + known[:240, None, None].to(series)
     known[241] = 1e4
-    with pytest.warns(UserWarning, match="from step 2 on, and may be exploding"):
+    with (
+        pytest.warns(UserWarning, match="from step 2 on, and may be exploding"),
+        pytest.warns(UserWarning, match="covariate 0 leaves the range"),
+    ):
         tfm.forecast(x, horizon=3, covariates=known)
 
 

@@ -20,7 +20,7 @@ from torchtfm._timeseries.box_cox import BoxCox
 
 
 def history_of(x):
-    return History.of(x, 0, x.new_empty(0, len(x) + 99).float())
+    return History.of(x, 0)
 
 
 @pytest.fixture

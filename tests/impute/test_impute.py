@@ -212,7 +212,8 @@ def test_a_series_never_seen_is_named_and_borrows_from_its_rows(draw):
     [
         ({"seasons": (4, 41)}, ValueError, "season of 41 steps is longer than the data.* 40 time"),
         ({"seasons": 0}, ValueError, "each period in seasons must be at least 1"),
-        ({"seasons": 7.5}, TypeError, "each period in seasons must be an integer"),
+        ({"seasons": 1.5}, ValueError, "each period in seasons must be at least 2"),
+        ({"seasons": ["7"]}, TypeError, "each period in seasons must be an integer"),
         ({"seasons": "daily"}, ValueError, "seasons must be 'auto'"),
         ({"seasons": None}, ValueError, r"\(\) for none"),
         ({"generator": 0}, TypeError, "generator must be"),

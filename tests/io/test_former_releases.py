@@ -207,3 +207,37 @@ def test_a_pickled_function_opens_before_torchtfm_is_imported():
         "import pickle; print(pickle.loads(b'ctorchtfm._features.rolling\\nrolling_factors\\n.'))"
     )
     assert "function rolling_factors" in run_python("-c", script).stdout
+
+
+def answers(prediction):
+    quantiles = (panel.values for panel in prediction.quantile([0.1, 0.9]))
+    return torch.stack([prediction.mean.values, *quantiles])
+
+
+def test_models_of_version_3_still_count_hours_across_a_clock_change():
+    stored = torch.load(DATA / "version3-clock.pt", weights_only=False)
+    known = stored["heat"], None, None
+    for model, heat, wanted in zip(stored["models"], known, stored["answers"], strict=True):
+        found = tfm.predict(stored["x"], model, 12, covariates=heat)
+        assert_close(answers(found), wanted, rtol=1e-5, atol=0)
+    assert_close(
+        stored["models"][0].effects[0], torch.full((2, 2), 5.0).double(), rtol=0.05, atol=0
+    )
+
+
+def test_version_4_opens_whole():
+    stored = torch.load(DATA / "version4.pt", weights_only=False)
+    x, close = stored["x"], {"rtol": 1e-4, "atol": 0}
+    assert_close(answers(stored["prediction"]), stored["answers"], **close)
+    for model in (
+        stored["dynamics"],
+        stored["summary"].model,
+        tfm.load(DATA / "version4-dynamics.tfm"),
+    ):
+        assert_close(answers(tfm.predict(x, model, 20)), stored["answers"], **close)
+        assert torch.equal(model.effects["price"], stored["price"])
+        assert list(model.effects["sky"]) == ["rain.", "snow", "sun"]
+    for model in (stored["model"], tfm.load(DATA / "version4.tfm")):
+        assert model.seasons == (7, 30.44)
+        assert_close(answers(tfm.predict(x, model, 20)), stored["factor answers"], **close)
+    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}

@@ -39,6 +39,7 @@ def results():
         *(simulation, panel, *models, *predictions, models[0].rank_estimate, tfm.cp(x, 1)),
         *(tfm.summary(x, models[0]), tfm.standard_errors(x, tfm.hooi(x, 1)), tfm.backtest(x)),
         *(chunked, tfm.Sharded(chunked), tfm.regress_out(chunked, x[:, 0, 0])),
+        tfm.summary(x, models[1]),
         FactorFeatures(1).fit(x.numpy()),
     ]
 

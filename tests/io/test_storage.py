@@ -181,9 +181,9 @@ def rewritten(path, name, change, source=VERSION_1):
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
     path = rewritten(
-        tmp_path / "later", "header.json", lambda text: text.replace(b'ion": 1', b'ion": 4')
+        tmp_path / "later", "header.json", lambda text: text.replace(b'ion": 1', b'ion": 5')
     )
-    with pytest.raises(ValueError, match="format version 4.*upgrade"):
+    with pytest.raises(ValueError, match="format version 5.*upgrade"):
         tfm.load(path)
 
 

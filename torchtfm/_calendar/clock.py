@@ -27,7 +27,7 @@ class Clock(NamedTuple):
 
 
 class LocalGrid(NamedTuple):
-    """Even steps of the local clock. An hour that it skips is filled, and a repeated one dropped."""
+    """Even steps of the local clock. A skipped hour is filled, and a repeated one dropped."""
 
     rows: NDArray[np.int64]  # The row that stands at each place of the grid.
     places: NDArray[np.int64]  # The place of each row.

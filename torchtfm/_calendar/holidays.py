@@ -62,8 +62,8 @@ def _calendar(region: str, years: range) -> Any:
         return package.country_holidays(country, part or None, years, language="en_US")
     except NotImplementedError as error:
         raise ValueError(
-            f'holidays must be a region, as "US" or "DE-BY", or a list of dates, but is {region!r}: '
-            f"{error}"
+            f'holidays must be a region, as "US" or "DE-BY", or a list of dates, but is '
+            f"{region!r}: {error}"
         ) from None
 
 

@@ -32,8 +32,8 @@ def known_from(covariates: object, like: Tensor, length: int, need: str) -> Know
         has = f"{one.title(place)} has" if isinstance(covariates, Mapping) else "have"
         if (count := one.values.shape[-1]) < length:
             raise ValueError(
-                f"covariates must start where x does and {need}, so they need {length} time points, "
-                f"but {has} {count}"
+                f"covariates must start where x does and {need}, so they need {length} time "
+                f"points, but {has} {count}"
             )
     return Known(tuple(given), lent_clock()).rows(slice(length))
 

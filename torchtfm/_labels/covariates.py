@@ -67,19 +67,15 @@ def _on_modes(given: Labelled, data: Labelled) -> Tensor:
     is_nameless = given.axes.modes in ((_SHARED,), default_modes(1))
     if is_nameless and given.values.shape[1] == 1 and given.axes.labels[0][0] not in labels[-1]:
         return given.values.view(-1, *[1] * order)
-    places = sorted(modes_among(given.axes, data.axes, given.name))
+    own_places = modes_among(given.axes, data.axes, given.name)
+    places = sorted(own_places)
     axes = Axes(tuple(modes[k] for k in places), tuple(labels[k] for k in places))
-    values = matched(given, axes, "x").values
-    has_value = ~data.values.isnan().all(0)
-    for k, own in zip(
-        modes_among(given.axes, data.axes, given.name), given.axes.labels, strict=True
-    ):
+    values, has_value = matched(given, axes, "x").values, ~data.values.isnan().all(0)
+    for k, own in zip(own_places, map(set, given.axes.labels), strict=True):
         is_used = has_value.movedim(k, 0).reshape(len(labels[k]), -1).any(1).tolist()
-        if lacking := [
-            repr(label) for label in set(itertools.compress(labels[k], is_used)) - set(own)
-        ]:
+        if lacking := [repr(n) for n in itertools.compress(labels[k], is_used) if n not in own]:
             raise ValueError(
-                f"{given.name} lacks labels of mode {modes[k]!r} that x has: {listing(sorted(lacking))}; "
+                f"{given.name} lacks labels of mode {modes[k]!r} that x has: {listing(lacking)}; "
                 "if they all share it, drop that mode"
             )
     return values.view(-1, *(len(labels[k]) if k in places else 1 for k in range(order)))

@@ -64,9 +64,9 @@ def _read(table: Columns, name: Hashable) -> tuple[NDArray[Any], tuple[Any, ...]
     if not is_categorical and 2 * len(spelt) > len(distinct):
         odd = next((cell for cell in distinct if cell not in set(spelt)), distinct[0])
         raise TypeError(
-            f"column {name!r} holds numbers as text, with cells such as {odd!r}; convert it, or tell "
-            "the file's reader of decimal commas, thousands separators and marks for gaps; if they "
-            "are categories, make the column categorical"
+            f"column {name!r} holds numbers as text, with cells such as {odd!r}; convert it, or "
+            "tell the file's reader of decimal commas, thousands separators and marks for gaps; if "
+            "they are categories, make the column categorical"
         )
     categories = tuple(sorted(distinct, key=str))
     codes = {category: place for place, category in enumerate(categories)}

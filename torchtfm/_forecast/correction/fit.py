@@ -21,7 +21,7 @@ _SEED = 0
 
 
 class PastErrors(NamedTuple):
-    """Of the last times, as forecast from each of `steps` before. Each is (series, steps, count)."""
+    """(series, steps, count): of the last times, as forecast from each of `steps` before."""
 
     errors: Tensor
     scales: Tensor
@@ -32,7 +32,7 @@ class PastErrors(NamedTuple):
 def fit_correction(
     situation: Situation, past: PastErrors, quantiles: Tensor, sources: tuple[int, ...]
 ) -> Correction | None:
-    """None unless it lowers the held-out loss. `quantiles` are those of the errors over the scales."""
+    """None unless it lowers the held-out loss. `quantiles` are of the errors over the scales."""
     rng, like, count = np.random.default_rng(_SEED), past.errors, past.errors.shape[2]
     cells = _sampled(past.scored & (past.scales > 0) & past.scales.isfinite(), rng)
     series, knots, columns = sent(cells, like)
@@ -50,7 +50,8 @@ def fit_correction(
     centre, mixing = _decorrelation(inputs)
     ratios = (errors / scales).clamp_(-tuning.LARGEST_ERROR, tuning.LARGEST_ERROR)
     weights = _weights(past, scales, series, knots)
-    examples = Examples((inputs - centre) @ mixing, ratios[:, None], weights[:, None])
+    by_step = (knots[:, None] == torch.arange(len(past.steps), device=like.device)).float()
+    examples = Examples((inputs - centre) @ mixing, ratios[:, None], weights[:, None], by_step)
     levels = sent(tuning.LEVELS, like)
     loss = Pinball(levels, at_scores(quantiles, torch.special.ndtri(levels)))
 
@@ -60,8 +61,8 @@ def fit_correction(
         rows = sent(np.flatnonzero(folds == member), like)
         own = Network(*(part[member, None] for part in network))
         held_out[rows] = own(examples.inputs[rows])[0]
-    by_step = knots == torch.arange(len(past.steps), device=like.device)[:, None]
-    held = HeldOut(held_out, examples, scales, by_step, count)
+    by_block = sent(blocks == np.arange(tuning.BLOCKS)[:, None], like)
+    held = HeldOut(held_out, examples, scales, by_block, count)
     trust = judged(held, loss, quantiles, situation.seasons)
     return trust and Correction(
         network, centre, mixing, identity, phases, sources, past.steps, trust

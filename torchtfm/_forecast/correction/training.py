@@ -20,6 +20,7 @@ class Examples(NamedTuple):
     inputs: Tensor  # (examples, inputs)
     errors: Tensor  # (examples, 1), in standard errors.
     weights: Tensor  # (examples, 1)
+    steps: Tensor  # (examples, steps): 1 at each example's own.
 
     def at(self, rows: Tensor) -> Examples:
         return Examples(
@@ -36,6 +37,11 @@ class Pinball(NamedTuple):
     def losses(self, outputs: Tensor, examples: Examples) -> Tensor:
         misses = examples.errors - corrected(outputs[..., None, :], self.quantiles)
         return (misses * (self.levels - (misses < 0).float()) * examples.weights).mean(-1)
+
+    def by_step(self, outputs: Tensor, examples: Examples, shares: Tensor) -> Tensor:
+        """(shares, steps): the sums of the losses, with each of these shares of the outputs."""
+        losses = torch.stack([self.losses(share * outputs, examples) for share in shares])
+        return losses.flatten(1) @ examples.steps.flatten(0, -2)
 
     def gradient(self, outputs: Tensor, examples: Examples) -> Tensor:
         spread = self.quantiles * stretches(outputs[..., None, :], self.quantiles)
@@ -61,7 +67,13 @@ def trained(
     weights = torch.cat([part.flatten() for part in start])
     network, mean = start.viewing(weights), weights.clone()
     optimiser = AdamW(weights, tuning.LEARNING_RATE, tuning.WEIGHT_DECAY)
-    best, least = start, float(loss.losses(start(checked.inputs), checked).mean())
+
+    def held_out_loss(tried: Network) -> float:
+        """Each step takes its best share, so one with nothing to learn does not stop the rest."""
+        shares = sent(tuning.SHARES_CHECKED, like)
+        return float(loss.by_step(tried(checked.inputs), checked, shares).amin(0).sum())
+
+    best, least = start, held_out_loss(start)
     for _ in range(tuning.MOST_STEPS // tuning.CHECK_EVERY):
         for rows in drawn(pools, tuning.CHECK_EVERY, tuning.BATCH):
             batch = examples.at(rows)
@@ -70,7 +82,7 @@ def trained(
             optimiser.step(network.gradients(batch.inputs, layers, outer))
             mean.lerp_(weights, tuning.AVERAGING)
         tried = start.viewing(mean)
-        now = float(loss.losses(tried(checked.inputs), checked).mean())
+        now = held_out_loss(tried)
         if not now < least:
             break
         best, least = Network(*(part.clone() for part in tried)), now

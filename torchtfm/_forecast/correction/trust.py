@@ -17,15 +17,15 @@ class HeldOut(NamedTuple):
     outputs: Tensor  # (examples, 3)
     examples: Examples
     scales: Tensor  # Of each example's error.
-    by_step: Tensor  # (steps, examples): whether an example is of that step.
+    by_block: Tensor  # (blocks, examples): whether an example lies in that stretch of time.
     n_times: int
 
 
 def judged(
     held: HeldOut, loss: Pinball, quantiles: Tensor, seasons: tuple[int, ...]
 ) -> Trust | None:
-    """None if it gains at no step. The linear `quantiles` are then calibrated anew, on what it leaves."""
-    shares, by_step = _best_shares(held, loss), held.by_step.float()
+    """None if it gains at no step. Else the linear `quantiles` are calibrated anew after it."""
+    shares, by_step = _best_shares(held, loss), held.examples.steps.T
     if not shares.any():
         return None
     shares *= _believed(held.n_times, seasons[:1])
@@ -33,7 +33,7 @@ def judged(
     left = errors - outputs[:, 0]
     left /= stretches(outputs, left)
     before, after = (
-        robust_deviations(values.expand(1, len(by_step), -1), held.by_step[None])
+        robust_deviations(values.expand(1, len(by_step), -1), by_step[None] > 0)
         for values in (errors, left)
     )
     # These errors are of the fitted times, so only the change in their spread carries over.
@@ -51,12 +51,20 @@ def judged(
 
 def _best_shares(held: HeldOut, loss: Pinball) -> Tensor:
     """At each step, the share of the outputs that has the least loss."""
-    outputs, by_step = held.outputs, held.by_step.float()
+    outputs, by_step = held.outputs, held.examples.steps.T
     tried = torch.linspace(0, 1, 9, dtype=outputs.dtype, device=outputs.device)
-    losses = torch.stack([by_step @ loss.losses(share * outputs, held.examples) for share in tried])
+    losses = loss.by_step(outputs, held.examples, tried)
     least, places = losses.min(0)
     gains = least < (1 - tuning.LEAST_GAIN) * losses[0]
-    return (tried[places] * tuning.OPTIMISM).clamp_max(1) * gains
+    shares = tried[places] * gains
+    # A gain that comes and goes belongs to some regimes, and the next may be another.
+    plain, ours = (
+        held.by_block.float() @ loss.losses(share * outputs, held.examples)
+        for share in (0, (shares @ by_step)[:, None])
+    )
+    by_block = (1 - ours / plain).nan_to_num(0)
+    steadiness = by_block.mean().square() / (by_block.square().mean() + 1e-20)
+    return (shares * steadiness * tuning.OPTIMISM).clamp_max(1)
 
 
 def _believed(n_times: int, seasons: tuple[int, ...]) -> float:

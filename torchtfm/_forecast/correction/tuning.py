@@ -22,9 +22,10 @@ RIDGE = 0.3  # On the inputs' correlations, so that decorrelation does not ampli
 MEMBERS, WIDTH = 4, 48  # Small enough to train in about a second.
 BATCH, MOST_STEPS, CHECK_EVERY = 256, 1200, 100
 LEARNING_RATE, WEIGHT_DECAY, AVERAGING = 4e-3, 0.1, 0.03
+SHARES_CHECKED = 0.0, 0.3, 0.8  # Of its outputs: roughly what the trust will choose among.
 LEVELS = 0.1, 0.3, 0.5, 0.7, 0.9  # Of the pinball loss.
 
 # Its weight
 LEAST_GAIN = 0.002  # Of the held-out loss. Less is within chance.
-OPTIMISM = 1.15  # Each member is judged alone, and their mean is better than that.
+OPTIMISM = 1.25  # Each member is judged alone, and their mean is better than that.
 CYCLES_TO_TRUST = 4  # The examples' length, in cycles, at which half of a gain is believed.

@@ -1,4 +1,4 @@
-"""The ensemble forecasts what the effects leave, on the local clock. This is the way there and back."""
+"""The ways to and from what the members forecast: data on the local clock, without effects."""
 
 from __future__ import annotations
 

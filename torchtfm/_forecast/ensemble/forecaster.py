@@ -131,11 +131,11 @@ def _predicted(
     state: EnsembleState, history: History, count: int, skipped: int, steps: tuple[int, ...] = ()
 ) -> Prediction:
     """The `count` steps after the history, of which the first are skipped."""
-    restoration, effects = None, state.effects
+    restoration, effects, is_novel = None, state.effects, False
     if effects is not None:
         design = effects.design(history.known, history.dims, history.start, history.length + count)
         is_live = ~history.values[:, -tuning.LONGEST_SILENCE :].isnan().all(1, True)
-        check_horizon(effects, design, count - skipped, is_live)
+        is_novel = check_horizon(effects, design, count - skipped, is_live)
         if not effects.is_empty:
             adjustment = effects.at(design)
             restoration = Restoration.of(adjustment, history, state.lowest)
@@ -147,7 +147,7 @@ def _predicted(
     if correction is not None:
         current = current.without(combination.is_constant)
         prediction._reshaping = reshaping(correction, state, current, means, prediction._scales)
-    prediction._warn_if_exploding()
+    prediction._warn_if_exploding(with_effects=is_novel)
     return prediction
 
 

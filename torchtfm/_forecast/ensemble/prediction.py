@@ -99,9 +99,10 @@ class EnsemblePrediction(Prediction):
         steps = sent(self._steps, rows) if self._steps else slice(self._skipped, None)
         return as_series(rows[..., steps], self._history.dims)
 
-    def _warn_if_exploding(self) -> None:
+    def _warn_if_exploding(self, with_effects: bool) -> None:
+        """An effect that the panel has shown may take a series far past its own range."""
         low, high = self._state.lowest, self._state.highest
-        means = self._final_means
+        means = self._final_means if with_effects else self._means
         for _ in range(2):
             room = tuning.EXPLOSION_RATIO * (high - low)
             is_near = (means >= low - room) & (means <= high + room)

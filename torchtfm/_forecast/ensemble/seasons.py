@@ -1,4 +1,4 @@
-"""The ensemble's seasons under "auto": those that are detected, and the calendar's that validate."""
+"""The ensemble's seasons under "auto": those detected, and the calendar's that validate."""
 
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.candidates import SeasonalARSpec
@@ -6,7 +6,11 @@ from torchtfm._forecast.ensemble.training import EnsembleConfig, Training
 from torchtfm._forecast.ensemble.validation import ValidationSplit, validation_errors
 from torchtfm._forecast.history import History
 from torchtfm._timeseries.box_cox import BoxCox
-from torchtfm._timeseries.seasonality.calendar import calendar_periods, without_near_misses
+from torchtfm._timeseries.seasonality.calendar import (
+    calendar_periods,
+    without_near_misses,
+    years_of_days,
+)
 from torchtfm._timeseries.seasonality.detection import find_seasons
 from torchtfm._timeseries.seasonality.periods import Search
 
@@ -32,8 +36,11 @@ def choose_seasons(history: History, config: EnsembleConfig, search: Search) -> 
             choices, key=lambda s: loss(s, split) * (tuning.SEASON_GAIN if s is found else 1)
         )
 
-    periods = calendar_periods(search, clock, history.length)
-    for period in periods:
+    if years := years_of_days(found, clock):
+        # What the calendar's effects leave of a year may go by date, by weekday, or be too little.
+        found = tuple(period for period in found if period not in years)
+        found = best(found, *((*found, year) for year in years))
+    for period in calendar_periods(search, clock, history.length):
         if all(known % period for known in found) and len(found) < tuning.MOST_SEASONS:
             found = best(found, tuple(sorted({*found, period})))
     if len(found) == 1 and found[0] > tuning.LONGEST_YEAR and found[0] not in search.likely:

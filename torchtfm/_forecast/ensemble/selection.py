@@ -32,7 +32,7 @@ def fit_combination(
     for candidate in candidates:
         errors.append(validation.validation_errors(candidate, training, split))
         bar.advance(1)
-    losses = validation.pooled_losses(errors)
+    losses = validation.pooled_losses(errors, values)
     weights = validation.combination_weights(losses, split).float().to(values.device)
     kept, covariance_index = _kept(candidates, losses, weights)
     combined = torch.zeros_like(errors[0])

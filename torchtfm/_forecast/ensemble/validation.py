@@ -55,14 +55,16 @@ def validation_errors(candidate: Candidate, training: Training, split: Validatio
     return errors.where(split.scored, 0).nan_to_num_(1e6).clamp_(-1e6, 1e6)
 
 
-def pooled_losses(errors: Sequence[Tensor]) -> Tensor:
+def pooled_losses(errors: Sequence[Tensor], values: Tensor) -> Tensor:
     """(members, steps) sums of squares, in which every series has the same say.
 
     Else the few with the largest errors would choose the members for all, and a series that has
-    fallen far below its past would get a straight trend that suits only them.
+    fallen far below its past would get a straight trend that suits only them. A series that is
+    often zero has less say, since its own loss is small just when a low forecast was lucky.
     """
     own = torch.stack([widened(found.square().sum(2)) for found in errors])
-    return (own / (lower_median(own, 0).mean(2, True) + 1e-20)).sum(1)
+    usual, zeros = lower_median(own, 0).mean(2, True), widened((values == 0).float().mean(1, True))
+    return (own / (usual + zeros * usual.mean() + 1e-20)).sum(1)
 
 
 def combination_weights(losses: Tensor, split: ValidationSplit) -> Tensor:

@@ -12,6 +12,7 @@ from torchtfm._timeseries.effects.closures import find_closures
 from torchtfm._timeseries.effects.design import CALENDAR, Design, Term
 from torchtfm._timeseries.effects.effects import Effects, FittedTerm
 from torchtfm._timeseries.effects.regression import Regression, Verdict
+from torchtfm._timeseries.smoothing import moving_average
 
 
 class EffectsFit(NamedTuple):
@@ -49,7 +50,7 @@ def fit_effects(
         if not waiting:
             break
         regression = _regression(values, design, seasons, fit.effects)
-        passed = [term for term in waiting if _is_promising(regression, term)]
+        passed = _screened(regression, waiting)
         fit = _fitted(regression, design, fit.effects, [*kept, *passed])
         if not (passed and fit.effects.terms):
             break
@@ -62,7 +63,7 @@ def fit_effects(
 
     fits = [refitted(fit.effects)]
     # A short history shows too little of the calendar to tell the two kinds apart.
-    is_telling = fit.effects.sources != {CALENDAR} or design.length >= tuning.LONG_HISTORY
+    is_telling = fit.effects.sources != {CALENDAR} or design.length >= tuning.LEAST_FOR_LINK
     if is_telling and not is_signed:
         fits.append(refitted(added))
         errors = [_error(values, design, seasons, one.effects) for one in fits]
@@ -87,14 +88,18 @@ def _regression(
     return Regression(design, rest.float(), effects.linear(design), seasons)
 
 
-def _is_promising(regression: Regression, term: Term) -> bool:
-    """Whether it forecasts some of what the terms so far leave."""
-    if regression.score(term) > tuning.LEAST_SCORE:
-        (slopes,) = regression.fit([term], regression.errors)
-        if not _is_weak(term, regression.verdict(term, slopes, regression.errors)):
-            return True
-    regression.forget(term)
-    return False
+def _screened(regression: Regression, terms: list[Term]) -> list[Term]:
+    """Those that forecast some of what the ones before them leave. The plainest go first."""
+    passed, rest = [], regression.errors.clone()
+    for term in sorted(terms, key=lambda term: term.kind not in ("value", "equals")):
+        if regression.score(term, rest) > tuning.LEAST_SCORE:
+            (slopes,) = regression.fit([term], rest)
+            if not _is_weak(term, verdict := regression.verdict(term, slopes, rest)):
+                rest.sub_(regression.held_out(term, slopes), alpha=verdict.share)
+                passed.append(term)
+                continue
+        regression.forget(term)
+    return passed
 
 
 def _fitted(regression: Regression, design: Design, like: Effects, terms: list[Term]) -> EffectsFit:
@@ -106,9 +111,12 @@ def _fitted(regression: Regression, design: Design, like: Effects, terms: list[T
         for pair in pairs:
             rest -= regression.held_out(*pair)
         found = [(*p, regression.verdict(*p, rest + regression.held_out(*p))) for p in pairs]
-        weak = sorted((one for one in found if _is_weak(one[0], one[2])), key=lambda one: one[2].evidence)
+        weak = sorted(
+            (one for one in found if _is_weak(one[0], one[2])), key=lambda one: one[2].evidence
+        )
         # Of terms that are alike, each looks weak beside the others. So the best of them stay.
-        dropped = [term for term, *_ in weak[: (len(weak) + 1) // 2]]
+        hopeless = sum(not verdict.evidence > 1 for *_, verdict in weak[:-1])
+        dropped = [term for term, *_ in weak[: max(hopeless, (len(weak) + 1) // 2)]]
         terms = [term for term in terms if term not in dropped]
 
     def effects(fit: int) -> Effects:
@@ -133,6 +141,10 @@ def _error(values: Tensor, design: Design, seasons: tuple[int, ...], effects: Ef
     rest = adjustment.removed(values)
     unit = (values - values.nanmean(1, True)).abs().nanmean(1, True)
     rest = ((rest - rest.nanmean(1, True)) / unit.where(unit > 0, torch.nan)).float()
-    errors = Regression(design, rest, 0, seasons).errors.abs()
+    errors = Regression(design, rest, 0, seasons).errors
+    # The filter lags behind a trend, which is no fault of either kind of effect.
+    errors = (
+        errors - moving_average(errors, min(tuning.LEAST_VOLATILITY_WINDOW, design.length))
+    ).abs()
     errors = errors * adjustment.effect if adjustment.is_relative else errors
     return float((errors.where(~rest.isnan(), torch.nan).nanmean(1) + 1e-9).log().nanmean())

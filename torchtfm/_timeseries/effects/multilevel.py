@@ -28,8 +28,8 @@ def multilevel_slopes(
     """`b_i = g + sum_k r_k[i_k] + u_i`: a shared slope, one for each row of each mode, and its own.
 
     Each level is a ridge regression on what those above it leave, whose prior variances are
-    estimated by MacKay's (1992) evidence updates. This is a crossed random-effects model (Gelman and
-    Hill, 2007, chapter 13), fitted in one pass.
+    estimated by MacKay's (1992) evidence updates. This is a crossed random-effects model (Gelman
+    and Hill, 2007, chapter 13), fitted in one pass.
 
     Args:
         grams: (fits, d_1, ..., d_K, J, J) sums of the columns' products, for noise of variance 1.

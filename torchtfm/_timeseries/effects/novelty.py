@@ -8,8 +8,12 @@ from torchtfm._timeseries.effects.design import Design
 from torchtfm._timeseries.effects.effects import Effects
 
 
-def check_horizon(effects: Effects, design: Design, horizon: int, is_live: Tensor) -> None:
-    """`is_live` is (series, 1). The others, such as pairs that do not exist, need no covariate."""
+def check_horizon(effects: Effects, design: Design, horizon: int, is_live: Tensor) -> bool:
+    """Whether one goes where it has never been, which also draws a warning.
+
+    `is_live` is (series, 1). The others, such as pairs that do not exist, need no covariate.
+    """
+    has_warned = False
     for source, scaling in enumerate(effects.scalings):
         covariate, coming = design.known.covariates[source], design.raw(source)[..., -horizon:]
         title = covariate.title(source)
@@ -39,3 +43,5 @@ def check_horizon(effects: Effects, design: Design, horizon: int, is_live: Tenso
             problem = f"leaves the range that it had in the fit, so its effect there {effect}"
         if is_new.any():
             warn(ForecastWarning, f"{title} {problem}")
+            has_warned = True
+    return has_warned

@@ -17,7 +17,9 @@ from torchtfm._timeseries.effects.whitening import Whitening
 from torchtfm._timeseries.seasonality.means import seasonal_component
 from torchtfm._timeseries.smoothing import interpolated, moving_average
 
-_BLOCK_NUMBERS = 1 << 21
+_BLOCK_NUMBERS = 1 << 20
+_MOST_SUMS = 1 << 20
+_BACKFITS = 2  # Sweeps over the batches of terms, on a panel that is too wide for all at once.
 
 
 class Verdict(NamedTuple):
@@ -51,14 +53,14 @@ class Regression:
         sums = torch.stack([pooled(weighted, modes).square().sum() for modes in self._levels])
         self._comovement = (sums / (sums[-1] + 1e-20)).clamp_min(1)
 
-    def score(self, term: Term) -> float:
+    def score(self, term: Term, target: Tensor) -> float:
         """Rao's (1948) test of each column alone, at its best level, in standard errors.
 
         It costs little beside a fit, and a term that fails it would not be borne out either.
         """
         columns, shape = self.columns(term), (*self._design.dims, -1)
         weights = self.roots.square().view(shape)
-        crosses = torch.einsum("...jt,...t->...j", columns, weights * self.errors.view(shape))
+        crosses = torch.einsum("...jt,...t->...j", columns, weights * target.view(shape))
         sizes = torch.einsum("...jt,...t->...j", columns.square(), weights)
         scores = []
         for modes, inflation in zip(self._levels, self._inflation(columns), strict=True):
@@ -69,6 +71,35 @@ class Regression:
 
     def fit(self, terms: Sequence[Term], target: Tensor) -> list[Tensor]:
         """For each term, (folds + 1, d_1, ..., d_K, columns): without each fold, then with all."""
+        batches = self._batches(terms)
+        if len(batches) == 1:
+            return self._fit_jointly(terms, target)
+        rest, slopes = target.clone(), dict[Term, Tensor]()
+        for batch in batches * _BACKFITS:
+            for term in filter(slopes.__contains__, batch):
+                rest += self.held_out(term, slopes[term])
+            for term, found in zip(batch, self._fit_jointly(batch, rest), strict=True):
+                slopes[term] = found
+                rest -= self.held_out(term, found)
+        return [slopes[term] for term in terms]
+
+    def _batches(self, terms: Sequence[Term]) -> list[list[Term]]:
+        """Each series has its own sums of products, which must not outgrow the data by much."""
+        count, length = self.errors.shape
+        most, batches, width = (
+            math.sqrt(max(length, _MOST_SUMS / count)),
+            list[list[Term]](),
+            math.inf,
+        )
+        for term in sorted(terms, key=lambda term: term.source):
+            width += (own := self.columns(term).shape[-2])
+            if width > most:
+                batches.append([])
+                width = own
+            batches[-1].append(term)
+        return batches
+
+    def _fit_jointly(self, terms: Sequence[Term], target: Tensor) -> list[Tensor]:
         columns = [self.columns(term) for term in terms]
         widths, dims = [part.shape[-2] for part in columns], self._design.dims
         sums = torch.stack([self._products(columns, target, fold) for fold in self._folds])

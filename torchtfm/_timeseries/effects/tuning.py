@@ -26,6 +26,7 @@ EASTER_DAYS = -3, -2, -1, 0, 1  # From Thursday to Monday.
 WINDOWS = 1, 2, 4, 16, 64, 256  # Of the means that forecast the next value.
 MOST_MEMORY = 0.8  # The weight of the last value. What is cut off goes to the window below.
 SLOW_WINDOW = 4  # Its place among the windows.
+LARGEST_NOISE_RATIO = 200  # A season that is weaker than this is not worth its pass.
 HUBER = 3.0  # Deviations. High, since a rare event looks like an outlier until it has its effect.
 LEAST_VOLATILITY_WINDOW = 24
 LEAST_NOISE = 0.1  # Of the panel's. A series that hardly moves must not set the shared slopes.
@@ -41,6 +42,9 @@ LOG_SHIFT, SHIFT_PER_ZERO = 0.05, 2.0  # Of a series' mean. Many zeros call for 
 STRAY_NEGATIVES = 0.005  # A share of the values that returns and corrections can explain.
 LEAST_SLOPE = 0.3  # Bounds a Newton step.
 LOG_MARGIN, LARGEST_LOG = 1.0, 6.0  # How far a relative effect may go past those of the fit.
+LEAST_FOR_LINK = (
+    200  # Time points, for the calendar alone to tell added effects from relative ones.
+)
 RELATIVE_FAVOUR = 0.005  # In a tie, relative effects keep a forecast positive as its level moves.
 
 # Pooling

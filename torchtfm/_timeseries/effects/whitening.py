@@ -18,9 +18,9 @@ _SAMPLED_CELLS = 1 << 18  # Enough to fit a handful of weights.
 class Whitening(NamedTuple):
     """`u_t = y_t - sum_w a_w mean(y_{t-1}, ..., y_{t-w})`, less what u has been in that phase.
 
-    The weights a sum to 1. With it, least squares is generalised least squares (Cochrane and
-    Orcutt, 1949). All series share it, so a shared column is filtered once. It reads only the past,
-    so that no fold of a validation mirrors another.
+    The weights a sum to 1, and the period 1 takes out a trend. After it, least squares is
+    generalised least squares (Cochrane and Orcutt, 1949). All series share it, so a shared column
+    is filtered once. It reads only the past, so that no fold of a validation mirrors another.
     """
 
     windows: tuple[int, ...]
@@ -40,9 +40,10 @@ class Whitening(NamedTuple):
         size = errors[0].square().mean(1, True).sqrt() + 1e-20
         errors = (errors / size / (errors[0] / size / 3).abs().clamp_min(1)).flatten(1)
         found = cls(windows, _weights(widened(errors @ errors.T).cpu()), ())
-        for period in (period for period in seasons if period < rows.shape[1]):
+        for period in (period for period in (1, *seasons) if period < rows.shape[1]):
             ratio = _noise_ratio((found(rows) / size).mul_(observed), observed, period)
-            found = found._replace(seasons=(*found.seasons, (period, ratio)))
+            if ratio < tuning.LARGEST_NOISE_RATIO:
+                found = found._replace(seasons=(*found.seasons, (period, ratio)))
         return found
 
     def __call__(self, rows: Tensor) -> Tensor:

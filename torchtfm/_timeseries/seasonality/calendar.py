@@ -22,6 +22,12 @@ def calendar_periods(search: Search, clock: Clock | None, length: int) -> tuple[
     )
 
 
+def years_of_days(found: tuple[int, ...], clock: Clock | None) -> tuple[int, ...]:
+    """52 weeks and 365 days, if the steps are days and either was found."""
+    years = (364, 365) if clock and clock.days_per_step == 1 else ()
+    return years if set(years) & set(found) else ()
+
+
 def least_length(period: int) -> int:
     """Of a fit, so that the scatter between cycles can be measured."""
     return period + max(period // 10, 2)
