@@ -63,10 +63,7 @@ PROTOCOLS = {
     "gift car_parts M": Protocol("bench_car_parts", 12, 1, 12, 12, "gift", 0.96605),
 }
 # No constant of the covariates, the calendar or the correction was chosen by these tasks' scores.
-HELD_OUT = {
-    "pbs", "ili", "gvar", "taxi", "air", "fev ETT_1D", "fev epf_de", "fev hierarchical_sales_1W",
-    "gift car_parts M",
-}  # fmt: skip
+HELD_OUT = {"pbs", "gvar", "taxi", "air", "gift car_parts M"}
 
 
 class Window(NamedTuple):

@@ -87,7 +87,7 @@ def test_no_input_knows_a_value_after_its_origin():
     def inputs(values):
         drivers = (driver.view(3, 2, -1), driver[:3, None])
         situation = Situation(values, usual, torch.zeros(6, 1), drivers, (3, 2), (7, 28), 0)
-        return features(situation, queries, torch.zeros(6, 1), (7, 28))
+        return features(situation, queries, torch.zeros(6, 1), (7, 28), 150)
 
     later, earlier = (values + (torch.arange(200) > time) for time in (150, 149))
     assert torch.equal(inputs(later), inputs(values))

@@ -316,8 +316,8 @@ def test_a_shared_covariate_is_not_copied_for_each_series():
                 self.size = max(self.size, result.untyped_storage().nbytes())
             return result
 
-    shared = {n: draw(n, 400) for n in range(12)}
-    x = torch.tensor(sum(shared.values())[:, None] + draw(30, 400, 2500)).float()
+    shared = {n: draw(n, 300) for n in range(10)}
+    x = torch.tensor(sum(shared.values())[:, None] + draw(30, 300, 3000)).float()
     with Largest() as largest:
         model = tfm.fit_dynamics(x, (), 1, shared, nonlinear=False)
     assert largest.size < 7 * x.nbytes

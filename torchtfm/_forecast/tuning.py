@@ -34,7 +34,7 @@ PRIOR_ERRORS = 8.0  # The prior sample size of the model's own variance, against
 PRIOR_ERRORS_TO_NARROW = 24.0  # Larger against narrowing, as the weights flatter those errors.
 LARGEST_ERROR = 20.0  # Deviations. One break in a flat series must not set every band's width.
 RECENT_SPREAD = 0.7  # How far a band narrows to suit the later half of the validation.
-BIAS_TIMES = 200  # The validation length whose bias is half believed. Short ones show chance.
+BIAS_TIMES = 50  # The validation length whose bias is half believed. Short ones show chance.
 
 # Tensor autoregression
 RANDOM_STARTS = 3  # Beside half the identity, which can lead to a local optimum.

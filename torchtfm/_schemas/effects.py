@@ -41,6 +41,7 @@ CORRECTION = record(
     "centre mixing identity",
     network=key("network", record(Network, "first first_bias second second_bias last")),
     phases=key("phases", each(int)),
+    present=key("present", int),
     sources=key("sources", each(int)),
     steps=key("steps", each(int)),
     trust=key("trust", record(Trust, "shares of_mean widening quantiles")),

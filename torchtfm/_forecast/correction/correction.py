@@ -35,6 +35,7 @@ class Correction(NamedTuple):
     mixing: Tensor  # Which decorrelates them.
     identity: Tensor  # (series, size)
     phases: tuple[int, ...]  # The seasons whose phase is among the inputs.
+    present: int  # The last time of the fit, whose phase is one too.
     sources: tuple[int, ...]  # The covariates that are among the inputs.
     steps: tuple[int, ...]
     trust: Trust
@@ -43,7 +44,7 @@ class Correction(NamedTuple):
         """(queries, 3), before the trust."""
         found = []
         for parts in zip(*(part.split(_QUERIES_AT_ONCE) for part in queries), strict=True):
-            inputs = features(situation, Queries(*parts), self.identity, self.phases)
+            inputs = features(situation, Queries(*parts), self.identity, self.phases, self.present)
             found.append(self.network((inputs - self.centre) @ self.mixing).mean(0))
         return torch.cat(found)
 

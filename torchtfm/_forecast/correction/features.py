@@ -48,12 +48,12 @@ def context_length(seasons: tuple[int, ...]) -> int:
 
 
 def features(
-    situation: Situation, queries: Queries, identity: Tensor, phases: tuple[int, ...]
+    situation: Situation, queries: Queries, identity: Tensor, phases: tuple[int, ...], present: int
 ) -> Tensor:
     """(queries, inputs). Nothing after a query's origin is read, unless it is known in advance."""
     reader = _Reader(situation, queries)
     groups = reader.recent(), reader.same_phase(phases), reader.panel(), reader.drivers()
-    found = torch.stack([*itertools.chain(*groups), *reader.clock(phases)], 1)
+    found = torch.stack([*itertools.chain(*groups), *reader.clock(phases, present)], 1)
     return torch.cat([found.nan_to_num_(0).clamp_(-6, 6), identity[queries.series]], 1)
 
 
@@ -116,8 +116,10 @@ class _Reader:
                 yield self.relative(self.latest(rows, window))
             yield (self.latest(sizes, 4) / self.scale + 0.02).log()
 
-    def clock(self, periods: tuple[int, ...]) -> Iterator[Tensor]:
+    def clock(self, periods: tuple[int, ...], present: int) -> Iterator[Tensor]:
         yield self.step.float().log()
+        for period in periods[:1]:
+            yield ((self.origin + self.situation.start - present) % period == 0).float()
         for period in periods:
             for times, harmonics in ((self.target, 3), (self.origin, 1)):
                 angle = ((times + self.situation.start) % period).float() * (2 * math.pi / period)

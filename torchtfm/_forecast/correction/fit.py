@@ -34,7 +34,9 @@ def fit_correction(
 ) -> Correction | None:
     """None unless it lowers the held-out loss. `quantiles` are of the errors over the scales."""
     rng, like, count = np.random.default_rng(_SEED), past.errors, past.errors.shape[2]
-    cells = _sampled(past.scored & (past.scales > 0) & past.scales.isfinite(), rng)
+    phases = tuple(p for p in situation.seasons[:2] if p * tuning.CYCLES_FOR_PHASE <= count)
+    present = situation.start + situation.values.shape[1] - 1
+    cells = _sampled(past, phases[0] if phases else 1, rng)
     series, knots, columns = sent(cells, like)
     blocks = cells[2] * tuning.BLOCKS // count
     folds = blocks % tuning.MEMBERS
@@ -44,9 +46,8 @@ def fit_correction(
     steps, targets = sent(past.steps, like)[knots], columns + situation.values.shape[1] - count
     means = situation.values[series, targets] - errors
     identity = _identity(situation)
-    phases = tuple(p for p in situation.seasons[:2] if p * tuning.CYCLES_FOR_PHASE <= count)
     queries = Queries(series, targets - steps, steps, means, scales)
-    inputs = features(situation, queries, identity, phases)
+    inputs = features(situation, queries, identity, phases, present)
     centre, mixing = _decorrelation(inputs)
     ratios = (errors / scales).clamp_(-tuning.LARGEST_ERROR, tuning.LARGEST_ERROR)
     weights = _weights(past, scales, series, knots)
@@ -65,16 +66,26 @@ def fit_correction(
     held = HeldOut(held_out, examples, scales, by_block, count)
     trust = judged(held, loss, quantiles, situation.seasons)
     return trust and Correction(
-        network, centre, mixing, identity, phases, sources, past.steps, trust
+        network, centre, mixing, identity, phases, present, sources, past.steps, trust
     )
 
 
-def _sampled(usable: Tensor, rng: np.random.Generator) -> np.ndarray:
-    """(3, examples): the series, the step's place and the time of some usable cells."""
-    count = min(usable.numel(), 2 * tuning.MOST_EXAMPLES)
-    cells = rng.choice(usable.numel(), count, replace=False)
-    cells = cells[usable.flatten()[sent(cells, usable)].numpy(force=True)]
-    return np.stack(np.unravel_index(np.sort(cells[: tuning.MOST_EXAMPLES]), usable.shape))
+def _sampled(past: PastErrors, period: int, rng: np.random.Generator) -> np.ndarray:
+    """(3, examples): the series, the step's place and the time of some scored cells.
+
+    Forecasts are mostly made at one phase, such as midnight, which may have its own habits. So
+    that of the history's end gets more than its share.
+    """
+    n_series, n_steps, count = shape = past.errors.shape
+    most, total = tuning.MOST_EXAMPLES, n_series * n_steps * count
+    cells = np.stack(np.unravel_index(rng.choice(total, min(total, most), replace=False), shape))
+    if period > 1:
+        extra = int(min(tuning.PRESENT_SHARE * len(cells.T), tuning.MOST_REPEATS * total / period))
+        moved, steps = cells[:, :extra], np.array(past.steps)
+        moved[2] += (count - 1 + steps[moved[1]] - moved[2]) % period
+        cells = cells[:, cells[2] < count]
+    usable = past.scored & (past.scales > 0) & past.scales.isfinite()
+    return cells[:, usable[tuple(sent(cells, usable))].numpy(force=True)]
 
 
 def _weights(past: PastErrors, scales: Tensor, series: Tensor, knots: Tensor) -> Tensor:

@@ -73,7 +73,7 @@ def trained(
         shares = sent(tuning.SHARES_CHECKED, like)
         return float(loss.by_step(tried(checked.inputs), checked, shares).amin(0).sum())
 
-    best, least = start, held_out_loss(start)
+    best, least, misses = start, held_out_loss(start), 0
     for _ in range(tuning.MOST_STEPS // tuning.CHECK_EVERY):
         for rows in drawn(pools, tuning.CHECK_EVERY, tuning.BATCH):
             batch = examples.at(rows)
@@ -83,7 +83,8 @@ def trained(
             mean.lerp_(weights, tuning.AVERAGING)
         tried = start.viewing(mean)
         now = held_out_loss(tried)
-        if not now < least:
+        if now < least:
+            best, least = Network(*(part.clone() for part in tried)), now
+        elif (misses := misses + 1) > tuning.PATIENCE:
             break
-        best, least = Network(*(part.clone() for part in tried)), now
     return best

@@ -39,7 +39,7 @@ def learnt_correction(state: EnsembleState, history: History) -> Correction | No
     most = min(max(tuning.MOST_CELLS // len(history.values), tuning.LEAST_TIMES), tuning.MOST_TIMES)
     count = min(int(history.length * tuning.SHARE_OF_HISTORY), most)
     longest = min(combination.steps[-1] * 4 // 3, history.length - count)
-    steps = tuple(s for k in range(longest.bit_length()) if (s := tuning.STEP_RATIO**k) <= longest)
+    steps = _steps(longest, len(history.values) * count)
     history = history.last(
         count + longest + max(state.context_length, context_length(config.seasons))
     )
@@ -71,6 +71,13 @@ def reshaping(
     outputs[..., 1] += trust.widening @ by_step * moves
     mean = mean_error(outputs, trust.quantiles) * (trust.of_mean @ by_step * moves)
     return Reshaping(outputs, trust.quantiles, mean)
+
+
+def _steps(longest: int, cells: int) -> tuple[int, ...]:
+    """1, 2, 4, ..., and on a small panel some between, where errors come cheaply."""
+    doubling = {1 << power for power in range(longest.bit_length())}
+    between = tuning.STEPS_BETWEEN if cells <= tuning.MOST_CELLS_BETWEEN else ()
+    return tuple(sorted(step for step in {*doubling, *between} if step <= longest))
 
 
 def _sources(state: EnsembleState, history: History) -> tuple[int, ...]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -83,7 +84,5 @@ def combination_weights(losses: Tensor, split: ValidationSplit) -> Tensor:
 
 def step_shares(knots: Sequence[int], horizon: int, like: Tensor) -> Tensor:
     """(knots, horizon) shares, which interpolate in the logarithm of the step."""
-    places = sent(knots, like, like.dtype).log()
-    steps = torch.arange(1, horizon + 1, device=like.device).to(like).log().clamp_max(places[-1])
-    spacing = places[1] if len(knots) > 1 else 1
-    return (1 - (steps - places[:, None]).abs() / spacing).clamp_min(0)
+    steps, places = np.log(np.arange(1, horizon + 1)), np.log(knots)
+    return sent(np.stack([np.interp(steps, places, row) for row in np.eye(len(knots))]), like)

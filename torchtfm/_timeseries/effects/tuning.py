@@ -24,7 +24,7 @@ EASTER_DAYS = -3, -2, -1, 0, 1  # From Thursday to Monday.
 
 # Whitening and weights
 WINDOWS = 1, 2, 4, 16, 64, 256  # Of the means that forecast the next value.
-MOST_MEMORY = 0.8  # The weight of the last value. What is cut off goes to the window below.
+MOST_MEMORY = 0.4  # The weight of the last value. What is cut off goes to the window below.
 SLOW_WINDOW = 4  # Its place among the windows.
 LARGEST_NOISE_RATIO = 200  # A season that is weaker than this is not worth its pass.
 HUBER = 3.0  # Deviations. High, since a rare event looks like an outlier until it has its effect.
