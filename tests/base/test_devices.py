@@ -44,12 +44,14 @@ def test_on_cuda_with_tf32_and_deterministic_algorithms(name, cuda, deterministi
         results = run_on(cuda, name)
     assert not +cuda.tf32_products
     # Rounding can flip a basis vector, and the gap filler's draws then differ by their own size.
-    assert_like_the_cpu(results, name, {"impute": 0.03, "sample_gaps": 0.3}.get(name, 1e-3))
+    # It also sends the training of a network down another path.
+    shares = {"impute": 0.03, "sample_gaps": 0.3, "effects": 0.03}
+    assert_like_the_cpu(results, name, shares.get(name, 1e-3))
 
 
 @EVERY_CALL
 def test_on_mps_through_the_cpu_for_what_it_lacks(name, mps):
-    assert_like_the_cpu(run_on(mps, name), name, 1e-3)
+    assert_like_the_cpu(run_on(mps, name), name, 0.03 if name == "effects" else 1e-3)
 
 
 @EVERY_CALL

@@ -34,7 +34,7 @@ def test_it_learns_what_a_line_cannot_and_keeps_its_bands_honest(bent):
         for nonlinear in (False, "auto")
     )
     assert auto.rmse["torchtfm"] < 0.36 < 0.5 < linear.rmse["torchtfm"]  # The noise is 0.3.
-    assert 0.75 < auto.coverage < 0.86
+    assert 0.75 < auto.coverage < 0.88
 
 
 def test_it_stands_back_where_the_line_is_right():

@@ -88,7 +88,8 @@ def test_an_added_effect_is_told_from_a_relative_one():
     strike = draw(0, LENGTH + HORIZON) > 0.5
     x = level - 30 * strike[:, None, None] + draw(1)
     model = tfm.fit_dynamics(x[:LENGTH], covariates={"strike": strike})
-    assert_allclose(model.effects["strike"], np.full(DIMS, -30), atol=1.5)
+    assert_allclose(model.effects["strike"], np.full(DIMS, -30), rtol=0.07)  # If relative, -23.
+    assert "Effects add to the rest" in str(tfm.summary(x, model))
 
 
 def test_categories_each_have_their_effect():

@@ -87,6 +87,11 @@ RESULTS = {
         and is_around(v.low, v.high, v.ahead)
         and v.totals.shape == (1000,)
     ),
+    "covariates.md": lambda v: (
+        (v.model.effects["price"] / (-800 * (v.table["price"] ** -3).mean()) > 0.7).all()
+        and (v.ahead.mean.values == 0).sum() == 2 * 3 * 2
+        and v.scenario.mean.values.sum() > 1.2 * v.ahead.mean.values.sum()
+    ),
     "further.md": lambda v: (
         (v.by_row.abs().argmax(1) == torch.arange(6).roll(1)).all()
         and tfm.subspace_distance(v.model.loadings[0], v.parts[1]) < 0.1
