@@ -53,7 +53,7 @@ def test_four_years_of_quarters_keep_their_season():
 def test_twenty_months_of_weeks_give_their_year():
     times = pd.date_range("2021-02-05", periods=91 + 26, freq="W-FRI")
     peak = (times.month == 12) & (times.day > 10)
-    y = panel(100 + 60 * peak + 15 * np.sin(times.dayofyear / 58.13), times, 20, 3)
+    y = panel(100 + 60 * peak + 15 * np.sin(times.day_of_year / 58.13), times, 20, 3)
     simple = rmse(last_season(y[:91], 52, 26), y[91:])
     assert rmse(tfm.forecast(y[:91], horizon=26), y[91:]) < 1.2 * simple
 
@@ -71,7 +71,7 @@ def test_under_two_cycles_are_enough(step, period, length):
 
 def test_under_three_years_of_days_keep_their_yearly_wave():
     times = pd.date_range("2019-01-01", periods=880 + 180)
-    shape = 100 + 40 * np.sin(2 * np.pi * times.dayofyear / 365.25) + 20 * (times.dayofweek > 4)
+    shape = 100 + 40 * np.sin(2 * np.pi * times.day_of_year / 365.25) + 20 * (times.weekday > 4)
     y = panel(shape, times, 4, 15)
     simple = rmse(last_season(y[:880], 364, 180), y[880:])
     assert rmse(tfm.forecast(y[:880], horizon=180), y[880:]) < 1.2 * simple
@@ -80,7 +80,7 @@ def test_under_three_years_of_days_keep_their_yearly_wave():
 @pytest.mark.parametrize(("length", "seed"), [(560, 3), (800, 1), (950, 1), (1000, 0), (1150, 2)])
 def test_the_year_is_found_in_days(length, seed):
     days = pd.date_range("2015-01-01", periods=length + 180)
-    y = yearly(days, seed, days.dayofweek >= 5)
+    y = yearly(days, seed, days.weekday >= 5)
     model = tfm.fit_dynamics(y[:length])
     assert model.seasons == (7, 365.25)
     assert rmse(tfm.forecast(y[:length], model, 180), y[length:]) < 3.6
@@ -88,13 +88,13 @@ def test_the_year_is_found_in_days(length, seed):
 
 def test_the_year_is_found_in_business_days():
     days = pd.bdate_range("2015-01-01", periods=3 * 261 + 120)
-    y = yearly(days, 1, days.dayofweek == 4)
+    y = yearly(days, 1, days.weekday == 4)
     assert rmse(tfm.forecast(y[:-120], horizon=120), y[-120:]) < 3.6
 
 
 def test_a_peak_on_the_first_of_each_month_is_forecast():
     times = pd.date_range("2021-01-01", periods=1095 + 62)
-    y = panel(100 + 80 * (times.day == 1) + 10 * (times.dayofweek < 5), times, 8, 3)
+    y = panel(100 + 80 * (times.day == 1) + 10 * (times.weekday < 5), times, 8, 3)
     past, future = y[:1095], y[1095:]
     simple = rmse(past.groupby(past.index.day).mean().loc[future.index.day], future)
     assert rmse(tfm.forecast(past, horizon=62), future) < 1.5 * simple
@@ -243,3 +243,10 @@ def test_a_lost_first_of_the_month_is_filled():
     y = panel(100 + 80 * (times.day == 1), times, 6, 3)
     lost = times.isin(pd.to_datetime(["2021-05-01", "2021-09-01", "2021-09-02"]))
     assert rmse(tfm.impute(y.mask(np.tile(lost[:, None], 6)))[lost], y[lost]) < 5
+
+
+def test_dates_that_are_packed_as_numbers_give_the_calendar_too():
+    times = pd.date_range("2021-01-01", periods=365 + 3)
+    y = panel(100 + 80 * (times.day == 1), times, 4, 3)
+    ahead = tfm.forecast(y[:365].set_axis(times[:365].strftime("%Y%m%d").astype(int)), horizon=3)
+    assert rmse(ahead, y[365:]) < 6

@@ -119,7 +119,7 @@ def test_gaps_in_the_past_of_a_covariate_cost_little(shop):
 def test_closed_days_are_zero_and_leave_the_open_ones_alone(form):
     times, rng = pd.date_range("2023-01-01", periods=428), np.random.default_rng(0)
     is_open = rng.random((428, 6)) > 0.15
-    usual = np.outer(100 + 20 * (times.dayofweek == 5), rng.uniform(0.5, 2, 6))
+    usual = np.outer(100 + 20 * (times.weekday == 5), rng.uniform(0.5, 2, 6))
     y = pd.DataFrame((usual + 3 * draw(1, 428, 6)) * is_open, times)
     known = {
         "boolean": is_open,
@@ -303,6 +303,8 @@ def test_text_in_a_frame_is_a_category_unless_it_spells_numbers():
     assert_array_equal(found["kind"].values, [0, 2, np.nan, 1])
     with pytest.raises(TypeError, match="'price' holds numbers as text.*'-'"):
         tfm.from_frame(table, time="day", value="y", covariates="price")
+    with pytest.warns(tfm.DataWarning, match="'kind' has labels that differ only in case"):
+        tfm.from_frame(table.assign(kind=list("aAbb")), time="day", value="y", covariates="kind")
     with pytest.raises(ValueError, match="covariates must name further columns"):
         tfm.from_frame(table, time="day", value="y", covariates="y")
 

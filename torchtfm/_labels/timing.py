@@ -1,6 +1,7 @@
 """What the times of a labelled series say: its spacing, its phase, and what comes next."""
 
 import functools
+import numbers
 from typing import Any
 
 import numpy as np
@@ -93,6 +94,9 @@ class Timing:
             return clock
         if self._timeline is None and self._frequency is None:
             return None
+        if isinstance(coming[0], str | numbers.Real):
+            # A few such times may pass for plain numbers, where all together are dates.
+            return timeline.clock(read_moments([*self._data.times, *coming], self._data.name))
         later = timeline.clock(read_moments(coming, "the horizon"))
         return later and clock.followed_by(later)
 

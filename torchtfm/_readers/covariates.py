@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from torchtfm._readers.columns import Columns
+from torchtfm._readers.columns import Columns, described
+from torchtfm._readers.mode_labels import check_spellings
 from torchtfm._readers.panel import Panel
 
 # As a file's reader leaves a number that it could not read: "1,50", "1 200", "$3.20" or "15%".
@@ -69,5 +70,6 @@ def _read(table: Columns, name: Hashable) -> tuple[NDArray[Any], tuple[Any, ...]
             "they are categories, make the column categorical"
         )
     categories = tuple(sorted(distinct, key=str))
+    check_spellings(list(categories), np.full((len(categories), 1), np.nan), described(name))
     codes = {category: place for place, category in enumerate(categories)}
     return np.array([codes.get(cell, np.nan) for cell in cells], np.float64), categories

@@ -44,8 +44,11 @@ def _effect(effects: Effects, design: Design, values: Tensor, source: int) -> Te
         return own.at(dataclasses.replace(design, known=known)).restored(rest).nanmean(1)
 
     if categories is not None:
-        means = [mean_at(torch.full_like(given, place)) for place in range(len(categories))]
-        return torch.stack(means) - mean_at(given)
+        named = {v for one in own.terms for v in one.term.details}
+        named |= {v for one in own.closures for v in one.term.details}
+        means = {place: mean_at(torch.full_like(given, place)) for place in (*named, -1)}
+        rows = [means.get(place, means[-1]) for place in range(len(categories))]
+        return torch.stack(rows) - mean_at(given)
     if scaling.levels:
         low, high = (mean_at(torch.full_like(given, level)) for level in scaling.levels)
         return (high - low)[None] / (scaling.levels[1] - scaling.levels[0])
