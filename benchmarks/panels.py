@@ -28,7 +28,7 @@ from benchmarks.tasks.panels import (
     Window,
 )
 
-_SEED = 100  # Of the simulated panels. Others were looked at while tuning.
+_SEED = 100
 _WITH_NOISE = (
     "orange_juice",
     "stallion",
@@ -177,7 +177,7 @@ def main() -> None:
         "in 80% band",
         "CPU time / Chronos-2",
     ]
-    hard = hard_panels(options.folder, _SEED)
+    hard = hard_panels(options.folder, 0)
     parts = {
         "real": ("Real panels", header, lambda: rival_rows(real, chronos())),
         "hard": (
