@@ -71,7 +71,7 @@ def test_under_two_cycles_are_enough(step, period, length):
 
 def test_under_three_years_of_days_keep_their_yearly_wave():
     times = pd.date_range("2019-01-01", periods=880 + 180)
-    shape = 100 + 40 * np.sin(2 * np.pi * times.day_of_year / 365.25) + 20 * (times.weekday > 4)
+    shape = 100 + 40 * np.sin(2 * np.pi * times.day_of_year / 365.25) + 20 * (times.day_of_week > 4)
     y = panel(shape, times, 4, 15)
     simple = rmse(last_season(y[:880], 364, 180), y[880:])
     assert rmse(tfm.forecast(y[:880], horizon=180), y[880:]) < 1.2 * simple
@@ -80,7 +80,7 @@ def test_under_three_years_of_days_keep_their_yearly_wave():
 @pytest.mark.parametrize(("length", "seed"), [(560, 3), (800, 1), (950, 1), (1000, 0), (1150, 2)])
 def test_the_year_is_found_in_days(length, seed):
     days = pd.date_range("2015-01-01", periods=length + 180)
-    y = yearly(days, seed, days.weekday >= 5)
+    y = yearly(days, seed, days.day_of_week >= 5)
     model = tfm.fit_dynamics(y[:length])
     assert model.seasons == (7, 365.25)
     assert rmse(tfm.forecast(y[:length], model, 180), y[length:]) < 3.6
@@ -88,13 +88,13 @@ def test_the_year_is_found_in_days(length, seed):
 
 def test_the_year_is_found_in_business_days():
     days = pd.bdate_range("2015-01-01", periods=3 * 261 + 120)
-    y = yearly(days, 1, days.weekday == 4)
+    y = yearly(days, 1, days.day_of_week == 4)
     assert rmse(tfm.forecast(y[:-120], horizon=120), y[-120:]) < 3.6
 
 
 def test_a_peak_on_the_first_of_each_month_is_forecast():
     times = pd.date_range("2021-01-01", periods=1095 + 62)
-    y = panel(100 + 80 * (times.day == 1) + 10 * (times.weekday < 5), times, 8, 3)
+    y = panel(100 + 80 * (times.day == 1) + 10 * (times.day_of_week < 5), times, 8, 3)
     past, future = y[:1095], y[1095:]
     simple = rmse(past.groupby(past.index.day).mean().loc[future.index.day], future)
     assert rmse(tfm.forecast(past, horizon=62), future) < 1.5 * simple

@@ -119,7 +119,7 @@ def test_gaps_in_the_past_of_a_covariate_cost_little(shop):
 def test_closed_days_are_zero_and_leave_the_open_ones_alone(form):
     times, rng = pd.date_range("2023-01-01", periods=428), np.random.default_rng(0)
     is_open = rng.random((428, 6)) > 0.15
-    usual = np.outer(100 + 20 * (times.weekday == 5), rng.uniform(0.5, 2, 6))
+    usual = np.outer(100 + 20 * (times.day_of_week == 5), rng.uniform(0.5, 2, 6))
     y = pd.DataFrame((usual + 3 * draw(1, 428, 6)) * is_open, times)
     known = {
         "boolean": is_open,

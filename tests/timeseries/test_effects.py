@@ -24,7 +24,7 @@ def test_trading_days_are_the_weekdays_of_each_month():
     months = pd.date_range("2023-01-31", periods=24, freq="ME")
     almanac = Almanac(Clock(months.to_numpy(), np.zeros(24, int), 30.44), None)
     days = pd.date_range("2023-01-01", "2024-12-31")
-    counts = pd.crosstab((days.weekday - 3) % 7, days.to_period("M")).to_numpy()
+    counts = pd.crosstab((days.day_of_week - 3) % 7, days.to_period("M")).to_numpy()
     assert_allclose(almanac.columns("trading days", ()), counts - 365.25 / 84, atol=1e-6)
 
 
