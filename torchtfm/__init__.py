@@ -14,6 +14,7 @@ from torchtfm._base.warning import (
     DataWarning,
     FitWarning,
     ForecastWarning,
+    OutlierWarning,
     RankWarning,
     TorchtfmWarning,
 )
@@ -61,6 +62,7 @@ __all__ = [
     "FactorModel",
     "FitWarning",
     "ForecastWarning",
+    "OutlierWarning",
     "Panel",
     "Prediction",
     "RankEstimate",
@@ -72,6 +74,7 @@ __all__ = [
     "TensorAR",
     "TorchtfmWarning",
     "align",
+    "anomalies",
     "backend_info",
     "backtest",
     "bootstrap_rank",

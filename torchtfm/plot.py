@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchtfm._base.checks import check_int, check_series_shape
+from torchtfm._base.checks import check_int, check_real, check_series_shape
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._forecast.prediction import Prediction
@@ -27,12 +27,12 @@ from torchtfm._model import (
 )
 from torchtfm._plot.canvas import AS_TYPED, DROPPED, KEPT, LINE, as_array, panels, scree, time_axis
 from torchtfm._plot.loadings import Mode, bars, heat_maps
-from torchtfm._plot.paths import MOST_PATHS, Paths, liveliest
+from torchtfm._plot.paths import MOST_PATHS, Paths, leading, liveliest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["eigenvalues", "factors", "forecast", "loadings", "rank"]
+__all__ = ["anomalies", "eigenvalues", "factors", "forecast", "loadings", "rank"]
 
 
 def eigenvalues(model: FactorModel, *, count: int = 15) -> Figure:
@@ -233,6 +233,46 @@ def forecast(
         ax.set_ylabel(named.name(index), **AS_TYPED)
     handles, names = axes[0, 0].get_legend_handles_labels()
     figure.legend(handles, names, loc="outside upper right", ncols=3, frameon=False)
+    figure.align_ylabels()
+    return figure
+
+
+def anomalies(
+    x: Any, scores: Any, *, threshold: float = 4.0, series: Sequence[Any] | None = None
+) -> Figure:
+    """Series of `x`, with a ring around each cell whose score is beyond the threshold.
+
+    Args:
+        x: The data, bare or labelled.
+        scores: What `tfm.anomalies` gave for them.
+        threshold: The least score to mark, of either sign.
+        series: As in `forecast`. By default the four with the furthest scores.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> x = torch.randn(100, 4, 3)
+        >>> x[80, 1, 2] = 20
+        >>> tfm.plot.anomalies(x, tfm.anomalies(x)).savefig("anomalies.png")
+    """
+    given, threshold = Paths.of(x, "x"), check_real(threshold, "threshold", 0)
+    check_series_shape(tuple(given.values.shape))
+    values, found = as_array(given.values), as_array(Paths.of(scores, "scores", given.axes).values)
+    if found.shape != values.shape:
+        raise ValueError(f"scores must have the shape of x, {values.shape}, but has {found.shape}")
+    sizes = np.nan_to_num(np.abs(found))
+    indices = leading(sizes.max(0)) if series is None else given.indices(series)
+    figure, axes = panels(len(indices), 1, 8, 1.4 + 0.8 / len(indices), sharex=True)
+    places = time_axis(axes[-1, 0], given.times or range(len(values)))
+    for ax, index in zip(axes[:, 0], indices, strict=True):
+        cells: Any = (slice(None), *index)
+        path, is_marked = values[cells], sizes[cells] > threshold
+        ax.plot(places, path, color=KEPT, lw=0.8)
+        name = f"score beyond {threshold:g}"
+        ax.plot(places[is_marked], path[is_marked], "o", color=LINE, mfc="none", label=name)
+        ax.set_ylabel(given.name(index), **AS_TYPED)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper right", frameon=False)
     figure.align_ylabels()
     return figure
 

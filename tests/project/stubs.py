@@ -31,6 +31,7 @@ from torchtfm._forecast.ensemble.summary import DynamicsSummary
 from torchtfm._forecast.inputs import Lags, Nonlinear
 from torchtfm._forecast.predict import Model
 from torchtfm._forecast.prediction import Prediction
+from torchtfm._forecast.restricted import Bounds
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._readers.panel import Panel

@@ -1,10 +1,14 @@
 """The classes of warning, by which users can filter them."""
 
+import contextlib
+import contextvars
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_names_outliers = contextvars.ContextVar("names outliers", default=True)
 
 
 class TorchtfmWarning(UserWarning):
@@ -22,6 +26,15 @@ class DataWarning(TorchtfmWarning):
     Example:
         >>> import warnings
         >>> warnings.simplefilter("ignore", tfm.DataWarning)
+    """
+
+
+class OutlierWarning(DataWarning):
+    """Some values are wild, such as typos and sentinels, or a stretch is unlike all the rest.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", tfm.OutlierWarning)
     """
 
 
@@ -61,8 +74,20 @@ class BackendWarning(TorchtfmWarning):
     """
 
 
+@contextlib.contextmanager
+def unnamed_outliers() -> Iterator[None]:
+    """For work that names them itself, or that would name the same ones again and again."""
+    token = _names_outliers.set(False)
+    try:
+        yield
+    finally:
+        _names_outliers.reset(token)
+
+
 def warn(category: type[TorchtfmWarning], message: str) -> None:
     """Warn from the user's own line, however deep in the package we are."""
+    if category is OutlierWarning and not _names_outliers.get():
+        return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back

@@ -13,6 +13,7 @@ from torchtfm._base.warning import DataWarning, warn
 from torchtfm._estimation.diagnostics import series_names
 from torchtfm._estimation.options import Options, check_keywords
 from torchtfm._series.source import Chunked, SeriesLike, Sharded
+from torchtfm._timeseries.nesting import absent_series
 from torchtfm._timeseries.seasonality.periods import Search, check_seasons
 
 
@@ -33,7 +34,8 @@ def checked(
     never = x.isnan().all(0)
     if never.all():
         raise ValueError("x has no observed cell: every value is NaN, so there is nothing to go on")
-    if cells := series_names(never):
+    absent = absent_series(x)
+    if cells := series_names(never if absent is None else never & ~absent):
         warn(
             DataWarning,
             f"{len(cells)} series are never observed, so their values are only guessed from the "

@@ -16,6 +16,7 @@ from torchtfm._calendar.clock import LocalGrid, lent_clock
 from torchtfm._calendar.phases import Phases
 from torchtfm._estimation.diagnostics import positions, warn_of_unobserved
 from torchtfm._estimation.options import Options
+from torchtfm._estimation.outliers import warn_of_outliers, without_wild_times
 from torchtfm._estimation.problem import Method
 from torchtfm._series.normalize import Normalized, is_flat, location_and_scale, normalize
 from torchtfm._series.series import Series
@@ -73,6 +74,8 @@ def surveyed(
     allow_missing = options.get("allow_missing", False)
     seasons = seasons_of(raw, options["seasons"]) if "seasons" in options else ()
     found = survey(raw, allow_missing)
+    if method is not None and method.wild == "skipped" and (tame := without_wild_times(raw, found)):
+        raw, found = tame, survey(tame, allow_missing)
     if cycles := fit_seasonal_means(raw, found, seasons):
         raw = deseasonalized(raw, cycles, Phases(seasons))
         found = survey(raw, allow_missing)._replace(removed=found.spread.detach())
@@ -95,7 +98,9 @@ def prepare(raw: Series, options: Options, method: Method | None = None) -> Norm
     _check_variation(raw, found, options.get("standardize", False))
     if found.counts is not None:
         warn_of_unobserved(raw, found.counts)
-    return normalized(raw, found, cycles, options)
+    data = normalized(raw, found, cycles, options)
+    warn_of_outliers(data, found, names_wild=method is None or method.wild == "named")
+    return data
 
 
 def _check_variation(raw: Series, found: Survey, standardize: bool) -> None:

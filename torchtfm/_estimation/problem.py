@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -67,6 +67,7 @@ class Method:
     check: Callable[[Series], None] = _accept  # Refuses a series before any of it is read.
     clean: Callable[[Tensor], Tensor] | None = None  # Rewrites the raw data before centring.
     review: Callable[[Series, Estimate, Sequence[Tensor]], None] | None = None  # With its spectra.
+    wild: Literal["named", "withstood", "skipped"] = "named"  # What becomes of wild values.
     is_differentiable: bool = False
     is_pairwise: bool = False  # It estimates from the gaps as they are, and needs no fill.
     uses_lags: bool = False  # So it needs evenly spaced times.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, check_finite, check_int, check_share
 from torchtfm._base.compiling import never_compiled
+from torchtfm._base.warning import unnamed_outliers
 from torchtfm._calendar.holidays import HolidaysLike
 from torchtfm._estimation.in_memory import in_memory, working
 from torchtfm._evaluation.baselines import baselines
@@ -36,6 +37,7 @@ def backtest(
     covariates: Covariates = None,
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
+    robust: bool | None = None,
     ridge: float | None = None,
     progress: bool | None = None,
 ) -> Backtest:
@@ -60,6 +62,7 @@ def backtest(
         covariates: For the ensemble, as in `fit_dynamics`.
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
+        robust: With no model, as in `fit_dynamics`, where it is True by default.
 
     Returns:
         A `Backtest`, which prints as a table.
@@ -72,7 +75,13 @@ def backtest(
         True
     """
     forecaster = as_forecaster(model).using(
-        covariates, seasons=seasons, lags=lags, holidays=holidays, nonlinear=nonlinear, ridge=ridge
+        covariates,
+        seasons=seasons,
+        lags=lags,
+        holidays=holidays,
+        nonlinear=nonlinear,
+        robust=robust,
+        ridge=ridge,
     )
     x, horizon = in_memory(x, "backtest"), check_int(horizon, "horizon", 1)
     level, start = check_share(level, "level"), _first_scored(len(x), horizon, n_scored)
@@ -86,7 +95,7 @@ def backtest(
         )
     fitted = forecaster.refit(history.first(start), progress)
     means, is_covered = [], []
-    with working(x, "backtest", progress, "origins") as bar:
+    with working(x, "backtest", progress, "origins") as bar, unnamed_outliers():
         for origin in range(start, len(x), horizon):
             coming = x[origin : origin + horizon]
             prediction = fitted.predict(history.first(origin), len(coming))

@@ -16,6 +16,17 @@ def at_scores(quantiles: Tensor, scores: Tensor) -> Tensor:
     return quantiles[below].lerp(quantiles[below + 1], (places - below).float())
 
 
+def scores_of(quantiles: Tensor, errors: Tensor) -> Tensor:
+    """The inverse of `at_scores`. Past the table, a score grows as the root of the error."""
+    scores = torch.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _SCORES, device=errors.device)
+    rising = quantiles + 1e-3 * scores
+    below = (torch.searchsorted(rising, errors.contiguous()) - 1).clamp_(0, _SCORES - 2)
+    found = scores[below].lerp(scores[below + 1], (errors - rising[below]) / rising.diff()[below])
+    ends = rising[[0, -1]].abs().clamp_min(_LARGEST_SCORE / 2)
+    beyond = errors.sign() * _LARGEST_SCORE * (errors.abs() / ends[(errors > 0).long()]).sqrt()
+    return found.clamp(beyond.clamp_max(-_LARGEST_SCORE), beyond.clamp_min(_LARGEST_SCORE))
+
+
 def robust_deviations(ratios: Tensor, scored: Tensor) -> Tensor:
     """At each step, the deviation of a normal distribution with the same central 90%."""
     found = [ratios.new_ones(())]

@@ -65,6 +65,9 @@ class Forecaster(abc.ABC):
     def takes_negatives(self) -> bool:
         return True
 
+    def is_batch(self, x: SeriesLike) -> bool:
+        return False
+
     def used_lags(self) -> list[int]:
         return []
 
@@ -94,6 +97,7 @@ class Forecaster(abc.ABC):
         need = f"reach the end of the horizon, {horizon} after its {skipped + len(end)}"
         known = known_from(request.covariates, end, skipped + len(end) + horizon, need)
         history = History.of(end, offset + skipped, known.rows(slice(skipped, None)))
+        history = dataclasses.replace(history, skipped=skipped)
         with torch.no_grad(), computing_on(end.device):
             return self.predict(history, horizon)
 

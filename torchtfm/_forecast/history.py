@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._timeseries.effects.known import Known
+from torchtfm._timeseries.lumpy import is_whole
 
 _NOTHING = Known()
 
@@ -21,6 +22,7 @@ class History:
     start: int  # The steps from the first time point of the fit.
     covariates: Tensor  # (count, T or more): the standardised columns of a model of format 2 or 3.
     known: Known = _NOTHING  # From the same start, to the end of any horizon.
+    skipped: int = 0  # The rows of the user's data before these, for messages.
     _memo: list[Any] = dataclasses.field(default_factory=list, init=False, repr=False)
 
     @classmethod
@@ -70,7 +72,7 @@ class History:
 
     def is_whole(self) -> Tensor:
         """(series, 1): whether a series holds only whole numbers."""
-        return (self.values.frac().nan_to_num_(0) == 0).all(1, True)
+        return is_whole(self.values)
 
     def times(self, first: int, count: int) -> Tensor:
         return torch.arange(first, first + count, device=self.values.device) + self.start

@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from typing import TypeAlias
 
+import torch
 from torch import Tensor
 
-from torchtfm._base.checks import check_int, check_offset
+from torchtfm._base.checks import check_offset
 from torchtfm._base.compiling import never_compiled
+from torchtfm._base.limits import check_horizon
 from torchtfm._calendar.holidays import HolidaysLike
 from torchtfm._forecast.covariates import Covariates
 from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.forecaster import Forecaster, Request, as_forecaster
 from torchtfm._forecast.inputs import Lags, Nonlinear
 from torchtfm._forecast.prediction import Prediction
+from torchtfm._forecast.recent import recent
+from torchtfm._forecast.restricted import Bounds, RestrictedPrediction, check_bounds
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._model import FactorModel
 from torchtfm._series.source import SeriesLike
+from torchtfm._timeseries.nesting import absent_series
 from torchtfm._timeseries.seasonality.periods import Seasons
+
+_LEAST_READ = 64  # Time points of a series on disk, to tell which series exist.
 
 # For editors and type checkers alone. At run time, `as_forecaster` knows the kinds.
 Model: TypeAlias = Dynamics | TensorAR | FactorModel | Forecaster
@@ -33,6 +41,8 @@ def forecast(
     covariates: Covariates = None,
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
+    robust: bool | None = None,
+    bounds: Bounds = None,
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = False,
@@ -43,7 +53,7 @@ def forecast(
     Args:
         model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
             `x`.
-        horizon: The number of steps ahead.
+        horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
@@ -51,6 +61,8 @@ def forecast(
             horizon.
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
+        robust: With no model, as in `fit_dynamics`, where it is True by default.
+        bounds: `(low, high)`, which no value can pass. Either may be None.
         allow_missing: With a `FactorModel`, whether NaN is a gap or an error. Otherwise it is a
             gap.
 
@@ -64,10 +76,24 @@ def forecast(
         torch.Size([24, 4, 3])
     """
     forecaster = as_forecaster(model).using(
-        covariates, seasons=seasons, lags=lags, holidays=holidays, nonlinear=nonlinear, ridge=ridge
+        covariates,
+        seasons=seasons,
+        lags=lags,
+        holidays=holidays,
+        nonlinear=nonlinear,
+        robust=robust,
+        ridge=ridge,
     )
-    request = Request(_checked(horizon), check_offset(offset), covariates, allow_missing, progress)
-    return forecaster.forecast_from(x, request)
+    request = Request(
+        _checked(horizon, x), check_offset(offset), covariates, allow_missing, progress
+    )
+    if bounds is not None:
+        return _restricted(forecaster, x, request, bounds).mean
+    means = forecaster.forecast_from(x, request)
+    if isinstance(model, FactorModel) and not allow_missing:
+        return means  # With no look at the values, so that it compiles.
+    is_absent = _absent(x, forecaster)
+    return means if is_absent is None else means.masked_fill(is_absent, torch.nan)
 
 
 @never_compiled
@@ -81,6 +107,8 @@ def predict(
     covariates: Covariates = None,
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
+    robust: bool | None = None,
+    bounds: Bounds = None,
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = True,
@@ -93,12 +121,12 @@ def predict(
     `x`, which may be a batch. That forecasts only what the factors hold, and mostly errs far more.
 
     Series that have not yet been published are nowcast, and an empty last row is one more step
-    ahead.
+    ahead. Where one mode is nested in another, the pairs that do not exist are NaN.
 
     Args:
         model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
             `x`.
-        horizon: The number of steps ahead.
+        horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
@@ -106,6 +134,8 @@ def predict(
             horizon.
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
+        robust: With no model, as in `fit_dynamics`, where it is True by default.
+        bounds: `(low, high)`, which no value can pass. Either may be None.
         allow_missing: With a `FactorModel`, whether NaN is a gap or an error. Otherwise it is a
             gap.
 
@@ -120,13 +150,40 @@ def predict(
         Prediction(horizon=24, dims=(4, 3))
     """
     forecaster = as_forecaster(model).using(
-        covariates, seasons=seasons, lags=lags, holidays=holidays, nonlinear=nonlinear, ridge=ridge
+        covariates,
+        seasons=seasons,
+        lags=lags,
+        holidays=holidays,
+        nonlinear=nonlinear,
+        robust=robust,
+        ridge=ridge,
     )
-    request = Request(_checked(horizon), check_offset(offset), covariates, allow_missing, progress)
-    return forecaster.predict_from(x, request)
+    request = Request(
+        _checked(horizon, x), check_offset(offset), covariates, allow_missing, progress
+    )
+    return _restricted(forecaster, x, request, bounds)
 
 
-def _checked(horizon: int | None) -> int:
+@never_compiled
+def _restricted(
+    forecaster: Forecaster, x: SeriesLike, request: Request, bounds: Bounds
+) -> Prediction:
+    low, high = check_bounds(bounds)
+    prediction, is_absent = forecaster.predict_from(x, request), _absent(x, forecaster)
+    if bounds is None and is_absent is None:
+        return prediction
+    return RestrictedPrediction(prediction, low, high, is_absent)
+
+
+@never_compiled
+def _absent(x: SeriesLike, forecaster: Forecaster) -> Tensor | None:
+    if forecaster.is_batch(x):
+        return None
+    last = recent(x, "predict", 1, most=1).x
+    return absent_series(recent(x, "predict", _LEAST_READ).x) if last.isnan().any() else None
+
+
+def _checked(horizon: int | None, x: object) -> int:
     if horizon is None:
         raise TypeError("horizon is missing: pass the number of steps ahead, as in horizon=24")
-    return check_int(horizon, "horizon", 1)
+    return check_horizon(horizon, math.prod(getattr(x, "shape", ())[1:]))

@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import ArrayLike, check_int, check_share
+from torchtfm._base.checks import ArrayLike, check_share
 from torchtfm._base.context import computing_on
 from torchtfm._base.devices import sent
+from torchtfm._base.limits import check_draws
+from torchtfm._forecast.layout import Layout, Over
 from torchtfm._io.pickling import PickledBySchema
 from torchtfm._series.draws import Draws
 
@@ -65,7 +67,7 @@ class Prediction(PickledBySchema, Generic[_Values, _Stack]):
             >>> tfm.predict(tfm.simulate(60, (4, 3)).x, horizon=2).quantile([0.1, 0.5, 0.9]).shape
             torch.Size([3, 2, 4, 3])
         """
-        given = q.tolist() if isinstance(q, Tensor | np.ndarray) else q
+        given = _listed(q)
         if not isinstance(given, Sequence):
             return self._dressed(self._quantiles(_levels([given]))[0])
         levels = _levels(given)
@@ -104,9 +106,52 @@ class Prediction(PickledBySchema, Generic[_Values, _Stack]):
             >>> paths.sum((1, 2, 3)).shape  # The whole panel's total, in each path.
             torch.Size([500])
         """
-        n, rng = check_int(n, "n", 1), Draws(generator).stream("paths")
+        n, rng = check_draws(n, "n", self._mean().numel()), Draws(generator).stream("paths")
         paths: _Stack = self._dressed(self._paths(n, rng), "draw", range(n))
         return paths
+
+    def sum(self, over: Over) -> Prediction[_Values, _Stack]:
+        """The distribution of totals: the sum of the means, with bands from sample paths.
+
+        Args:
+            over: A mode's name or number, "time", or a list of these. Or a dict that gives each its
+                groups: a mapping from labels, a sequence with one group for each row, a function of
+                the label, or None for all rows.
+
+        Returns:
+            A `Prediction`, without the modes that are added up. Groups are sorted. Time stays the
+            first axis, and a total over times has the first of them as its label.
+
+        Example:
+            >>> ahead = tfm.predict(tfm.simulate(60, (4, 3)).x, horizon=6)
+            >>> ahead.sum(0)
+            Prediction(horizon=6, dims=(3,))
+            >>> ahead.sum({0: ["north", "north", "south", "south"], "time": None})
+            Prediction(horizon=1, dims=(2, 3))
+        """
+        from torchtfm._forecast.totals import SummedPrediction  # Which derives from this class.
+
+        plan, layout = self._layout("sum").summed(over)
+        return self._laid_out(SummedPrediction(self._undressed, plan), layout)
+
+    def to_frame(self, quantiles: float | Sequence[float] | ArrayLike = ()) -> Any:
+        """A long pandas frame, with a row for each time and each series that exists.
+
+        Args:
+            quantiles: Their levels. Each makes a column, such as "q0.1".
+
+        Returns:
+            The time, the modes and the mean under the names that they have in the data, and then
+            the quantiles. With no names, the time is "step", counted from 1, and the mean "mean".
+
+        Example:
+            >>> list(tfm.predict(tfm.simulate(60, (4, 3)).x, horizon=2).to_frame([0.1, 0.9]))
+            ['step', 'mode 0', 'mode 1', 'mean', 'q0.1', 'q0.9']
+        """
+        layout, given = self._layout("to_frame"), _listed(quantiles)
+        levels = _levels(given if isinstance(given, Sequence) else [given])
+        found = self._quantiles(levels) if len(levels) else ()
+        return layout.table(self._mean(), dict(zip(levels.tolist(), found, strict=True)))
 
     def __repr__(self) -> str:
         horizon, *dims = self._mean().shape
@@ -126,6 +171,23 @@ class Prediction(PickledBySchema, Generic[_Values, _Stack]):
     def _dressed(self, values: Tensor, axis: str = "", labels: Sequence[Any] = ()) -> Any:
         """In the kind of the data. A stack comes with the name and labels of its first axis."""
         return values
+
+    @property
+    def _batch_dims(self) -> int:
+        return 0
+
+    @property
+    def _undressed(self) -> Prediction[Any, Any]:
+        return self
+
+    def _layout(self, caller: str) -> Layout:
+        if self._batch_dims:
+            raise ValueError(f"{caller} needs the prediction of one series, but this is of a batch")
+        return Layout.numbered(self._mean().shape)
+
+    def _laid_out(self, bare: Prediction, layout: Layout) -> Prediction[Any, Any]:
+        """Another prediction, in the kind of the data."""
+        return bare
 
 
 class GaussianPrediction(Prediction):
@@ -147,6 +209,10 @@ class GaussianPrediction(Prediction):
 
     @abc.abstractmethod
     def _errors(self, n: int, rng: np.random.Generator) -> Tensor: ...
+
+
+def _listed(shares: object) -> object:
+    return shares.tolist() if isinstance(shares, Tensor | np.ndarray) else shares
 
 
 def _levels(shares: Sequence[object]) -> Tensor:

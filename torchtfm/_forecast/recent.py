@@ -20,13 +20,15 @@ class Recent(NamedTuple):
     skipped: int = 0  # The earlier time points, which were not read.
 
 
-def recent(x: SeriesLike, caller: str, least: int, request: object = "") -> Recent:
+def recent(
+    x: SeriesLike, caller: str, least: int, request: object = "", most: int | None = None
+) -> Recent:
     """As much as the memory budget allows, and at least `least` time points, on every process."""
     if not isinstance(x, Chunked | Sharded):
         return Recent(in_memory(x, caller))
     series = Series(open_source(x, request=(caller, request)), None, Progress(False))
     numbers = max(series.source.memory // BYTES_PER_NUMBER, _LEAST_NUMBERS)
-    count = min(max(numbers // series.cells, least), series.n_times)
+    count = min(max(numbers // series.cells, least), most or series.n_times)
     with torch.no_grad():
         rows = series.last(count)[0]
         if rows.isinf().any():

@@ -26,6 +26,22 @@ STEP_RATIO, MOST_STEPS = 3, 7  # Steps 1, 3, 9, ..., as the best member changes 
 WEIGHT_POWER = 2.0  # Between equal weights, which keep poor members, and the best one alone.
 LEAST_WEIGHT = 0.04  # Of the largest. A lighter member is not worth its refit.
 LONGEST_SILENCE = 128  # A series that has had no value for longer has ended, and gets no nowcast.
+OWN_WEIGHT_POWER = 0.5  # Of a series' own loss, beside the panel's. It rests on far fewer errors.
+MOST_SIGNED = 0.25  # With a larger share of such series, zero is no floor of the panel's.
+
+# Its young and seldom seen series
+LEAST_OWN_STEPS, LEAST_OWN_CYCLES = 24, 2  # With fewer, a series' rows know its shape better.
+LEVEL_HALF_LIFE = 4.0  # In values. A launch is often still on its way up.
+LEAST_SHAPE = 0.02  # Of the rows' level: a time at which all donors are zero must not divide by it.
+MODE_POWER = 8.0  # Leans well towards the mode whose rows are the more alike.
+PRIOR_CHANGES = 2.0  # The weight of the rows' noise, against that of a series' own few values.
+BORROWED_MARGIN = 1.1  # A young series' noise is itself uncertain.
+LONGEST_PAUSE = 1024  # Steps that a forecast reads to tell whether a series has stopped.
+
+# Its lumpy series
+EXCESS_SHARES = 0.25, 0.5, 0.75, 1.0, 1.3  # Of a series' own, since the forecast explains a part.
+DOUBTS = 0.0, 0.03, 0.1, 0.2, 0.4, 0.7, 1.2, 2.0  # The relative variances that are tried.
+LEAST_MEAN_SHARE = 0.05  # Of a series' mean. It adds no bias to speak of.
 
 # Its intervals
 VOLATILITY_WINDOW = 24  # Steps, rounded up to whole cycles so that no phase counts twice.
@@ -36,9 +52,25 @@ LARGEST_ERROR = 20.0  # Deviations. One break in a flat series must not set ever
 RECENT_SPREAD = 0.7  # How far a band narrows to suit the later half of the validation.
 BIAS_TIMES = 50  # The validation length whose bias is half believed. Short ones show chance.
 
+# Its anomaly scores
+GROSS_SCORE = 8.0  # Of a jump from the last few values. Beyond it a cell is replaced at once.
+WILD_SCORE = 3.5  # Beyond this a cell is replaced in the second pass, so that it leaves no echo.
+TAME_SCORE = 5.0  # The furthest from its time's median that a cell counts in the others' scores.
+LEAST_VARIANCE = 0.5  # Of the median. The smallest variances of a fitted basis are too small.
+SCORE_WINDOWS = 2, 6, 24, 192  # Of a series' own recent errors, by which its next one is judged.
+SCORE_CYCLES = 8  # And those at its phase.
+SCORE_RIDGE = 50.0  # On their slopes, so that the first few errors do not set them.
+LEAST_LOCAL_SCALE = 0.3  # Of the model's own scale: a calm stretch can end at any time.
+LEAST_JUMPS = 5  # To tell what a typical one is.
+
+# Totals
+PATHS_FOR_TOTALS = 250, 2000  # The level of an 80% band then errs by 2.5 points, or by 1.
+CELLS_FOR_TOTALS = 1 << 25  # Drawn for a band, within those bounds. It takes a few seconds.
+
 # Tensor autoregression
 RANDOM_STARTS = 3  # Beside half the identity, which can lead to a local optimum.
 TRIAL_SWEEPS = 5  # For each start: a small part of a whole fit, and enough to rank them.
+GAP_ROUNDS = 10  # Each leaves the gaps' share of the first fill's bias: 3% in all, if they are 70%.
 BURN_IN = 50  # Time points over which gaps are filtered, by when a stationary start is forgotten.
 LEAST_SHOCKS, MOST_SHOCKS = 64, 1024  # Simulated for a band, whose width errs by 1 / sqrt(2 n).
 

@@ -1,7 +1,8 @@
-"""The gap filler's use of dates: the forecaster's seasons, local clock and effects."""
+"""What the gap filler shares with the forecaster: the screen, seasons, local clock and effects."""
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,26 +18,40 @@ from torchtfm._impute.masked_panel import MaskedPanel
 from torchtfm._timeseries.effects.effects import Adjustment
 from torchtfm._timeseries.effects.known import Known
 from torchtfm._timeseries.effects.panel import panel_effects
+from torchtfm._timeseries.lumpy import Lumps, is_whole
+from torchtfm._timeseries.screening.life_cycle import after_stop
+from torchtfm._timeseries.screening.naming import warn_of
+from torchtfm._timeseries.screening.screen import fit_screen
 from torchtfm._timeseries.seasonality.calendar import calendar_periods, without_near_misses
 from torchtfm._timeseries.seasonality.detection import detect_seasons
 from torchtfm._timeseries.seasonality.periods import Search, whole
 
 
 class Adjusted(NamedTuple):
-    """`x` on its local clock and without the calendar's effects, with the way back."""
+    """`x` on its local clock without wild values and the calendar's effects, and the way back."""
 
     panel: MaskedPanel
     x: Tensor
     grid: LocalGrid | None
     adjustment: Adjustment | None
+    is_dormant: Tensor  # (series, times): before a launch or after a stop.
+    lumps: Lumps
+    is_count: Tensor  # (series, 1)
+    is_signed: Tensor  # (series, 1): it can be negative.
 
     @classmethod
-    def of(cls, x: Tensor, periods: tuple[float, ...] | Search) -> Adjusted:
+    def of(cls, x: Tensor, periods: tuple[float, ...] | Search, robust: bool) -> Adjusted:
         dims, clock = tuple(x.shape[1:]), lent_clock(len(x))
         grid, rest, adjustment = LocalGrid.of(clock), x, None
         if clock and grid:
             rest, clock = x[sent(grid.rows, x)], clock.rows(grid.rows)
         rows = rest.flatten(1).T
+        is_dormant = rows.new_zeros(1, 1, dtype=torch.bool)
+        if robust:
+            rows, is_dormant = _screened(rows.contiguous(), dims, periods, clock, grid)
+            rest = rows.T.unflatten(1, dims)
+        is_count = is_whole(rows) & (rows >= 0).any(1, True) & ~(rows < 0).any(1, True)
+        kinds = Lumps.fit(rows), is_count, (rows < 0).any() & ~is_count
         if found := panel_effects(rows, dims, Known(clock=clock), periods, None, bool(periods)):
             (effects, _), design = found
             if not effects.is_empty:
@@ -44,15 +59,50 @@ class Adjusted(NamedTuple):
                 rest = adjustment.removed(rows).T.unflatten(1, dims)
         if isinstance(periods, Search):
             periods = _chosen_seasons(rest, periods, clock)
-        return cls(MaskedPanel.of(rest, whole(periods)), x, grid, adjustment)
+        return cls(MaskedPanel.of(rest, whole(periods)), x, grid, adjustment, is_dormant, *kinds)
 
-    def restored(self, linear: Tensor) -> Tensor:
-        """`x`, with its gaps taken from a fill in linear units."""
-        x, rows = self.x, self.panel.box_cox.values(linear)
+    def values(self, linear: Tensor) -> Tensor:
+        """(series, times) in the data's units, from a fill in linear ones."""
+        rows = self.panel.box_cox.values(linear)
         if self.adjustment:
-            rows = self.adjustment.restored(rows).clamp_min_(-torch.inf if (x < 0).any() else 0)
+            rows = self.adjustment.restored(rows)
+        return rows.where(self.is_signed, rows.clamp_min(0)).masked_fill_(self.is_dormant, 0)
+
+    def drawn(self, linear: Tensor, fill: Tensor, rng: np.random.Generator) -> Tensor:
+        """Likewise for a draw around the fill. A count is whole, and a lump often zero."""
+        rows = self.values(linear)
+        if self.lumps.is_lumpy.any():
+            scores = sent(rng.standard_normal((1, *rows.shape), np.float32), linear)
+            lumps = self.lumps.at_scores(self.values(fill), scores.new_zeros(()), scores)[0]
+            rows = lumps.where(self.lumps.is_lumpy, rows)
+        return rows.round().where(self.is_count, rows)
+
+    def filled(self, rows: Tensor) -> Tensor:
+        """`x`, with its gaps taken from these values."""
+        x = self.x
         rows = rows[:, sent(self.grid.places, rows)] if self.grid else rows
         return x.where(~x.isnan(), rows.T.reshape(x.shape)).contiguous()
+
+
+def _screened(
+    rows: Tensor,
+    dims: tuple[int, ...],
+    periods: tuple[float, ...] | Search,
+    clock: Clock | None,
+    grid: LocalGrid | None,
+) -> tuple[Tensor, Tensor]:
+    """With gaps for wild values and for the times outside a series' life; and those times."""
+
+    def detected(search: Search, values: Tensor) -> tuple[int, ...]:
+        likely = calendar_periods(search, clock, values.shape[1])
+        return likely or detect_seasons(values.T.unflatten(1, dims), search)
+
+    rough = functools.partial(detected, periods) if isinstance(periods, Search) else periods
+    screen, found = fit_screen(rows, dims, rough, clock, is_for_fills=True)
+    warn_of(found, rows, dims, 0, grid)
+    has_ended = after_stop(rows, screen.pause)
+    is_dormant = found.is_unborn | (has_ended & ~has_ended[:, :1])
+    return rows.masked_fill(found.is_wild | is_dormant, torch.nan), is_dormant
 
 
 def _chosen_seasons(x: Tensor, search: Search, clock: Clock | None) -> tuple[int, ...]:

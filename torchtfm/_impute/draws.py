@@ -22,8 +22,10 @@ _PROBES, _LEVEL = 8, 0.9
 _STUDENT_QUANTILE = 1.8595  # Of |t| at that level, with as many degrees of freedom as probes.
 
 
-def gap_draws(panel: MaskedPanel, filler: Filler, rng: np.random.Generator) -> Iterator[Tensor]:
-    """Endless (series, T) draws in linear units.
+def gap_draws(
+    panel: MaskedPanel, filler: Filler, rng: np.random.Generator
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Endless (series, T) draws in linear units, each with the fill that it lies around.
 
     Their shape in time and across series is that of the best Gaussian process. That has one
     variance for all times, so the width is calibrated for each series, phase and kind of gap.
@@ -34,9 +36,8 @@ def gap_draws(panel: MaskedPanel, filler: Filler, rng: np.random.Generator) -> I
     variance = em.variance()
     widths = _widths(panel, filler, em, variance, rng)
     centre = box_cox.z_of(fill, variance)
-    del fill
     for deviation in em.deviations(panel.observed, rng):
-        yield box_cox.linear(centre.addcmul(widths, deviation))
+        yield box_cox.linear(centre.addcmul(widths, deviation)), fill
 
 
 def _widths(

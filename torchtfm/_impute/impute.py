@@ -7,9 +7,10 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import ArrayLike, check_int
+from torchtfm._base.checks import ArrayLike, check_flag
 from torchtfm._base.compiling import never_compiled
-from torchtfm._estimation.in_memory import check_no_offset, checked, working
+from torchtfm._base.limits import check_draws
+from torchtfm._estimation.in_memory import check_no_offset, checked, in_memory, working
 from torchtfm._estimation.options import Options, check_keywords
 from torchtfm._impute.calendar import Adjusted
 from torchtfm._impute.draws import gap_draws
@@ -17,7 +18,8 @@ from torchtfm._impute.factor_model import fill_by_model
 from torchtfm._impute.filler import fillers
 from torchtfm._model import FactorModel, check_model
 from torchtfm._series.draws import Draws
-from torchtfm._series.source import SeriesLike
+from torchtfm._series.source import Chunked, SeriesLike, Sharded
+from torchtfm._timeseries.nesting import absent_series
 from torchtfm._timeseries.seasonality.periods import Seasons
 
 
@@ -27,6 +29,7 @@ def impute(
     model: FactorModel | None = None,
     *,
     seasons: Seasons = "auto",
+    robust: bool = True,
     offset: int = 0,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
@@ -36,7 +39,8 @@ def impute(
     With no model, the fill is `E[gaps | observed]` under Gaussian processes whose covariances are
     diagonal in learnt Kronecker bases. They are fitted by stochastic EM (Celeux and Diebolt, 1985),
     and stacked with simple fills by their errors on held-out cells. With a model it is the model's
-    value, given the other cells of that time point.
+    value, given the other cells of that time point. Where one mode is nested in another, the pairs
+    that do not exist stay NaN.
 
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. With a model it may also be a batch,
@@ -44,6 +48,8 @@ def impute(
         model: A `FactorModel`, or None to choose every setting from the data.
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
             With dates, the calendar counts as it does in `fit_dynamics`.
+        robust: With no model, whether to fill as if wild values were gaps. A warning names them,
+            and they are kept. A gap before a launch or after a stop is then zero.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
 
     Returns:
@@ -63,15 +69,17 @@ def impute(
             raise ValueError(
                 "a FactorModel has the seasons of its fit; pass it or seasons, not both"
             )
-        return fill_by_model(x, model, offset, progress)
+        filled = fill_by_model(x, model, offset, progress)
+        is_one = not isinstance(x, Chunked | Sharded) and filled.ndim == len(model.dims) + 1
+        return _without_absent(filled, in_memory(x, "impute")) if is_one else filled
     check_no_offset(offset)
     x, periods = checked(x, seasons, "impute without a model")
     if not x.isnan().any():
         return x.clone()
     with working(x, "impute", progress) as bar:
-        adjusted = Adjusted.of(x, periods)
+        adjusted = Adjusted.of(x, periods, check_flag(robust, "robust"))
         fills = [filler.fill() for filler in fillers(adjusted.panel, draws, bar)]
-        return adjusted.restored(torch.stack(fills).mean(0))
+        return _without_absent(adjusted.filled(adjusted.values(torch.stack(fills).mean(0))), x)
 
 
 @never_compiled
@@ -80,18 +88,21 @@ def sample_gaps(
     n_draws: int,
     *,
     seasons: Seasons = "auto",
+    robust: bool = True,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> Tensor:
     """Copies of `x`, each with its gaps drawn anew, for multiple imputation (Rubin, 1987).
 
     The draws scatter around the fill of `impute(x)`, as widely as it errs on held-out cells. Within
-    one draw, gaps move together as the data do.
+    one draw, gaps move together as the data do. Counts are drawn as whole numbers, and a series
+    that is often zero by itself, from a distribution whose mean is the fill.
 
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
         n_draws: The number of copies.
         seasons: As in `impute`.
+        robust: As in `impute`.
 
     Returns:
         (n_draws, T, d_1, ..., d_K). For labelled data, an object of their kind with an axis of
@@ -103,17 +114,25 @@ def sample_gaps(
         >>> tfm.sample_gaps(x, 5).shape
         torch.Size([5, 40, 3, 2])
     """
-    draws, n_draws = Draws(generator), check_int(n_draws, "n_draws", 1)
     check_keywords("sample_gaps", Options(progress=progress), Options)
     x, periods = checked(x, seasons, "sample_gaps")
+    draws, n_draws = Draws(generator), check_draws(n_draws, "n_draws", x.numel())
     result = x.expand(n_draws, *x.shape).clone(memory_format=torch.contiguous_format)
     if not x.isnan().any():
         return result
     with working(x, "sample_gaps", progress) as bar:
-        adjusted, rng = Adjusted.of(x, periods), draws.stream("deviations")
+        adjusted, rng = (
+            Adjusted.of(x, periods, check_flag(robust, "robust")),
+            draws.stream("deviations"),
+        )
         panel = adjusted.panel
         sources = [gap_draws(panel, filler, rng) for filler in fillers(panel, draws, bar)]
         for index, source in zip(range(n_draws), itertools.cycle(sources), strict=False):
-            result[index] = adjusted.restored(next(source))
+            result[index] = adjusted.filled(adjusted.drawn(*next(source), rng))
             bar.advance(1)
-    return result
+    return _without_absent(result, x)
+
+
+def _without_absent(filled: Tensor, x: Tensor) -> Tensor:
+    is_absent = absent_series(x)
+    return filled if is_absent is None else filled.masked_fill(is_absent, torch.nan)

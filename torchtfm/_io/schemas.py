@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torchtfm._io.fields import Codec, Plain
 from torchtfm._io.labels import LABEL_KEYS
 
-VERSION = 4
+VERSION = 5
 
 
 def _to_version_4(plain: Plain) -> Plain:
@@ -20,11 +20,22 @@ def _to_version_4(plain: Plain) -> Plain:
     return {"steps": [], "restoration": None, "reshaping": None, **plain, "state": state}
 
 
+def _to_version_5(plain: Plain) -> Plain:
+    """Earlier models screen nothing, and treat every series alike."""
+    if "state" not in plain:
+        return plain
+    state: Plain = {"lives": None, "lumpy": None, "vetting": None, **plain["state"]}
+    state["form"] = {"is_robust": False, **state["form"]}
+    state["ensemble"] = {"tilts": None, **state["ensemble"]}
+    return {"apart": None, **plain, "state": state}
+
+
 # Each takes data of its version to the next. Version 2 only added kinds and optional tensors.
 _MIGRATIONS: dict[int, Callable[[Plain], Plain]] = {
     1: lambda plain: plain,
     2: lambda plain: dict.fromkeys(LABEL_KEYS) | plain,
     3: _to_version_4,
+    4: _to_version_5,
 }
 
 

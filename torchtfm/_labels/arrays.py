@@ -6,9 +6,9 @@ from torch import Tensor
 
 from torchtfm._base.checks import check_series_shape
 from torchtfm._base.extras import require
+from torchtfm._base.indexes import label_index
 from torchtfm._labels.frames import index_like
 from torchtfm._labels.labelled import Axes, Labelled, Layers, time_first
-from torchtfm._readers.indexes import label_index
 
 
 class LabelledArray(Labelled):
@@ -49,6 +49,13 @@ class LabelledArray(Labelled):
         )
         result = result.assign_coords(outer)
         return result.transpose(..., *source.dims) if is_same_shape else result
+
+    @property
+    def names(self) -> tuple[Any, Any]:
+        return _time_dimension(self.source), self.source.name
+
+    def named(self, result: Any) -> Any:
+        return result.rename(self.source.name).assign_attrs(self.source.attrs)
 
     def _coordinates(self, indexes: dict[Any, Any], keeps_times: bool) -> Any:
         """With the source's other coordinates, such as stations' places, where they still fit."""

@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from torchtfm._base.checks import check_int
+from torchtfm._base.limits import check_horizon
 from torchtfm._base.naming import naming
 from torchtfm._calendar.clock import lending
 from torchtfm._labels.covariates import bare_covariates, shared_table
@@ -70,7 +70,7 @@ class Call:
         horizon = self.given("horizon")
         if horizon is None or not self._traits.looks_ahead:
             return []
-        return self.timing.following(check_int(horizon, "horizon", 1))
+        return self.timing.following(check_horizon(horizon, self.data.values[0].numel()))
 
     def _settle_times(self) -> None:
         arguments, timing = self._arguments, self.timing

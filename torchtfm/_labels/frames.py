@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchtfm._base.checks import check_not_empty
 from torchtfm._base.extras import require
+from torchtfm._base.indexes import grid_index, label_index
 from torchtfm._labels.labelled import Axes, Labelled, Layers, time_first
 from torchtfm._model import default_modes
-from torchtfm._readers.indexes import grid_index, label_index
 
 _MOST_CELLS = 1 << 27  # Of a grid that the columns mostly leave empty.
 _LONG = (

@@ -17,6 +17,7 @@ from torchtfm._factor.loadings.whitened import whitened as _whitened
 from torchtfm._factor.rank import bootstrap, contrast, spectral, validation
 from torchtfm._factor.rotation import align as _align
 from torchtfm._forecast import predict as ahead
+from torchtfm._forecast.ensemble.anomalies import anomalies as _anomalies
 from torchtfm._forecast.ensemble.fit import fit_dynamics as _fit_dynamics
 from torchtfm._forecast.tensor_ar.fit import tensor_ar as _tensor_ar
 from torchtfm._impute import impute as gaps
@@ -71,6 +72,7 @@ fit_dynamics = labelled(_fit_dynamics, results.as_model, counts_steps=True)
 tensor_ar = labelled(_tensor_ar, results.as_model, counts_steps=True)
 forecast = labelled(ahead.forecast, results.as_forecast, counts_steps=True, looks_ahead=True)
 predict = labelled(ahead.predict, results.as_prediction, counts_steps=True, looks_ahead=True)
+anomalies = labelled(_anomalies, results.as_series, counts_steps=True)
 backtest = labelled(_backtest, counts_steps=True)
 
 

@@ -18,6 +18,7 @@ from torchtfm._forecast.ensemble.summary import DynamicsSummary
 from torchtfm._forecast.inputs import Lags, Nonlinear
 from torchtfm._forecast.predict import Model
 from torchtfm._forecast.prediction import Prediction
+from torchtfm._forecast.restricted import Bounds
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._readers.panel import Panel
@@ -36,6 +37,7 @@ _Labelled = TypeVar("_Labelled", bound=Panel | Frame)
 
 __all__ = [
     "align",
+    "anomalies",
     "backtest",
     "bootstrap_rank",
     "contrast_rank",
@@ -94,6 +96,45 @@ def align(model: FactorModel, reference: FactorModel) -> FactorModel:
         True
     """
 
+def anomalies(
+    x: Panel | Frame | ArrayLike,
+    model: Dynamics | None = None,
+    *,
+    seasons: Seasons = "auto",
+    covariates: Panel | Frame | Covariates = None,
+    offset: int = 0,
+    progress: bool | None = None,
+) -> Tensor:
+    """A normal score for each cell: negative where it is too low, and beyond 4 where it is rare.
+
+    With the one-step errors e of a time, and their precision matrix P, the cell i has the error
+    `(P e)_i / sqrt(P_ii)`, which is what the other cells leave unexplained (Hawkins, 1991). The
+    model's calibration turns that into a normal score. A wild cell is replaced before it is used
+    for any other, as in a robust filter (Masreliez and Martin, 1977).
+
+    Under a given model, no score depends on later times.
+
+    Args:
+        x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
+        model: A `Dynamics`. With none, `fit_dynamics` is run on all of `x`.
+        seasons: With no model, as in `fit_dynamics`.
+        covariates: As in `fit_dynamics`.
+        offset: The steps from the start of the fitted series to the start of `x`, which set the
+            phase of any seasons. Labelled data get it from their times.
+        progress: Whether to show a progress bar. By default, for long work at a terminal.
+
+    Returns:
+        Like `x`, with NaN in its gaps, and 0 where there is no past to go by.
+
+    Example:
+        >>> hours = torch.arange(240).view(-1, 1, 1)
+        >>> x = torch.randn(240, 4, 3) + 3 * torch.sin(hours * torch.pi / 12)
+        >>> model = tfm.fit_dynamics(x[:200])
+        >>> x[220, 1, 2] -= 50
+        >>> (tfm.anomalies(x, model) < -6).nonzero().tolist()
+        [[220, 1, 2]]
+    """
+
 def backtest(
     x: Panel | Frame | ArrayLike,
     model: Model | None = None,
@@ -106,6 +147,7 @@ def backtest(
     covariates: Panel | Frame | Covariates = None,
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
+    robust: bool | None = None,
     ridge: float | None = None,
     progress: bool | None = None,
 ) -> Backtest:
@@ -130,6 +172,7 @@ def backtest(
         covariates: For the ensemble, as in `fit_dynamics`.
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
+        robust: With no model, as in `fit_dynamics`, where it is True by default.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
@@ -356,6 +399,7 @@ def fit_dynamics(
     *,
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
+    robust: bool = True,
     progress: bool | None = None,
 ) -> Dynamics:
     """Fit the ensemble forecaster to `x`, where NaN is a gap.
@@ -387,6 +431,8 @@ def fit_dynamics(
             `holidays` package; or a list of dates, with those to come.
         nonlinear: Whether to try the network. "auto" does on long histories. Either way it counts
             only as far as validation bears it out.
+        robust: Whether wild values, slumps that are over, and the zeros outside a series' life
+            count as gaps, here and in each later forecast. A warning names the first two.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
     Returns:
@@ -411,6 +457,8 @@ def forecast(
     covariates: Panel | Frame | Covariates = None,
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
+    robust: bool | None = None,
+    bounds: Bounds = None,
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = False,
@@ -423,7 +471,7 @@ def forecast(
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
         model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
             `x`.
-        horizon: The number of steps ahead.
+        horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
@@ -431,6 +479,8 @@ def forecast(
             horizon.
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
+        robust: With no model, as in `fit_dynamics`, where it is True by default.
+        bounds: `(low, high)`, which no value can pass. Either may be None.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
@@ -459,6 +509,8 @@ def forecast(
     covariates: Panel | Frame | Covariates = None,
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
+    robust: bool | None = None,
+    bounds: Bounds = None,
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = False,
@@ -471,7 +523,7 @@ def forecast(
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
         model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
             `x`.
-        horizon: The number of steps ahead.
+        horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
@@ -479,6 +531,8 @@ def forecast(
             horizon.
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
+        robust: With no model, as in `fit_dynamics`, where it is True by default.
+        bounds: `(low, high)`, which no value can pass. Either may be None.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
@@ -635,8 +689,9 @@ def huber(
 ) -> FactorModel:
     """`hooi` that gives less weight to time points that fit badly (Barigozzi, He, Li and Trapani).
 
-    Time t has the weight `min(1, median(e) / e_t)`, where `e_t` is the norm of its residual. Use it
-    for whole time points that are wild; for single cells use `truncated`.
+    Time t has the weight `min(1, median(e) / e_t)`, where `e_t` is the norm of its residual. A time
+    that is far larger than the rest has no weight, since its pattern could pass for a factor. Use
+    it for whole time points that are wild; for single cells use `truncated`.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
@@ -715,6 +770,7 @@ def impute(
     model: FactorModel | None = None,
     *,
     seasons: Seasons = "auto",
+    robust: bool = True,
     offset: int = 0,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
@@ -724,7 +780,8 @@ def impute(
     With no model, the fill is `E[gaps | observed]` under Gaussian processes whose covariances are
     diagonal in learnt Kronecker bases. They are fitted by stochastic EM (Celeux and Diebolt, 1985),
     and stacked with simple fills by their errors on held-out cells. With a model it is the model's
-    value, given the other cells of that time point.
+    value, given the other cells of that time point. Where one mode is nested in another, the pairs
+    that do not exist stay NaN.
 
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. With a model it may also be a batch,
@@ -732,6 +789,8 @@ def impute(
         model: A `FactorModel`, or None to choose every setting from the data.
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
             With dates, the calendar counts as it does in `fit_dynamics`.
+        robust: With no model, whether to fill as if wild values were gaps. A warning names them,
+            and they are kept. A gap before a launch or after a stop is then zero.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
@@ -753,6 +812,7 @@ def impute(
     model: FactorModel | None = None,
     *,
     seasons: Seasons = "auto",
+    robust: bool = True,
     offset: int = 0,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
@@ -762,7 +822,8 @@ def impute(
     With no model, the fill is `E[gaps | observed]` under Gaussian processes whose covariances are
     diagonal in learnt Kronecker bases. They are fitted by stochastic EM (Celeux and Diebolt, 1985),
     and stacked with simple fills by their errors on held-out cells. With a model it is the model's
-    value, given the other cells of that time point.
+    value, given the other cells of that time point. Where one mode is nested in another, the pairs
+    that do not exist stay NaN.
 
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. With a model it may also be a batch,
@@ -770,6 +831,8 @@ def impute(
         model: A `FactorModel`, or None to choose every setting from the data.
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
             With dates, the calendar counts as it does in `fit_dynamics`.
+        robust: With no model, whether to fill as if wild values were gaps. A warning names them,
+            and they are kept. A gap before a launch or after a stop is then zero.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
@@ -1075,6 +1138,8 @@ def predict(
     covariates: Panel | Frame | Covariates = None,
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
+    robust: bool | None = None,
+    bounds: Bounds = None,
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = True,
@@ -1087,14 +1152,14 @@ def predict(
     `x`, which may be a batch. That forecasts only what the factors hold, and mostly errs far more.
 
     Series that have not yet been published are nowcast, and an empty last row is one more step
-    ahead.
+    ahead. Where one mode is nested in another, the pairs that do not exist are NaN.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
         model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
             `x`.
-        horizon: The number of steps ahead.
+        horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
@@ -1102,6 +1167,8 @@ def predict(
             horizon.
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
+        robust: With no model, as in `fit_dynamics`, where it is True by default.
+        bounds: `(low, high)`, which no value can pass. Either may be None.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
@@ -1131,6 +1198,8 @@ def predict(
     covariates: Panel | Frame | Covariates = None,
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
+    robust: bool | None = None,
+    bounds: Bounds = None,
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = True,
@@ -1143,14 +1212,14 @@ def predict(
     `x`, which may be a batch. That forecasts only what the factors hold, and mostly errs far more.
 
     Series that have not yet been published are nowcast, and an empty last row is one more step
-    ahead.
+    ahead. Where one mode is nested in another, the pairs that do not exist are NaN.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
         model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
             `x`.
-        horizon: The number of steps ahead.
+        horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
@@ -1158,6 +1227,8 @@ def predict(
             horizon.
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
+        robust: With no model, as in `fit_dynamics`, where it is True by default.
+        bounds: `(low, high)`, which no value can pass. Either may be None.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
@@ -1187,6 +1258,8 @@ def predict(
     covariates: Panel | Frame | Covariates = None,
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
+    robust: bool | None = None,
+    bounds: Bounds = None,
     offset: int = 0,
     ridge: float | None = None,
     allow_missing: bool = True,
@@ -1199,14 +1272,14 @@ def predict(
     `x`, which may be a batch. That forecasts only what the factors hold, and mostly errs far more.
 
     Series that have not yet been published are nowcast, and an empty last row is one more step
-    ahead.
+    ahead. Where one mode is nested in another, the pairs that do not exist are NaN.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
         model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
             `x`.
-        horizon: The number of steps ahead.
+        horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
             default 1.
@@ -1214,6 +1287,8 @@ def predict(
             horizon.
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
+        robust: With no model, as in `fit_dynamics`, where it is True by default.
+        bounds: `(low, high)`, which no value can pass. Either may be None.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. Labelled data get it from their times.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
@@ -1479,18 +1554,21 @@ def sample_gaps(
     n_draws: int,
     *,
     seasons: Seasons = "auto",
+    robust: bool = True,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> Tensor:
     """Copies of `x`, each with its gaps drawn anew, for multiple imputation (Rubin, 1987).
 
     The draws scatter around the fill of `impute(x)`, as widely as it errs on held-out cells. Within
-    one draw, gaps move together as the data do.
+    one draw, gaps move together as the data do. Counts are drawn as whole numbers, and a series
+    that is often zero by itself, from a distribution whose mean is the fill.
 
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
         n_draws: The number of copies.
         seasons: As in `impute`.
+        robust: As in `impute`.
         generator: The source of random draws. By default torch's global state.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
@@ -1511,18 +1589,21 @@ def sample_gaps(
     n_draws: int,
     *,
     seasons: Seasons = "auto",
+    robust: bool = True,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> tuple[Panel, ...]:
     """Copies of `x`, each with its gaps drawn anew, for multiple imputation (Rubin, 1987).
 
     The draws scatter around the fill of `impute(x)`, as widely as it errs on held-out cells. Within
-    one draw, gaps move together as the data do.
+    one draw, gaps move together as the data do. Counts are drawn as whole numbers, and a series
+    that is often zero by itself, from a distribution whose mean is the fill.
 
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
         n_draws: The number of copies.
         seasons: As in `impute`.
+        robust: As in `impute`.
         generator: The source of random draws. By default torch's global state.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
@@ -1543,18 +1624,21 @@ def sample_gaps(
     n_draws: int,
     *,
     seasons: Seasons = "auto",
+    robust: bool = True,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> _Frame:
     """Copies of `x`, each with its gaps drawn anew, for multiple imputation (Rubin, 1987).
 
     The draws scatter around the fill of `impute(x)`, as widely as it errs on held-out cells. Within
-    one draw, gaps move together as the data do.
+    one draw, gaps move together as the data do. Counts are drawn as whole numbers, and a series
+    that is often zero by itself, from a distribution whose mean is the fill.
 
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
         n_draws: The number of copies.
         seasons: As in `impute`.
+        robust: As in `impute`.
         generator: The source of random draws. By default torch's global state.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
@@ -1687,8 +1771,8 @@ def tensor_ar(
         standardize: Divide each series by its standard deviation.
         seasons: A period in time steps, several, "auto" to detect them, or () for none. Each
             series' seasonal means are taken out before the fit.
-        allow_missing: Treat NaN as a gap. Gaps are filled by `impute` first, which needs `x` in
-            memory.
+        allow_missing: Treat NaN as a gap. Gaps are drawn under the model, by stochastic EM with
+            a fixed seed, which needs `x` in memory.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
     Returns:

@@ -57,6 +57,15 @@ class Labelled(abc.ABC):
     ) -> Any:
         """`values` as an object of the source's kind, by default with these times and axes."""
 
+    @property
+    def names(self) -> tuple[Any, Any]:
+        """Those of the time and of the values, or None."""
+        return getattr(self.times, "name", None), None
+
+    def named(self, result: Any) -> Any:
+        """For a result with other axes, whose values are still the source's quantity."""
+        return result
+
     @functools.cached_property
     def moments(self) -> Moments | ValueError:
         """Or why the times cannot be read. Most work goes on without them."""

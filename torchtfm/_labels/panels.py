@@ -1,5 +1,6 @@
 """Labels off and on a `Panel`."""
 
+import dataclasses
 from typing import Any, Self
 
 from numpy.typing import NDArray
@@ -33,7 +34,16 @@ class LabelledPanel(Labelled):
             modes=modes,
             title=self.source.title,
             covariates=self.source.covariates if is_same else None,
+            time_name=self.source.time_name,
+            value_name=None if axes else self.source.value_name,
         )
+
+    @property
+    def names(self) -> tuple[Any, Any]:
+        return self.source.time_name, self.source.value_name
+
+    def named(self, result: Any) -> Any:
+        return dataclasses.replace(result, value_name=self.source.value_name)
 
     def _sorted(self, order: NDArray[Any]) -> Self:
         """Numbers may have come from ordered categories, such as the months 10, 11, 12 and 1."""

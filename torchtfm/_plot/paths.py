@@ -61,9 +61,13 @@ class Paths(NamedTuple):
 
 
 def liveliest(past: NDArray[Any]) -> list[tuple[int, ...]]:
-    spreads = np.ma.masked_invalid(past.reshape(len(past), -1)).std(0).filled(-1)
-    chosen = np.argsort(-spreads, kind="stable")[:_SHOWN_SERIES]
-    return [tuple(map(int, np.unravel_index(flat, past.shape[1:]))) for flat in chosen]
+    return leading(np.ma.masked_invalid(past).std(0).filled(-1))
+
+
+def leading(sizes: NDArray[Any]) -> list[tuple[int, ...]]:
+    """The few series to show, by their (d_1, ..., d_K) sizes."""
+    chosen = np.argsort(-sizes.ravel(), kind="stable")[:_SHOWN_SERIES]
+    return [tuple(map(int, np.unravel_index(flat, sizes.shape))) for flat in chosen]
 
 
 def _is_list(value: object) -> bool:

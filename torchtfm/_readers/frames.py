@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from torchtfm._base.checks import check_flag, check_int
+from torchtfm._base.warning import DataWarning, warn
 from torchtfm._calendar.frequency import find_timeline
 from torchtfm._calendar.moments import read_moments
 from torchtfm._calendar.order import time_order
@@ -23,6 +24,9 @@ from torchtfm._readers.panel import Panel
 Names: TypeAlias = Hashable | Sequence[Hashable]
 
 _VALUE_MODE = "variable"
+_MOST_INSERTED = 5_000_000  # Ten years of minutes.
+_MOST_GAP_RATIO, _ALWAYS_INSERTED = 100, 10_000
+_UNREMARKED_GAP = 50  # So that a small table may be sparse.
 
 
 def from_frame(
@@ -107,6 +111,8 @@ def from_frame(
         labels=tuple(labels),
         modes=tuple(modes),
         covariates=carried or None,
+        time_name=times[0] if len(times) == 1 else None,
+        value_name=values[0] if len(values) == 1 else None,
     )
 
 
@@ -176,10 +182,26 @@ def _with_absent_times(axis: Coded, most: int) -> Coded:
             f"insert_times would make {places[-1] + 1} times from {axis.labels[0]!r} to "
             f"{axis.labels[-1]!r}, which is over the limit of cells; check them, or raise max_cells"
         )
+    _check_longest_gap(places, axis.labels)
     absent = np.setdiff1d(np.arange(places[-1]), places)
     labels = dict(zip(places.tolist(), axis.labels, strict=True))
     labels.update(zip(absent.tolist(), timeline.times(absent, moments), strict=True))
     return Coded([labels[place] for place in range(len(labels))], places[axis.codes])
+
+
+def _check_longest_gap(places: NDArray[Any], labels: Sequence[Any]) -> None:
+    """A mistyped year leaves one gap that is longer than all the rest."""
+    gaps = np.diff(places) - 1
+    at, total = int(gaps.argmax()), int(gaps.sum())
+    where = f"{gaps[at]} of them between {labels[at]!r} and {labels[at + 1]!r}"
+    rest = places[-1] + 1 - gaps[at]
+    if total > _MOST_INSERTED or gaps[at] > max(_MOST_GAP_RATIO * rest, _ALWAYS_INSERTED):
+        raise ValueError(
+            f"insert_times would insert {total} times, {where}, which is over the limit of "
+            f"{_MOST_INSERTED} in all, or {_MOST_GAP_RATIO} times the rest in one gap; check those"
+        )
+    if gaps[at] > max(rest, _UNREMARKED_GAP):
+        warn(DataWarning, f"insert_times inserts {total} times, {where}; is one of those mistyped?")
 
 
 def _check_unique(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtfm._base.checks import as_tensor, check_flag
 from torchtfm._base.extras import require
-from torchtfm._readers.indexes import grid_index, label_index, time_index
+from torchtfm._base.indexes import grid_index, label_index, time_index
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -26,6 +26,8 @@ class Panel:
         covariates: By name, a `Panel` of each covariate that it carries, with the modes that it
             varies along and its own times. Forecasts use them.
         categories: For a covariate of categories, those that its values count from 0.
+        time_name: The column that the times came from, for `Prediction.to_frame`.
+        value_name: Likewise for the values.
 
     Example:
         >>> names = {"times": (2023, 2024), "labels": (("a", "b", "c"),), "modes": ("shop",)}
@@ -40,6 +42,8 @@ class Panel:
     title: str = ""
     covariates: dict[Any, Panel] | None = None
     categories: tuple[Any, ...] | None = None
+    time_name: Any = None
+    value_name: Any = None
 
     def to_frame(self, *, long: bool = False) -> Any:
         """The panel with the times in an index, and one level of columns for each mode.

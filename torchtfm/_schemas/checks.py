@@ -52,6 +52,12 @@ def check_dynamics(model: Dynamics) -> None:
     by_series += [part for member in members for part in (member.polynomial, member.variance)]
     by_series += [effect.T for effect in state.marginal_effects]
     by_series += [state.correction.identity] if state.correction else []
+    by_series += [] if combination.tilts is None else [combination.tilts.T]
+    by_series += state.lives or ()
+    by_series += [*state.lumpy.lumps, state.lumpy.least_mean] if state.lumpy else []
+    if vetting := state.vetting:
+        by_series += [vetting.values, vetting.is_set_aside, vetting.screen.pause]
+        by_series += [*vetting.screen.norms.scale, *vetting.screen.norms[1:-1]]
     by_cell = []
     if effects := state.effects:
         by_series += [effects.centre] + ([] if effects.unit is None else [effects.unit])

@@ -4,11 +4,13 @@ from torch import Tensor
 
 from torchtfm._forecast.ensemble.calibration import IntervalCalibration
 from torchtfm._forecast.ensemble.combination import Combination
+from torchtfm._forecast.ensemble.counts import LumpyErrors
 from torchtfm._forecast.ensemble.deterministic import DeterministicTerms
 from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.ensemble.seasonal_ar import SeasonalAR
-from torchtfm._forecast.ensemble.state import EnsembleState
+from torchtfm._forecast.ensemble.state import EnsembleState, LifeCycles
 from torchtfm._forecast.ensemble.training import EnsembleConfig
+from torchtfm._forecast.ensemble.vetting import Vetting
 from torchtfm._io.fields import Codec, Plain, each, key, optional, record
 from torchtfm._io.labels import LABEL_KEYS
 from torchtfm._io.schemas import ANY_KIND, Schema, register
@@ -18,6 +20,10 @@ from torchtfm._schemas.effects import CORRECTION, EFFECTS
 from torchtfm._timeseries.basis.kronecker import KroneckerBasis
 from torchtfm._timeseries.basis.mode import ModeBasis
 from torchtfm._timeseries.box_cox import BoxCox
+from torchtfm._timeseries.lumpy import Lumps
+from torchtfm._timeseries.screening.norms import Norms
+from torchtfm._timeseries.screening.scale import LogScale
+from torchtfm._timeseries.screening.screen import Screen
 
 _BOX_COX = record(BoxCox, "shift level scale", power=key("power", float))
 _TERMS = record(
@@ -46,6 +52,7 @@ _COMBINATION = record(
     steps=key("steps", each(int)),
     covariance_index=key("guide", int),
     is_constant=key("is_inert"),
+    tilts=key("tilts", optional(Tensor)),
 )
 
 
@@ -85,7 +92,13 @@ _CONFIG = record(
     fractional_seasons=key("fractional_seasons", each(float)),
     uses_calendar=key("uses_calendar", bool),
     nonlinear=key("nonlinear", object),
+    is_robust=key("is_robust", bool),
 )
+_LUMPS = record(Lumps, "is_lumpy is_small_count excess size log_variance")
+_LOG_SCALE = record(LogScale, "knee centre low usual")
+_NORMS = record(Norms, "profile spread low_spread limit", scale=_LOG_SCALE)
+_SCREEN = record(Screen, "shocks pause", norms=_NORMS, periods=key("periods", each(float)))
+_VETTING = record(Vetting, "values is_set_aside", screen=_SCREEN, end=key("end", int))
 STATE = record(
     EnsembleState,
     "covariate_mean covariate_scale lowest highest",
@@ -96,6 +109,9 @@ STATE = record(
     effects=key("effects", optional(EFFECTS)),
     marginal_effects=key("marginal_effects", each(Tensor)),
     correction=key("correction", optional(CORRECTION)),
+    lives=key("lives", optional(record(LifeCycles, "borrows levels"))),
+    lumpy=key("lumpy", optional(record(LumpyErrors, "doubt least_mean", lumps=_LUMPS))),
+    vetting=key("vetting", optional(_VETTING)),
 )
 _LABELLING = record(Labelling, **{name: key(name, object) for name in LABEL_KEYS})
 _DYNAMICS = record(Dynamics, _state=key("state", STATE), _labelling=_LABELLING)

@@ -5,11 +5,13 @@ from typing import Any
 from torchtfm._forecast.ar_prediction import ARPrediction
 from torchtfm._forecast.ensemble.adjusting import Restoration
 from torchtfm._forecast.ensemble.correcting import Reshaping
-from torchtfm._forecast.ensemble.prediction import EnsemblePrediction
+from torchtfm._forecast.ensemble.prediction import Apart, EnsemblePrediction
 from torchtfm._forecast.factor_var.prediction import FactorPrediction
 from torchtfm._forecast.factor_var.var import VAR
 from torchtfm._forecast.history import History
+from torchtfm._forecast.restricted import RestrictedPrediction
 from torchtfm._forecast.tensor_ar.prediction import TensorARPrediction
+from torchtfm._forecast.totals import SummedPrediction
 from torchtfm._io.fields import Codec, each, key, optional, record
 from torchtfm._io.schemas import Schema, dumped, register, restored
 from torchtfm._labels.prediction import LabelledPrediction
@@ -30,6 +32,7 @@ _ENSEMBLE = {
     "_steps": key("steps", each(int)),
     "_restoration": key("restoration", optional(_RESTORATION)),
     "_reshaping": key("reshaping", optional(record(Reshaping, "outputs quantiles mean"))),
+    "_apart": key("apart", optional(record(Apart, "borrows has_stopped scales"))),
 }
 _BASIS = key("basis", BASIS)
 _VAR = record(VAR, "slopes constant", lags=key("lags", each(int)))
@@ -57,6 +60,8 @@ _register(EnsemblePrediction, "Prediction.ensemble", "_means _skipped", **_ENSEM
 _register(TensorARPrediction, "Prediction.tensor_ar", "_model _means _skipped")
 _register(FactorPrediction, "Prediction.factor_var", _OF_FACTOR_VAR, _var=_VAR)
 _register(ARPrediction, "Prediction.ar", "_means _deviations _response _unit", _basis=_BASIS)
+_register(SummedPrediction, "Prediction.summed", "_parts _plan")
+_register(RestrictedPrediction, "Prediction.restricted", "_free _low _high _is_absent")
 _register(LabelledPrediction, "Prediction.labelled", "_bare _template")
 _register(Chunked, "Chunked", "_memory _device", _array=key("array", _ARRAY))
 _register(Sharded, "Sharded", "_local _group")

@@ -159,6 +159,22 @@ class Series:
             source = dataclasses.replace(self.source, read=read)
         return Series(source, None, self.progress)
 
+    def rows_of(self, by_time: Tensor, block: Block) -> Tensor:
+        """A block's part of (batch, T, ...) values for the time points of all processes."""
+        return by_time.narrow(1, self.source.offset + block.start, block.x.shape[1])
+
+    def replaced(self, is_replaced: Tensor, values: Tensor) -> Series:
+        """A raw series with these values at the times of a (batch, T, 1, ...) mask."""
+        source = self.source
+
+        def read(begin: int, end: int) -> Tensor:
+            mask = is_replaced[:, source.offset + begin : source.offset + end]
+            return values.where(mask, source.read(begin, end))
+
+        if source.block_length is None:
+            return Series(source.holding(read(0, source.length)), None, self.progress)
+        return Series(dataclasses.replace(source, read=read), None, self.progress)
+
     def decide(self, evidence: Tensor) -> NDArray[Any]:
         """Bring numbers to the host to branch on. All processes see the first one's."""
         if self.source.peers.count > 1 and evidence.is_cpu:

@@ -12,6 +12,8 @@ from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 from torchtfm.ops._registration import call
 
+GLIMPSE = 7
+
 
 class Survey(NamedTuple):
     """Each tensor is (batch, d_1, ..., d_K)."""
@@ -20,13 +22,16 @@ class Survey(NamedTuple):
     spread: Tensor  # About the size of the cell's range, and zero only if it is constant.
     counts: Tensor | None  # How often each cell is observed. None if all always are.
     peaks: list[float]  # Each member's largest spread. NaN or inf if anything is not finite.
+    glimpse: Tensor  # (batch, times, d_1, ..., d_K): the first few rows of this process.
     removed: Tensor | float = 0.0  # The size of any seasons taken out, which leave rounding behind.
 
 
-def _summarized(raw: Series, mean: Tensor, spread: Tensor, counts: Tensor | None) -> Survey:
+def _summarized(
+    raw: Series, mean: Tensor, spread: Tensor, counts: Tensor | None, rows: Tensor
+) -> Survey:
     tainted = spread.add(mean, alpha=0)  # NaN where the mean is not finite.
     peaks = raw.decide(tainted.amax(tuple(range(1, mean.ndim)))).tolist()
-    return Survey(mean, spread, counts, peaks)
+    return Survey(mean, spread, counts, peaks, rows[:, :GLIMPSE])
 
 
 def survey(raw: Series, allow_missing: bool) -> Survey:
@@ -35,7 +40,7 @@ def survey(raw: Series, allow_missing: bool) -> Survey:
     if all(map(math.isfinite, complete.peaks)):
         return complete
     reject_non_finite(raw, allow_missing)
-    with_gaps = _survey_with_gaps(raw)
+    with_gaps = _survey_with_gaps(raw, complete.glimpse)
     if not all(map(math.isfinite, with_gaps.peaks)):
         raise ValueError(f"x spans more than {raw.like.dtype} can hold; divide it by a constant")
     return with_gaps
@@ -45,13 +50,16 @@ def _survey_complete(raw: Series) -> Survey:
     """Blocks, then processes, are averaged as differences from the first, which loses no digits."""
     if raw.is_whole:
         raw.progress.advance(1)
-        mean, spread = call("moments", raw.source.read(0, raw.n_times))
-        return _summarized(raw, mean, spread, None)
+        rows = raw.source.read(0, raw.n_times)
+        mean, spread = call("moments", rows)
+        return _summarized(raw, mean, spread, None, rows)
     mean = spread = origin = raw.center
+    rows = raw.like
     for block in raw.blocks():
         block_mean, block_range = call("moments", block.x)
         if block.start == 0:
             mean, spread, origin, shift = block_mean, block_range, block_mean, 0
+            rows = block.x[:, :GLIMPSE].clone()
             continue
         shift = shift + (block_mean - origin) * (block.x.shape[1] / raw.source.length)
         mean, spread = origin + shift, spread.maximum(block_range + (block_mean - origin).abs())
@@ -64,10 +72,10 @@ def _survey_complete(raw: Series) -> Survey:
         share = source.length / raw.n_times
         total_shift, spread = source.peers.add([gap * share, spread + gap.abs()])
         mean = origin + total_shift
-    return _summarized(raw, mean, spread, None)
+    return _summarized(raw, mean, spread, None, rows)
 
 
-def _survey_with_gaps(raw: Series) -> Survey:
+def _survey_with_gaps(raw: Series, rows: Tensor) -> Survey:
     extremes = torch.full_like(torch.stack([raw.center] * 2), -math.inf)
     for block in raw.blocks(longest=raw.slab_length()):
         both_signs = torch.stack([block.x, -block.x])
@@ -80,7 +88,7 @@ def _survey_with_gaps(raw: Series) -> Survey:
 
     shift, counts = raw.total(terms, longest=raw.slab_length())
     mean = highest + shift * (raw.n_times / counts.clamp_min(1))
-    return _summarized(raw, mean, highest + negated_lowest, counts)
+    return _summarized(raw, mean, highest + negated_lowest, counts, rows)
 
 
 def reject_non_finite(raw: Series, allow_missing: bool) -> None:

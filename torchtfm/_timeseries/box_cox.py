@@ -17,7 +17,8 @@ _LARGEST_LOG = 60.0  # Keeps the exponential finite in float32.
 class BoxCox(NamedTuple):
     """`z = (f(y) - level) / scale`, where f is y, sqrt(y) or log(1 + y / shift).
 
-    Those are the powers 1, 1/2 and 0 of Box and Cox (1964). Each tensor is (series, 1).
+    Those are the powers 1, 1/2 and 0 of Box and Cox (1964). Each tensor is (series, 1). The
+    last two take a negative value for zero.
     """
 
     power: float
@@ -29,7 +30,7 @@ class BoxCox(NamedTuple):
     def fit(
         cls, values: Tensor, power: float, dims: tuple[int, ...], seasons: tuple[int, ...]
     ) -> BoxCox:
-        shift = tuning.LOG_SHIFT * values.nanmean(1, True)
+        shift = tuning.LOG_SHIFT * values.clamp_min(0).nanmean(1, True)
         shift = shift.where(shift > 0, 1)
         level, scale = level_and_scale(_f(values, power, shift), ~values.isnan(), dims, seasons)
         return cls(power, shift, level, scale.where(scale > 0, 1))
@@ -120,7 +121,8 @@ class RescaledBoxCox(NamedTuple):
 def _f(values: Tensor, power: float, shift: Tensor) -> Tensor:
     if power == 1:
         return values
-    return values.sqrt() if power == 0.5 else (values / shift).log1p_()
+    values = values.clamp_min(0)
+    return values.sqrt_() if power == 0.5 else values.div_(shift).log1p_()
 
 
 @in_parts

@@ -35,3 +35,8 @@ AR_PRIOR = 0.5, 0.1  # Deviations of shared AR slopes, mostly within 1, and of e
 LEAST_TO_VALIDATE = 3  # Time points beyond the shortest fit, to try a season on.
 NEAR_MISS = 0.1  # A period that is found this near to the calendar's is that one, badly measured.
 FRACTIONAL_PHASES, TIMES_PER_PHASE = 32, 10  # A short fractional period is cut finer than a step.
+
+# Series that are often zero
+LUMPY_ZEROS = 0.35  # With fewer zeros, the shape of the panel's own errors serves better.
+LARGEST_SMALL_COUNT = 20.0  # A mean sale. Larger ones are packs, which are seldom 1 or 2.
+PRIOR_SALES = 4.0  # The weight of the panel's scatter in that of each series.

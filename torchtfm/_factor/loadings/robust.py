@@ -16,7 +16,7 @@ from torchtfm._factor import tuning
 from torchtfm._factor.loadings.alternating import HOOI, alternate
 from torchtfm._factor.loadings.statistics import Covariance
 from torchtfm._factor.pipeline import fit_model
-from torchtfm._linalg.deterministic import lower_median
+from torchtfm._linalg.deterministic import PER_MEAN_DEVIATION, PER_MEDIAN_DEVIATION, lower_median
 from torchtfm._linalg.modes import Loadings
 from torchtfm._linalg.scatter import Scatter
 from torchtfm._model import FactorModel
@@ -24,9 +24,6 @@ from torchtfm._series.block import Block
 from torchtfm._series.products import fibre_shape, mean_outer_product
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
-
-# Each turns a deviation from the median into the standard deviation of a normal series.
-_PER_MEDIAN_DEVIATION, _PER_MEAN_DEVIATION = 1.4826, 1.2533
 
 
 def huber(
@@ -40,8 +37,9 @@ def huber(
 ) -> FactorModel:
     """`hooi` that gives less weight to time points that fit badly (Barigozzi, He, Li and Trapani).
 
-    Time t has the weight `min(1, median(e) / e_t)`, where `e_t` is the norm of its residual. Use it
-    for whole time points that are wild; for single cells use `truncated`.
+    Time t has the weight `min(1, median(e) / e_t)`, where `e_t` is the norm of its residual. A time
+    that is far larger than the rest has no weight, since its pattern could pass for a factor. Use
+    it for whole time points that are wild; for single cells use `truncated`.
 
     Returns:
         A `FactorModel`.
@@ -117,9 +115,9 @@ def _median(values: Tensor) -> Tensor:
 def _clamp(x: Tensor, threshold: float = tuning.TRUNCATION) -> Tensor:
     median = _median(x)
     deviations = (x - median).abs()
-    spread = _PER_MEDIAN_DEVIATION * _median(deviations)
+    spread = PER_MEDIAN_DEVIATION * _median(deviations)
     # A series of sparse counts sits mostly at its median, and must not be flattened onto it.
-    spread = spread.where(spread > 0, _PER_MEAN_DEVIATION * deviations.nanmean(1, keepdim=True))
+    spread = spread.where(spread > 0, PER_MEAN_DEVIATION * deviations.nanmean(1, keepdim=True))
     return x.clamp(median - threshold * spread, median + threshold * spread)
 
 
@@ -131,5 +129,5 @@ def _require_whole(series: Series) -> None:
         )
 
 
-HUBER = Method("huber", functools.partial(alternate, statistic=_HuberCovariance()))
-TRUNCATED = Method("truncated", HOOI.estimate, _require_whole, _clamp)
+HUBER = Method("huber", functools.partial(alternate, statistic=_HuberCovariance()), wild="skipped")
+TRUNCATED = Method("truncated", HOOI.estimate, _require_whole, _clamp, wild="withstood")

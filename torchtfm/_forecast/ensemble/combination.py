@@ -1,6 +1,7 @@
 """The members that a fit kept, and their combined forecast."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -8,19 +9,19 @@ from torch import Tensor
 from torchtfm._base.devices import sent
 from torchtfm._forecast.ensemble.deterministic import DeterministicTerms
 from torchtfm._forecast.ensemble.seasonal_ar import SeasonalAR
-from torchtfm._forecast.ensemble.validation import ValidationSplit, step_shares
+from torchtfm._forecast.ensemble.validation import ValidationSplit, series_shares, step_shares
 from torchtfm._forecast.forecaster import Forecaster
 from torchtfm._forecast.history import History
 from torchtfm._timeseries.box_cox import BoxCox
 from torchtfm._timeseries.ragged_edge import publication_lags
 
-# So that some untransformed member has a weight, should negative values rule out the others.
-_RESERVE = 1e-6
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Combination:
-    """The forecast at step h is `sum_m w_mh f_mh`, with weights interpolated between `steps`."""
+    """The forecast at step h is `sum_m w_mh t_mi f_mh`, over the sum of those weights.
+
+    The panel's weights w are interpolated between `steps`, and t tilts them for the series i.
+    """
 
     terms: tuple[DeterministicTerms, ...]  # One for each Box-Cox power in use, with 1 first.
     members: tuple[Forecaster, ...]
@@ -29,6 +30,7 @@ class Combination:
     covariance_index: int
     is_constant: Tensor  # (series, 1): constant in the fit, or never observed.
     is_floored: Tensor  # (series, 1): zero is its least value.
+    tilts: Tensor | None = None  # (members, series): how well each member suits each series.
 
     @property
     def covariance_member(self) -> SeasonalAR:
@@ -50,35 +52,43 @@ class Combination:
 
     def forecast(self, history: History, horizon: int) -> Tensor:
         """(series, horizon) mean values."""
-        floors, weights = self.floors(history), self.weights
-        serves = [member.takes_negatives for member in self.members]
-        if not all(serves) and floors.isinf().any():
-            weights = (weights + _RESERVE) * sent(serves, weights)[:, None]
-        shares = (weights @ step_shares(self.steps, horizon, weights)).to(history.values)
-        active = history
-        if self.is_constant.any():
-            active = history.with_values(history.values.masked_fill(self.is_constant, torch.nan))
-        total, used = history.values.new_zeros(len(floors), horizon), shares.any(1).tolist()
-        for member, share, is_used in zip(self.members, shares, used, strict=True):
-            if is_used:
-                total += share * member.forecast(active, horizon)
-        total /= shares.sum(0)
+        active = history.without(self.is_constant)
+        total = history.values.new_zeros(len(history.values), horizon)
+        for member, share in self._shares(history, range(1, horizon + 1)):
+            total += share * member.forecast(_for_member(active, member), horizon)
         if active is not history:
             total = total.where(~self.is_constant, self._last_values(history))
-        return total.maximum(floors)
+        return total.maximum(self.floors(history))
 
     def rolling_errors(self, history: History, split: ValidationSplit) -> Tensor:
         """(series, steps, count): value less forecast, in each series' own scale."""
-        shares = self.weights @ step_shares(self.steps, split.steps[-1], self.weights)
         errors = self.scaling.forward(history.values[:, -split.count :])
         errors = errors[:, None].repeat(1, len(split.steps), 1)
-        for member, share in zip(self.members, shares, strict=True):
-            means = member.rolling_forecasts(history, split.count, split.steps)
-            for error, step, mean in zip(errors.unbind(1), split.steps, means, strict=True):
-                error -= share[step - 1] * self.scaling.forward(mean)
+        for member, share in self._shares(history, split.steps):
+            means = member.rolling_forecasts(_for_member(history, member), split.count, split.steps)
+            for error, part, mean in zip(errors.unbind(1), share.split(1, 1), means, strict=True):
+                error -= part.float() * self.scaling.forward(mean)
         return errors.where(split.scored, 0).nan_to_num_(1e6).clamp_(-1e6, 1e6)
+
+    def _shares(self, history: History, steps: Sequence[int]) -> list[tuple[Forecaster, Tensor]]:
+        """The members in use, each with its (series, steps) share."""
+        by_step = self.weights @ step_shares(self.steps, steps[-1], self.weights)
+        by_step = by_step[:, sent(steps, by_step) - 1]
+        takes_any = sent([member.takes_negatives for member in self.members], by_step)[:, None]
+        tilts = (takes_any | self.floors(history).isfinite().T).float()
+        tilts = tilts if self.tilts is None else tilts * self.tilts
+        shares = series_shares(by_step.to(history.values), tilts.to(history.values))
+        used = shares.flatten(1).any(1).tolist()
+        return [(m, s) for m, s, is_used in zip(self.members, shares, used, strict=True) if is_used]
 
     def _last_values(self, history: History) -> Tensor:
         """Of a series that never moved, the fit learnt nothing better."""
         values = torch.cat([self.scaling.level.to(history.values), history.values], 1)
         return values.gather(1, history.length - publication_lags(values).clamp_max(history.length))
+
+
+def _for_member(history: History, member: Forecaster) -> History:
+    """One that takes no negative value has no share in such a series, but must not fail on it."""
+    if member.takes_negatives or isinstance(member, SeasonalAR):
+        return history
+    return history.with_values(history.values.clamp_min(0))

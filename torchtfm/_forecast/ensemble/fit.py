@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchtfm._base.checks import check_flag
 from torchtfm._base.compiling import never_compiled
 from torchtfm._base.warning import DataWarning, warn
 from torchtfm._calendar.holidays import HolidaysLike, check_holidays
@@ -36,6 +37,7 @@ class Settings(NamedTuple):
     lags: Lags
     holidays: object
     nonlinear: Nonlinear
+    is_robust: bool
     uses_calendar: bool | None = None  # By default, unless there are to be no seasons.
 
 
@@ -48,6 +50,7 @@ def fit_dynamics(
     *,
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
+    robust: bool = True,
     progress: bool | None = None,
 ) -> Dynamics:
     """Fit the ensemble forecaster to `x`, where NaN is a gap.
@@ -77,6 +80,8 @@ def fit_dynamics(
             `holidays` package; or a list of dates, with those to come.
         nonlinear: Whether to try the network. "auto" does on long histories. Either way it counts
             only as far as validation bears it out.
+        robust: Whether wild values, slumps that are over, and the zeros outside a series' life
+            count as gaps, here and in each later forecast. A warning names the first two.
 
     Returns:
         A `Dynamics`, for `forecast`, `predict` and `backtest`.
@@ -90,7 +95,7 @@ def fit_dynamics(
     """
     end = recent(x, "fit_dynamics", _least_history(seasons, lags), (seasons, lags))
     known = known_from(covariates, end.x, end.skipped + len(end.x), "be as long")
-    return fit_ensemble(end, known, Settings(seasons, lags, holidays, nonlinear), progress)
+    return fit_ensemble(end, known, Settings(seasons, lags, holidays, nonlinear, robust), progress)
 
 
 def fit_ensemble(end: Recent, known: Known, settings: Settings, progress: bool | None) -> Dynamics:
@@ -118,6 +123,7 @@ def fit_ensemble(end: Recent, known: Known, settings: Settings, progress: bool |
         fractional(periods),
         bool(settings.uses_calendar if is_refit else periods),
         check_nonlinear(settings.nonlinear),
+        check_flag(settings.is_robust, "robust"),
     )
     start = end.skipped + first
     known = on_device(known.rows(slice(start, end.skipped + last)), x.device)

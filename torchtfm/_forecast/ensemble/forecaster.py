@@ -8,17 +8,15 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import check_finite
+from torchtfm._calendar.clock import LocalGrid
 from torchtfm._calendar.timeline import Timeline
 from torchtfm._estimation.in_memory import check_no_offset, in_memory
-from torchtfm._forecast import tuning
 from torchtfm._forecast.covariates import as_fitted, known_from, on_device
-from torchtfm._forecast.ensemble.adjusting import Restoration, on_local_clock
-from torchtfm._forecast.ensemble.correcting import reshaping
+from torchtfm._forecast.ensemble.adjusting import on_local_clock
 from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.ensemble.fit import Settings, fit_dynamics, fit_ensemble
-from torchtfm._forecast.ensemble.nowcast import nowcast
-from torchtfm._forecast.ensemble.prediction import EnsemblePrediction
 from torchtfm._forecast.ensemble.state import EnsembleState
+from torchtfm._forecast.ensemble.steps import Place, predicted
 from torchtfm._forecast.ensemble.training import EnsembleConfig
 from torchtfm._forecast.forecaster import Forecaster, Request, as_forecaster
 from torchtfm._forecast.history import History
@@ -27,7 +25,6 @@ from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.recent import Recent
 from torchtfm._series.source import Chunked, SeriesLike, Sharded
 from torchtfm._timeseries.effects.known import Known
-from torchtfm._timeseries.effects.novelty import check_horizon
 from torchtfm._timeseries.seasonality.periods import Seasons
 
 
@@ -39,15 +36,16 @@ class AutoEnsemble(Forecaster):
     lags: Lags | None = None
     holidays: Any = None
     nonlinear: Nonlinear = "auto"
+    robust: bool | None = None
     description, takes_covariates = "the ensemble", True
-    settings = "seasons", "lags", "holidays", "nonlinear"
+    settings = "seasons", "lags", "holidays", "nonlinear", "robust"
 
     def predict(self, history: History, horizon: int) -> Prediction:
         history = dataclasses.replace(history, start=0)
         return self.refit(history).predict(history, horizon)
 
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
-        settings = Settings(self.seasons, self._lags, self.holidays, self.nonlinear)
+        settings = Settings(self.seasons, self._lags, self.holidays, self.nonlinear, self._robust)
         return FittedEnsemble(fit_ensemble(Recent(history.x), history.known, settings, progress))
 
     def predict_from(self, x: SeriesLike, request: Request) -> Prediction:
@@ -56,11 +54,15 @@ class AutoEnsemble(Forecaster):
         if not isinstance(x, Chunked | Sharded):  # So that the error comes before the long fit.
             x, need = in_memory(x, "predict"), "reach the end of the horizon"
             known_from(covariates, x, len(x) + request.horizon, need)
-        options = {"holidays": self.holidays, "nonlinear": self.nonlinear}
+        options = {"holidays": self.holidays, "nonlinear": self.nonlinear, "robust": self._robust}
         model = fit_dynamics(
             x, self.seasons, self._lags, covariates, **options, progress=request.progress
         )
         return FittedEnsemble(model).predict_from(x, request)
+
+    @property
+    def _robust(self) -> bool:
+        return True if self.robust is None else self.robust
 
     @property
     def _lags(self) -> Lags:
@@ -74,7 +76,7 @@ class FittedEnsemble(Forecaster):
 
     @property
     def context_length(self) -> int:
-        return 2 * self.model._state.context_length  # The last rows may be empty.
+        return 2 * self.model._state.screened_length  # The last rows may be empty.
 
     @property
     def periods(self) -> tuple[int, ...]:
@@ -88,6 +90,7 @@ class FittedEnsemble(Forecaster):
             config.lags or "auto",
             effects.holidays if effects else None,
             config.nonlinear,
+            config.is_robust,
             config.uses_calendar,
         )
         fitted = fit_ensemble(Recent(history.x), known, settings, progress)
@@ -96,25 +99,33 @@ class FittedEnsemble(Forecaster):
 
     def predict(self, history: History, horizon: int) -> Prediction:
         check_dims(history.x, self.model.dims)
-        state, end = self.model._state.suited(history.values), _end_of_data(history.values)
-        _check_enough(end, state.config)
-        first, empty = max(end - state.context_length, 0), history.length - end
-        values = history.values[:, first:end].clone(memory_format=torch.contiguous_format)
-        if values.isinf().any():
-            check_finite(history.x, "x", allow_nan=True)
-        known = on_device(self._known(history, first, history.length + horizon), values.device)
-        start = history.start + first - state.start
-        recent = History(values, history.dims, start, state.shared_columns(known), known)
-        recent, grid = on_local_clock(recent)
+        end = _end_of_data(history.values)
+        _check_enough(end, self.model._state.config)
+        first, empty = max(end - self.model._state.screened_length, 0), history.length - end
+        state, recent, grid = self.stretch(history, first, end, empty + horizon)
+        place = Place(history.skipped + first, grid)
         if grid is None:
-            return _predicted(state, recent, empty + horizon, empty)
+            return predicted(state, recent, place, empty + horizon, empty)
         # The hour that the clock repeats may have passed once already.
         steps = (grid.places[-horizon:] - recent.length).clip(0)
         if len(grid.rows) == recent.length:
             rows = np.arange(recent.length + 1).clip(max=recent.length - 1)
             recent = dataclasses.replace(recent, known=recent.known.rows(rows))
         count = max(len(grid.rows) - recent.length, 1)
-        return _predicted(state, recent, count, int(steps.min()), tuple(steps.tolist()))
+        return predicted(state, recent, place, count, int(steps.min()), tuple(steps.tolist()))
+
+    def stretch(
+        self, history: History, first: int, end: int, ahead: int
+    ) -> tuple[EnsembleState, History, LocalGrid | None]:
+        """Those times as the fit would have them, with what is known of the steps ahead."""
+        state = self.model._state.suited(history.values)
+        values = history.values[:, first:end].clone(memory_format=torch.contiguous_format)
+        if values.isinf().any():
+            check_finite(history.x, "x", allow_nan=True)
+        known = on_device(self._known(history, first, end + ahead), values.device)
+        start = history.start + first - state.start
+        recent = History(values, history.dims, start, state.shared_columns(known), known)
+        return state, *on_local_clock(recent)
 
     def _known(self, history: History, first: int, end: int) -> Known:
         """As the fit had it. Bare data get their dates from the model."""
@@ -125,30 +136,6 @@ class FittedEnsemble(Forecaster):
             clock = Timeline(*labelling.timeline).clock_at(np.arange(first, end) + history.start)
         categories = labelling.categories or [None] * self.model.n_covariates
         return Known(as_fitted(covariates, labelling.covariates, categories), clock)
-
-
-def _predicted(
-    state: EnsembleState, history: History, count: int, skipped: int, steps: tuple[int, ...] = ()
-) -> Prediction:
-    """The `count` steps after the history, of which the first are skipped."""
-    restoration, effects, is_novel = None, state.effects, False
-    if effects is not None:
-        design = effects.design(history.known, history.dims, history.start, history.length + count)
-        is_live = ~history.values[:, -tuning.LONGEST_SILENCE :].isnan().all(1, True)
-        is_novel = check_horizon(effects, design, count - skipped, is_live)
-        if not effects.is_empty:
-            adjustment = effects.at(design)
-            restoration = Restoration.of(adjustment, history, state.lowest)
-            history = history.with_values(adjustment.removed(history.values))
-    combination, correction = state.combination, state.correction
-    current, kept = nowcast(combination, history), dataclasses.replace(history, known=Known())
-    means = combination.forecast(current, count)
-    prediction = EnsemblePrediction(state, kept, means, skipped, steps, restoration)
-    if correction is not None:
-        current = current.without(combination.is_constant)
-        prediction._reshaping = reshaping(correction, state, current, means, prediction._scales)
-    prediction._warn_if_exploding(with_effects=is_novel)
-    return prediction
 
 
 def _check_enough(length: int, config: EnsembleConfig) -> None:

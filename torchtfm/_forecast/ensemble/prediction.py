@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,17 +14,31 @@ from torchtfm._base.warning import ForecastWarning, warn
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ar_prediction import simulated_errors
 from torchtfm._forecast.ensemble.adjusting import Restoration
+from torchtfm._forecast.ensemble.borrowing import by_rows
 from torchtfm._forecast.ensemble.correcting import Reshaping
 from torchtfm._forecast.ensemble.state import EnsembleState
+from torchtfm._forecast.ensemble.validation import step_shares
 from torchtfm._forecast.history import History, as_series
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._linalg.deterministic import lower_median
+from torchtfm._timeseries.lumpy import is_whole
 from torchtfm._timeseries.ragged_edge import publication_lags
+
+
+class Apart(NamedTuple):
+    """The series that the members leave alone."""
+
+    borrows: Tensor  # (series, 1)
+    has_stopped: Tensor
+    scales: Tensor  # (series, steps), for those that borrow.
 
 
 @dataclasses.dataclass(eq=False, repr=False)
 class EnsemblePrediction(Prediction):
-    """A quantile is `mean + scale * Q(score)`. Paths join those by a Gaussian copula."""
+    """A quantile is `mean + scale * Q(score)`. Paths join those by a Gaussian copula.
+
+    A count is rounded, and a series that is often zero has the distribution of its `Lumps`.
+    """
 
     _state: EnsembleState
     _history: History
@@ -32,6 +47,7 @@ class EnsemblePrediction(Prediction):
     _steps: tuple[int, ...] = ()  # The column of each step, where the clock changes among them.
     _restoration: Restoration | None = None
     _reshaping: Reshaping | None = None
+    _apart: Apart | None = None
 
     def _mean(self) -> Tensor:
         return self._shaped(self._final_means)
@@ -39,12 +55,11 @@ class EnsemblePrediction(Prediction):
     def _quantiles(self, levels: Tensor) -> Tensor:
         levels = levels[:, None, None]
         values = self._at_scores(sent(torch.special.ndtri(levels), self._means, torch.float32))
+        if self._state.lives:
+            return values
         # By Markov's inequality, a count is zero with at least the probability `1 - mean`.
-        is_count = (self._floors == 0) & self._history.is_whole()
-        if self._restoration:
-            is_count = (self._restoration.floors == 0) & self._restoration.is_whole
         chance = widened(1 - self._final_means)
-        is_zero = is_count & (sent(levels, chance) < chance).to(is_count.device)
+        is_zero = self._is_count & (sent(levels, chance) < chance).to(values.device)
         return values.masked_fill(self._shaped(is_zero), 0)
 
     def _paths(self, n: int, rng: np.random.Generator) -> Tensor:
@@ -53,14 +68,44 @@ class EnsemblePrediction(Prediction):
             response = member.response(self._means.shape[1])
             deviations = member.error_variances(response).sqrt() + 1e-20
             batches = simulated_errors(response * member.variance.sqrt(), member.basis, n, rng)
-            return torch.cat([self._at_scores(errors / deviations) for errors in batches])
+            scores = (self._with_own_scores(errors / deviations, rng) for errors in batches)
+            return torch.cat(list(map(self._at_scores, scores)))
+
+    def _with_own_scores(self, scores: Tensor, rng: np.random.Generator) -> Tensor:
+        """Half of a borrower's error is in its level, which all steps share."""
+        if self._apart is None:
+            return scores
+        own = sent(
+            rng.standard_normal((*scores.shape[:2], scores.shape[2] + 1), np.float32), scores
+        )
+        return torch.where(self._apart.borrows, (own[..., :1] + own[..., 1:]) * 0.5**0.5, scores)
+
+    @functools.cached_property
+    def _is_count(self) -> Tensor:
+        if self._restoration:
+            return (self._restoration.floors == 0) & self._restoration.is_whole
+        # A short stretch of other amounts may be whole by chance, or all zero.
+        ends = torch.cat([self._state.lowest, self._state.highest], 1)
+        return (self._floors == 0) & self._history.is_whole() & is_whole(ends)
+
+    @functools.cached_property
+    def _is_lumpy(self) -> Tensor | None:
+        """(series, 1), or None if there is no such series."""
+        if self._state.lumpy is None:
+            return None
+        floors = self._restoration.floors if self._restoration else self._floors
+        return self._state.lumpy.lumps.is_lumpy & (floors == 0)
 
     @functools.cached_property
     def _final_means(self) -> Tensor:
-        if self._reshaping is None:
-            return self._restored(self._means)
-        shift = self._scales * self._reshaping.mean
-        return self._restored((self._means + shift).maximum(self._floors))
+        means = self._means
+        if self._reshaping:
+            means = (means + self._scales * self._reshaping.mean).maximum(self._floors)
+        if self._state.lumpy is None or self._is_lumpy is None:
+            return self._restored(means)
+        # The network learns quantiles, which say little of a mean that lies in the tail.
+        least = self._state.lumpy.least_mean.to(means).where(self._is_lumpy, -torch.inf)
+        return self._restored(self._means.where(self._is_lumpy, means), least)
 
     @functools.cached_property
     def _floors(self) -> Tensor:
@@ -81,7 +126,16 @@ class EnsemblePrediction(Prediction):
         usual = lower_median(scales.masked_fill(is_constant, torch.nan), 0).nan_to_num(0)
         # Of one never observed, all that is known is how far apart the others lie.
         unobserved = scaling.level.std(correction=0) + scaling.scale
-        return scales.maximum(usual * is_new).where(low <= high, unobserved)
+        scales = scales.maximum(usual * is_new).where(low <= high, unobserved)
+        if self._apart is None:
+            return scales
+        # A borrower errs at least as its donors do, and a count as a Poisson one does.
+        means, dims = self._means.clamp_min(0), history.dims
+        lent = scales.masked_fill(is_constant, torch.nan)
+        relative = by_rows((lent / means).nan_to_num(torch.nan, torch.nan), dims) * means
+        lent = relative.where(low >= 0, by_rows(lent, dims)) * ~is_constant.all()
+        least = (tuning.BORROWED_MARGIN * lent).maximum(means.sqrt() * self._is_count)
+        return self._apart.scales.maximum(least).where(self._apart.borrows, scales)
 
     def _range(self) -> tuple[Tensor, Tensor]:
         low, high = self._history.extremes()
@@ -90,10 +144,23 @@ class EnsemblePrediction(Prediction):
     def _at_scores(self, scores: Tensor) -> Tensor:
         errors = (self._reshaping or self._state.calibration).standard(scores)
         values = self._means + self._scales * errors
-        return self._shaped(self._restored(values.maximum(self._floors)))
+        values = self._restored(values.maximum(self._floors))
+        if self._state.lumpy and self._is_lumpy is not None:
+            lumps, doubt, _ = self._state.lumpy
+            doubt = doubt @ step_shares(self._state.combination.steps, values.shape[-1], doubt)
+            values = lumps.at_scores(self._final_means, doubt, scores).where(self._is_lumpy, values)
+        return self._shaped(
+            values.round().where(self._is_count, values) if self._state.lives else values
+        )
 
-    def _restored(self, values: Tensor) -> Tensor:
-        return self._restoration(values) if self._restoration else values
+    def _restored(self, values: Tensor, least: Tensor | None = None) -> Tensor:
+        """With the effects. `least` holds wherever a series is neither closed nor stopped."""
+        restoration = self._restoration
+        values = restoration(values) if restoration else values
+        if least is not None:
+            is_closed = restoration.adjustment.is_closed if restoration else None
+            values = values.maximum(least if is_closed is None else least.masked_fill(is_closed, 0))
+        return values.masked_fill(self._apart.has_stopped, 0) if self._apart else values
 
     def _shaped(self, rows: Tensor) -> Tensor:
         steps = sent(self._steps, rows) if self._steps else slice(self._skipped, None)

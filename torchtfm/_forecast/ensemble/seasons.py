@@ -1,5 +1,8 @@
 """The ensemble's seasons under "auto": those detected, and the calendar's that validate."""
 
+from torch import Tensor
+
+from torchtfm._calendar.clock import Clock
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.candidates import SeasonalARSpec
 from torchtfm._forecast.ensemble.training import EnsembleConfig, Training
@@ -15,11 +18,29 @@ from torchtfm._timeseries.seasonality.detection import find_seasons
 from torchtfm._timeseries.seasonality.periods import Search
 
 
-def choose_seasons(history: History, config: EnsembleConfig, search: Search) -> tuple[int, ...]:
+class Detector:
+    """Detects the seasons of (series, T) values. The same values are not searched twice."""
+
+    def __init__(self, dims: tuple[int, ...], search: Search) -> None:
+        self._dims, self.search = dims, search
+        self._last: tuple[Tensor, BoxCox, tuple[int, ...]] | None = None
+
+    def __call__(self, values: Tensor) -> tuple[BoxCox, tuple[int, ...]]:
+        if self._last is None or self._last[0] is not values:
+            box_cox = BoxCox.fit(values, 1, self._dims, ())
+            rows = box_cox.forward(values)
+            found = find_seasons(rows.nan_to_num(0), ~rows.isnan(), self.search)
+            self._last = values, box_cox, found
+        return self._last[1:]
+
+    def roughly(self, clock: Clock | None, values: Tensor) -> tuple[int, ...]:
+        """The calendar's, where it has any."""
+        return calendar_periods(self.search, clock, values.shape[1]) or self(values)[1]
+
+
+def choose_seasons(history: History, config: EnsembleConfig, detect: Detector) -> tuple[int, ...]:
     """A few cycles are too few for the test that detects a period, so some are simply tried."""
-    clock, box_cox = history.known.clock, BoxCox.fit(history.values, 1, config.dims, ())
-    rows = box_cox.forward(history.values)
-    found = find_seasons(rows.nan_to_num(0), ~rows.isnan(), search)
+    clock, search, (box_cox, found) = history.known.clock, detect.search, detect(history.values)
     found = without_near_misses(found, search, clock, history.length)
 
     def loss(seasons: tuple[int, ...], split: ValidationSplit) -> float:

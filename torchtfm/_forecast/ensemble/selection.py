@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.progress import Progress
+from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble import validation
 from torchtfm._forecast.ensemble.candidates import CANDIDATES, Candidate
 from torchtfm._forecast.ensemble.combination import Combination
@@ -13,18 +14,18 @@ from torchtfm._timeseries.box_cox import BoxCox
 
 
 def fit_combination(
-    history: History, tested: History, config: EnsembleConfig, bar: Progress
+    history: History, tested: History, config: EnsembleConfig, is_lumpy: Tensor, bar: Progress
 ) -> tuple[Combination, validation.ValidationSplit, Tensor]:
     """The candidates are validated on `tested`. Also gives the combination's errors there."""
     values, (lowest, highest) = history.values, history.extremes()
-    is_constant, is_signed = (
-        highest <= lowest,
-        bool(((lowest < 0) | (tested.extremes()[0] < 0)).any()),
-    )
-    is_floored = (history.is_whole() & (lowest >= 0)) | (not is_signed)
+    is_constant, has_negatives = highest <= lowest, (lowest < 0) | (tested.extremes()[0] < 0)
+    is_signed = bool(has_negatives.sum() > tuning.MOST_SIGNED * (lowest <= highest).sum())
+    is_floored = (history.is_whole() & (lowest >= 0)) | (~has_negatives & (not is_signed))
     history, tested = history.without(is_constant), tested.without(is_constant)
     split = validation.ValidationSplit.of(history, config)
     candidates = [c for c in CANDIDATES if c.suits(config, history.length - split.count, is_signed)]
+    if (is_lumpy | is_constant).all():
+        candidates = [c for c in candidates if c.power]
     powers = dict.fromkeys(candidate.power for candidate in candidates)
     box_cox = {power: BoxCox.fit(values, power, config.dims, config.seasons) for power in powers}
 
@@ -32,12 +33,17 @@ def fit_combination(
     for candidate in candidates:
         errors.append(validation.validation_errors(candidate, training, split))
         bar.advance(1)
-    losses = validation.pooled_losses(errors, values)
+    # The mean of a logarithm's inverse rests on its tail, which for a lumpy series is all there is.
+    by_power = {1: torch.ones_like(is_lumpy), 0.5: ~has_negatives, 0: ~has_negatives & ~is_lumpy}
+    suits = torch.cat([by_power[candidate.power].T for candidate in candidates])
+    by_series = validation.relative_losses(errors, values, suits)
+    losses = by_series.sum(1)
     weights = validation.combination_weights(losses, split).float().to(values.device)
     kept, covariance_index = _kept(candidates, losses, weights)
+    tilts = validation.series_tilts(by_series[kept], split).to(values.device) * suits[kept]
     combined = torch.zeros_like(errors[0])
-    for index in kept:
-        combined.addcmul_(errors[index], weights[index, :, None])
+    for index, shares in zip(kept, validation.series_shares(weights[kept], tilts), strict=True):
+        combined.addcmul_(errors[index], shares[..., None])
     del errors
 
     training, members = Training(history, history.length, config, box_cox), []
@@ -45,10 +51,8 @@ def fit_combination(
         members.append(candidates[index].fit(training))
         bar.advance(1)
     terms = tuple(map(training.terms, dict.fromkeys([1, *(candidates[i].power for i in kept)])))
-    combination = Combination(
-        terms, tuple(members), split.steps, weights[kept], covariance_index, is_constant, is_floored
-    )
-    return combination, split, combined
+    parts = split.steps, weights[kept], covariance_index, is_constant, is_floored, tilts
+    return Combination(terms, tuple(members), *parts), split, combined
 
 
 def _kept(candidates: list[Candidate], losses: Tensor, weights: Tensor) -> tuple[list[int], int]:

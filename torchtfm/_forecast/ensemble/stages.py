@@ -1,21 +1,31 @@
-"""The stages of the ensemble's fit: effects, seasons, members, intervals and the correction."""
+"""The stages of the ensemble's fit: screen, effects, seasons, members, intervals and correction."""
 
 import dataclasses
+import functools
 
 import torch
+from torch import Tensor
 
 from torchtfm._base.progress import Progress
 from torchtfm._calendar.holidays import Holidays
+from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.adjusting import on_local_clock
+from torchtfm._forecast.ensemble.borrowing import Donors, is_young
 from torchtfm._forecast.ensemble.calibration import calibrate
 from torchtfm._forecast.ensemble.correcting import learnt_correction
-from torchtfm._forecast.ensemble.seasons import choose_seasons
+from torchtfm._forecast.ensemble.counts import fit_lumpy_errors
+from torchtfm._forecast.ensemble.seasons import Detector, choose_seasons
 from torchtfm._forecast.ensemble.selection import fit_combination
-from torchtfm._forecast.ensemble.state import EnsembleState
+from torchtfm._forecast.ensemble.state import EnsembleState, LifeCycles
 from torchtfm._forecast.ensemble.training import EnsembleConfig
+from torchtfm._forecast.ensemble.vetting import Vetting, known_events
 from torchtfm._forecast.history import History
 from torchtfm._timeseries.effects.marginal import marginal_effects
 from torchtfm._timeseries.effects.panel import panel_effects
+from torchtfm._timeseries.lumpy import Lumps
+from torchtfm._timeseries.screening.life_cycle import after_stop, longest_pause
+from torchtfm._timeseries.screening.naming import warn_of
+from torchtfm._timeseries.screening.screen import fit_screen
 from torchtfm._timeseries.seasonality.periods import Search
 
 
@@ -26,29 +36,65 @@ def fit_stages(
     holidays: Holidays | None,
     bar: Progress,
 ) -> EnsembleState:
-    history = on_local_clock(history)[0]
-    start, values, known = history.start, history.values.contiguous(), history.known
-    history = tested = dataclasses.replace(history, values=values, start=0)
-    extremes, effects, marginals = history.extremes(), None, tuple[torch.Tensor, ...]()
+    first, (history, grid) = history.start, on_local_clock(history)
+    start, given, known = history.start, history.values.contiguous(), history.known
+    history = dataclasses.replace(history, values=given, start=0)
+    named, screened = (*config.seasons, *config.fractional_seasons), None
+    periods = search or named
+    detect = search and Detector(config.dims, search)
+    if config.is_robust:
+        events = list(known_events(history, holidays))
+        rough = functools.partial(detect.roughly, known.clock) if detect else named
+        screened = fit_screen(given, config.dims, rough, known.clock, events)
+        warn_of(screened[1], given, config.dims, first, grid)
+        history = history.without(screened[1].is_set_aside)
 
-    periods = search or (*config.seasons, *config.fractional_seasons)
+    values, when_open, tested = history.values, history, history
+    effects, held_out, marginals = None, None, tuple[Tensor, ...]()
     if found := panel_effects(values, config.dims, known, periods, holidays, config.uses_calendar):
-        (effects, held_out), design = found
+        (effects, early_effects), design = found
         marginals = marginal_effects(effects, design, values)
         if not effects.is_empty:
-            adjustment = effects.at(design)
-            extremes = history.without(adjustment.is_closed).extremes()
+            adjustment, held_out = effects.at(design), early_effects.at(design)
+            when_open = history.without(adjustment.is_closed)
             history = history.with_values(adjustment.removed(values))
             # Validation must not see effects that were fitted to the times that it scores.
-            tested = history.with_values(held_out.at(design).removed(values))
+            tested = history.with_values(held_out.removed(values))
 
-    if search:
-        config = config._replace(seasons=choose_seasons(tested, config, search))
-    combination, split, errors = fit_combination(history, tested, config, bar)
-    history, tested = (one.without(combination.is_constant) for one in (history, tested))
+    pause = longest_pause(when_open.values)
+    has_stopped = after_stop(when_open.values, pause)[:, -1:] & config.is_robust
+    has_stopped &= ~has_stopped.all()
+    if detect:
+        seasons = choose_seasons(tested.without(has_stopped), config, detect)
+        config = config._replace(seasons=seasons)
     period = config.seasons[0] if config.seasons else 1
+    borrows = is_young(history.without(has_stopped), period) | has_stopped
+    lumps, living = Lumps.fit(when_open.values), history
+    history, tested = history.without(borrows), tested.without(borrows)
+
+    combination, split, errors = fit_combination(history, tested, config, lumps.is_lumpy, bar)
+    history, tested = (one.without(combination.is_constant) for one in (history, tested))
     calibration = calibrate(combination, tested, split, errors, period)
     none = values.new_empty(0, 1)
-    parts = combination, calibration, none, none, *extremes, effects, marginals
+    parts = combination, calibration, none, none, *when_open.extremes(), effects, marginals
     state = EnsembleState(config, start, *parts)
-    return state._replace(correction=learnt_correction(state, history))
+    state = state._replace(correction=learnt_correction(state, history))
+
+    levels = torch.zeros_like(state.lowest)
+    if borrows.any():
+        levels = Donors(living, values[:, :0], ~combination.is_constant, state.lowest >= 0).levels()
+    state = state._replace(lives=LifeCycles(borrows, levels.nan_to_num(0)))
+    if lumps.is_lumpy.any():
+        means = tested.values[:, -split.count :] - errors.movedim(1, 0) * combination.scaling.scale
+        means = held_out.times(history.length - split.count).restored(means) if held_out else means
+        lumpy = fit_lumpy_errors(lumps, when_open.values, means.movedim(0, 1), split)
+        state = state._replace(lumpy=lumpy)
+    if screened:
+        screen, findings = screened
+        # So far back, a stop shows in any series that is not mostly zero.
+        longest = min(int(pause.max()) + 1, tuning.LONGEST_PAUSE)
+        screen = screen._replace(pause=pause)
+        last = slice(-max(state.context_length, screen.context_length, longest), None)
+        kept = given[:, last].float().clone(), findings.is_set_aside[:, last].clone()
+        state = state._replace(vetting=Vetting(screen, history.length, *kept))
+    return state

@@ -13,10 +13,19 @@ from torchtfm._forecast.correction import features
 from torchtfm._forecast.correction.correction import Correction
 from torchtfm._forecast.ensemble.calibration import IntervalCalibration, volatility_window
 from torchtfm._forecast.ensemble.combination import Combination
+from torchtfm._forecast.ensemble.counts import LumpyErrors
 from torchtfm._forecast.ensemble.training import EnsembleConfig
+from torchtfm._forecast.ensemble.vetting import Vetting
 from torchtfm._timeseries.effects.effects import Effects
 from torchtfm._timeseries.effects.known import Known
 from torchtfm._timeseries.ragged_edge import LONGEST_EDGE
+
+
+class LifeCycles(NamedTuple):
+    """Each is (series, 1)."""
+
+    borrows: Tensor  # It was young, seldom seen or stopped, so the members know nothing of it.
+    levels: Tensor  # Of those series, when they were last seen.
 
 
 class EnsembleState(NamedTuple):
@@ -31,6 +40,9 @@ class EnsembleState(NamedTuple):
     effects: Effects | None = None
     marginal_effects: tuple[Tensor, ...] = ()
     correction: Correction | None = None
+    lives: LifeCycles | None = None  # Models before format 5 have none of these three.
+    lumpy: LumpyErrors | None = None
+    vetting: Vetting | None = None
 
     @property
     def context_length(self) -> int:
@@ -40,6 +52,11 @@ class EnsembleState(NamedTuple):
         own = max(own, features.context_length(self.config.seasons) if self.correction else 0)
         return own + (self.effects.reach if self.effects else 0)
 
+    @property
+    def screened_length(self) -> int:
+        """Those that are read to judge them."""
+        return max(self.context_length, self.vetting.context_length if self.vetting else 0)
+
     def suited(self, like: Tensor) -> EnsembleState:
         """On the device of `like`. What is in the data's units takes its dtype too."""
         if (self.lowest.dtype, self.lowest.device) == (like.dtype, like.device):
@@ -47,6 +64,8 @@ class EnsembleState(NamedTuple):
         scales = [tensor for terms in self.combination.terms for tensor in terms.box_cox[1:]]
         in_units = set(map(id, [self.lowest, self.highest, *scales, *self.marginal_effects]))
         in_units |= {id(self.effects.unit)} if self.effects else set()
+        in_units |= {id(self.lives.levels)} if self.lives else set()
+        in_units |= {id(self.lumpy.least_mean), id(self.lumpy.lumps.size)} if self.lumpy else set()
         state: EnsembleState = converted(
             lambda t: t.to(like) if id(t) in in_units else moved(t, like.device), self
         )

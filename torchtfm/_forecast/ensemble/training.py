@@ -21,6 +21,7 @@ class EnsembleConfig(NamedTuple):
     fractional_seasons: tuple[float, ...] = ()  # Which are among the effects.
     uses_calendar: bool = False
     nonlinear: Nonlinear = False
+    is_robust: bool = False
 
 
 class Training:

@@ -56,16 +56,36 @@ def validation_errors(candidate: Candidate, training: Training, split: Validatio
     return errors.where(split.scored, 0).nan_to_num_(1e6).clamp_(-1e6, 1e6)
 
 
-def pooled_losses(errors: Sequence[Tensor], values: Tensor) -> Tensor:
-    """(members, steps) sums of squares, in which every series has the same say.
+def relative_losses(errors: Sequence[Tensor], values: Tensor, suits: Tensor) -> Tensor:
+    """(members, series, steps) sums of squares, in which every series has the same say.
 
     Else the few with the largest errors would choose the members for all, and a series that has
     fallen far below its past would get a straight trend that suits only them. A series that is
-    often zero has less say, since its own loss is small just when a low forecast was lucky.
+    often zero has less say, since its own loss is small just when a low forecast was lucky. It has
+    none on a member that does not suit it, by the (members, series) mask.
     """
     own = torch.stack([widened(found.square().sum(2)) for found in errors])
-    usual, zeros = lower_median(own, 0).mean(2, True), widened((values == 0).float().mean(1, True))
-    return (own / (usual + zeros * usual.mean() + 1e-20)).sum(1)
+    own = own.where(suits.to(own.device)[..., None], torch.nan)
+    middle, zeros = lower_median(own, 0), widened((values == 0).float().mean(1, True))
+    usual = middle.mean(2, True)
+    return own.where(~own.isnan(), middle) / (usual + zeros * usual.mean() + 1e-20)
+
+
+def series_tilts(losses: Tensor, split: ValidationSplit) -> Tensor:
+    """(members, series): the same rule as for the panel's weights, with a far smaller power."""
+    steps = sent(split.steps, losses, losses.dtype)
+    logs = ((losses + 1e-30).log() * (split.count / steps).sqrt()).mean(2)
+    return (-tuning.OWN_WEIGHT_POWER * (logs - logs.amin(0))).clamp_min(-8).exp().float()
+
+
+def series_shares(weights: Tensor, tilts: Tensor) -> Tensor:
+    """(members, series, steps), from (members, steps) weights and (members, series) tilts.
+
+    Where no member with a weight suits a series, those that do suit it share alike.
+    """
+    shares = weights[:, None] * tilts[..., None]
+    shares = shares.where(shares.any(0), tilts[..., None])
+    return shares / shares.sum(0)
 
 
 def combination_weights(losses: Tensor, split: ValidationSplit) -> Tensor:

@@ -44,6 +44,11 @@ class FactorVAR(Forecaster):
     def periods(self) -> tuple[int, ...]:
         return tuple(map(round, self.model.seasons))
 
+    def is_batch(self, x: SeriesLike) -> bool:
+        return len(getattr(x, "shape", ())) > len(self.model.dims) + 1 or bool(
+            self.model.batch_shape
+        )
+
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
         """A rule chooses the rank again. Loadings of unknown origin are fitted by `hooi`."""
         model = check_single(self.model)

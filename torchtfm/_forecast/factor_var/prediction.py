@@ -50,6 +50,10 @@ class FactorPrediction(GaussianPrediction):
     _noise: Tensor  # (2, batch, d): idiosyncratic deviation and autocorrelation.
     _unit: Tensor  # (batch, horizon, d)
 
+    @property
+    def _batch_dims(self) -> int:
+        return self._means.ndim - 1 - len(self._loadings)
+
     @classmethod
     @torch.no_grad()
     def of(cls, found: FactorForecast) -> FactorPrediction:

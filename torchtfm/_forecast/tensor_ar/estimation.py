@@ -31,12 +31,12 @@ def estimate(series: Series, lags: int, by_likelihood: bool, stopping: Stopping)
     """Its `loadings` are each mode's (lags, d_k, d_k)."""
     steps = (
         Step(Estimate(state.matrices, ()), series.decide(state.change.view(1, 1)))
-        for state in _sweeps(series, _best_start(series, lags), by_likelihood)
+        for state in sweeps(series, best_start(series, lags), by_likelihood)
     )
     return settle(series, steps, stopping)
 
 
-def _best_start(series: Series, lags: int) -> list[Tensor]:
+def best_start(series: Series, lags: int) -> list[Tensor]:
     """Half the identity can lead to a local optimum, so random matrices get a short trial too."""
     starts = [[np.tile(np.eye(size) / 2, (lags, 1, 1)) for size in series.dims]]
     if sum(size > 1 for size in series.dims) < 2:  # One regression is the whole answer.
@@ -44,13 +44,13 @@ def _best_start(series: Series, lags: int) -> list[Tensor]:
     random = np.random.default_rng(0)  # The same data get the same fit.
     for _ in range(tuning.RANDOM_STARTS):
         starts.append([random.standard_normal((lags, n, n)) / n for n in series.dims])
-    runs = [_sweeps(series, list(map(series.tensor, start)), False) for start in starts]
+    runs = [sweeps(series, list(map(series.tensor, start)), False) for start in starts]
     trials = [next(itertools.islice(run, tuning.TRIAL_SWEEPS - 1, None)) for run in runs]
     best = series.decide(torch.stack([trial.loss for trial in trials]).argmin())
     return trials[int(best)].matrices
 
 
-def _sweeps(series: Series, start: Sequence[Tensor], by_likelihood: bool) -> Iterator[_State]:
+def sweeps(series: Series, start: Sequence[Tensor], by_likelihood: bool) -> Iterator[_State]:
     """For the likelihood, the other modes are whitened by their latest noise covariances."""
     whiteners: dict[int, Tensor] = {}
     momentum = Momentum()
@@ -119,8 +119,10 @@ def _normalized(matrices: Sequence[Tensor]) -> list[Tensor]:
     return [*first, last]
 
 
-def noise_of(series: Series, coefficients: Coefficients) -> tuple[Tensor, list[Tensor]]:
-    """Each series' standard deviation of error out of sample, and each mode's correlations."""
+def noise_of(
+    series: Series, coefficients: Coefficients, out_of_sample: bool = True
+) -> tuple[Tensor, list[Tensor]]:
+    """Each series' standard deviation of error, and each mode's correlations."""
     lags = len(coefficients)
 
     def errors(block: Block) -> Tensor:
@@ -137,7 +139,7 @@ def noise_of(series: Series, coefficients: Coefficients) -> tuple[Tensor, list[T
     units = squares.where(squares > 0, 1).sqrt()
     count = series.n_times - lags
     spent = min(lags * sum(size**2 for size in series.dims) / series.cells / count, 0.9)
-    deviations = (squares / count * (1 + spent) / (1 - spent)).sqrt()
+    deviations = (squares / count * (1 + spent * out_of_sample) / (1 - spent)).sqrt()
     return deviations, list(map(_correlations, series.total(scatters, lags, longest)))
 
 

@@ -17,6 +17,7 @@ from torchtfm._estimation.packaging import levels
 from torchtfm._estimation.preparation import opened, prepare
 from torchtfm._estimation.problem import Stopping
 from torchtfm._forecast.tensor_ar.estimation import estimate, noise_of
+from torchtfm._forecast.tensor_ar.gaps import with_drawn_gaps
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._forecast.tensor_ar.recursion import spectral_radius
 from torchtfm._impute.impute import impute
@@ -46,8 +47,8 @@ def tensor_ar(
             covariance is a Kronecker product.
         max_iter: The most sweeps over the modes, after a short trial of four starts.
         tol: Stop once the fitted values move by less than this share of the data.
-        allow_missing: Treat NaN as a gap. Gaps are filled by `impute` first, which needs `x` in
-            memory.
+        allow_missing: Treat NaN as a gap. Gaps are drawn under the model, by stochastic EM with
+            a fixed seed, which needs `x` in memory.
 
     Returns:
         A `TensorAR`.
@@ -61,17 +62,23 @@ def tensor_ar(
     lags, stopping = check_int(lags, "lags", 1), Stopping(max_iter, tol)
     by_likelihood = check_choice(method, "method", ("lse", "mle")) == "mle"
     shared, request = cast(Options, options), ("tensor_ar", lags, method)
+    is_gap = None
     if options.get("allow_missing"):
         x = in_memory(x, "tensor_ar with allow_missing")
         with opened(x, "tensor_ar", Options(progress=False), request) as raw:
             _check_size(raw, lags)  # Before the long fill.
-        x = impute(x, seasons=options.get("seasons", "auto"), progress=options.get("progress"))
+        seasons, progress = options.get("seasons", "auto"), options.get("progress")
+        given, x = x, impute(x, seasons=seasons, robust=False, progress=progress)
+        is_gap, x = given.isnan() & ~given.isnan().all(0), x.masked_fill(x.isnan(), 0)
     with opened(x, "tensor_ar", shared, request) as raw:
         _check_size(raw, lags)
         data = prepare(raw, shared)
-        found = estimate(data.series, lags, by_likelihood, stopping)
+        series = data.series
+        if is_gap is not None and is_gap.any():
+            series = with_drawn_gaps(series, is_gap, lags)
+        found = estimate(series, lags, by_likelihood, stopping)
         coefficients = list(zip(*found.loadings, strict=True))
-        deviations, correlations = noise_of(data.series, coefficients)
+        deviations, correlations = noise_of(series, coefficients)
         radius = spectral_radius(coefficients)
     if radius >= 1:
         warn(

@@ -1,0 +1,133 @@
+"""Finds what would take a least-squares fit over: wild cells and times, and one series' units."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtfm._base.checks import listing
+from torchtfm._base.naming import cell_name, series_name, time_name
+from torchtfm._base.warning import DataWarning, OutlierWarning, warn
+from torchtfm._linalg.deterministic import lower_median
+from torchtfm._series.block import Block
+from torchtfm._series.normalize import Normalized, normalize
+from torchtfm._series.series import Series
+from torchtfm._series.survey import GLIMPSE, Survey, batch_position
+
+# A wild time has this many times the squares of the ninth decile. A normal factor's would be 8
+# deviations out, and a tenth of the times can be wild without hiding one another.
+_WILD_RATIO, _DECILE = 25.0, 0.9
+_LEAST_SHARE = 1 / 3  # Of all squares. Heavy tails alone seldom take so much.
+_OWN_SHARE = 0.98  # Of one series' squares, which then leaves it no voice once it is standardised.
+_UNIT_RATIO = 30.0  # Of a series' deviation to the median one: more than loadings ever make.
+_RANGE_RATIO = 12.0  # Of the ranges' norm to a row's. Normal series have 5 to 8.
+_MOST_NAMED = 8
+
+
+def warn_of_outliers(data: Normalized, found: Survey, names_wild: bool) -> None:
+    """A calm series costs no pass, since its ranges and its first rows show that it is."""
+    series = data.series
+    if data.scale is None and _is_calm(series, found):
+        return
+    is_wild, share, by_series, peaks = _survey(series)
+    is_wild &= share >= _LEAST_SHARE
+    is_spiked = (peaks > _OWN_SHARE * by_series) & (
+        peaks < by_series * (1 - 1.001 / series.n_times)
+    )
+    is_spiked &= data.scale is not None and series.n_times * (1 - _OWN_SHARE) > 1
+    usual = lower_median(by_series.where(by_series > 0, torch.nan), 1)
+    is_large = by_series > _UNIT_RATIO**2 * usual
+    is_large &= (by_series * is_large).sum(1, True) > by_series.sum(1, True) / 2
+    flags = series.decide(torch.stack([is_wild.any(), is_spiked.any(), is_large.any()]))
+    if flags[0] or flags[1]:
+        if names_wild:
+            _name_wild(series, is_wild, peaks.where(is_spiked, torch.inf))
+    elif flags[2]:
+        names = [series_name(_place(series, *at)) for at in is_large.nonzero().tolist()]
+        warn(
+            DataWarning,
+            f"series {listing(names, _MOST_NAMED)} vary over {_UNIT_RATIO:g} times as much as the "
+            "median one, so they can take the fit over; if the units differ, pass "
+            "standardize=True",
+        )
+
+
+def without_wild_times(raw: Series, found: Survey) -> Series | None:
+    """With the mean of the other times in their place, or None if there are none."""
+    if _is_calm(raw, found):
+        return None
+    is_wild = _survey(normalize(raw, found, found.mean, None).series)[0]
+    if not raw.decide(is_wild.any()):
+        return None
+    is_wild = is_wild.view(*is_wild.shape, *[1] * len(raw.dims))
+
+    def kept(block: Block) -> list[Tensor]:
+        rows = block.x.masked_fill(raw.rows_of(is_wild, block), torch.nan)
+        return [rows.nansum(1), (~rows.isnan()).sum(1).to(rows)]
+
+    sums, counts = raw.total(kept, longest=raw.slab_length())
+    return raw.replaced(is_wild, (sums / counts)[:, None])
+
+
+def _is_calm(raw: Series, found: Survey) -> bool:
+    """Whether no series has a range far beyond the others', nor all beyond a few rows' sizes."""
+    ranges, rows = found.spread.flatten(1), (found.glimpse - found.mean[:, None]).flatten(2)
+    sizes = torch.linalg.vector_norm(rows if found.counts is None else rows.nan_to_num(0), dim=2)
+    total = torch.linalg.vector_norm(ranges, dim=1, keepdim=True)
+    padding = [0, GLIMPSE - sizes.shape[1]]  # Every process must send as many numbers.
+    sizes = torch.constant_pad_nd(sizes, padding) if padding[1] else sizes
+    host = raw.decide(torch.cat([total, lower_median(ranges, 1), sizes], 1))
+    is_even = np.asarray(found.peaks) < _UNIT_RATIO / 2 * host[:, 1]
+    return bool(
+        (is_even & (host[:, 0] < _RANGE_RATIO * np.sort(host[:, 2:])[:, GLIMPSE // 2])).all()
+    )
+
+
+def _squares(block: Block) -> Tensor:
+    return block.centred().detach().flatten(2).square_().nan_to_num_(0)
+
+
+def _survey(series: Series) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The wild times, their share of all squares, and each series' sum of squares and largest."""
+    by_series = series.like.new_zeros(series.batch_size, series.cells)
+    peaks = by_series.clone()
+
+    def by_time(block: Block) -> Tensor:
+        squares = _squares(block)
+        by_series.add_(squares.sum(1))
+        torch.maximum(peaks, squares.amax(1), out=peaks)
+        return squares.sum(2)
+
+    sums = series.gathered(by_time, series.slab_length())
+    (total,), peak = series.source.peers.add([by_series]), series.source.peers.maximum(peaks)
+    usual = sums.sort(1)[0][:, round(_DECILE * (series.n_times - 1)), None]
+    is_wild = sums > _WILD_RATIO * usual
+    return is_wild, (sums * is_wild).sum(1, True) / sums.sum(1, True), total, peak
+
+
+def _name_wild(series: Series, is_wild: Tensor, spikes: Tensor) -> None:
+    """A time is named by its cell, if one holds most of it. `spikes` are further wild squares."""
+
+    def largest(block: Block) -> Tensor:
+        squares = _squares(block)
+        is_spike = squares >= spikes[:, None]
+        size, cell = squares.masked_fill(is_spike, torch.inf).max(2)
+        return torch.stack([cell + 1, size > squares.sum(2) / 2, is_spike.any(2)], 2)
+
+    found = series.gathered(largest, series.slab_length())
+    names, has_cells = list[object](), False
+    for member, time in (is_wild | (found[..., 2] > 0)).nonzero().tolist():
+        cell, is_one, _ = found[member, time].tolist() if len(names) < _MOST_NAMED else (1, 0, 0)
+        batch = batch_position(member, series.source.batch_shape)
+        place = (*batch, time, *_place(series, member, cell - 1)[len(batch) :])
+        names.append(f"cell {cell_name(place)}" if is_one else f"time {time_name((*batch, time))}")
+        has_cells |= bool(is_one)
+    warn(
+        OutlierWarning,
+        f"wild values can take the fit over, at {listing(names, _MOST_NAMED)}; correct them, "
+        f"make them gaps, or use {'truncated' if has_cells else 'huber'}",
+    )
+
+
+def _place(series: Series, member: int, cell: int) -> tuple[int, ...]:
+    batch = batch_position(member, series.source.batch_shape)
+    return (*batch, *map(int, np.unravel_index(cell, series.dims)))

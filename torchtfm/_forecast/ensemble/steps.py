@@ -1,0 +1,101 @@
+"""The steps from a history to the ensemble's prediction."""
+
+import dataclasses
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtfm._calendar.clock import LocalGrid
+from torchtfm._forecast import tuning
+from torchtfm._forecast.ensemble.adjusting import Restoration
+from torchtfm._forecast.ensemble.borrowing import Donors
+from torchtfm._forecast.ensemble.correcting import reshaping
+from torchtfm._forecast.ensemble.nowcast import nowcast
+from torchtfm._forecast.ensemble.prediction import Apart, EnsemblePrediction
+from torchtfm._forecast.ensemble.state import EnsembleState
+from torchtfm._forecast.history import History
+from torchtfm._timeseries.effects.effects import Adjustment
+from torchtfm._timeseries.effects.known import Known
+from torchtfm._timeseries.effects.novelty import check_horizon
+from torchtfm._timeseries.screening.life_cycle import after_stop
+from torchtfm._timeseries.screening.naming import warn_of
+
+
+class Place(NamedTuple):
+    """Where a history lies in the user's data, for messages."""
+
+    first: int
+    grid: LocalGrid | None
+
+
+def predicted(
+    state: EnsembleState,
+    history: History,
+    place: Place,
+    count: int,
+    skipped: int,
+    steps: tuple[int, ...] = (),
+) -> EnsemblePrediction:
+    """The `count` steps after the history, of which the first are skipped."""
+    restoration, adjustment, effects, is_novel = None, None, state.effects, False
+    if effects is not None:
+        design = effects.design(history.known, history.dims, history.start, history.length + count)
+        is_live = ~history.values[:, -tuning.LONGEST_SILENCE :].isnan().all(1, True)
+        is_novel = check_horizon(effects, design, count - skipped, is_live)
+        adjustment = None if effects.is_empty else effects.at(design)
+    history, has_broken, has_stopped = _vetted(state, history, adjustment, place)
+    if adjustment is not None:
+        restoration = Restoration.of(adjustment, history, state.lowest)
+        history = history.with_values(adjustment.removed(history.values))
+    history = history.last(state.context_length)
+
+    borrows = _borrowers(state, history, has_broken) & ~has_stopped
+    is_apart = state.combination.is_constant | borrows | has_stopped
+    state = state._replace(combination=dataclasses.replace(state.combination, is_constant=is_apart))
+    current = nowcast(state.combination, history)
+    means, apart = state.combination.forecast(current, count), None
+    if (borrows | has_stopped).any():
+        means, apart = _with_borrowed(state, history, means, borrows, has_stopped)
+    kept, lean = dataclasses.replace(history, known=Known()), state._replace(vetting=None)
+    prediction = EnsemblePrediction(lean, kept, means, skipped, steps, restoration, _apart=apart)
+    if correction := state.correction:
+        current = current.without(is_apart)
+        prediction._reshaping = reshaping(correction, state, current, means, prediction._scales)
+    prediction._warn_if_exploding(with_effects=is_novel)
+    return prediction
+
+
+def _vetted(
+    state: EnsembleState, history: History, adjustment: Adjustment | None, place: Place
+) -> tuple[History, Tensor, Tensor]:
+    """The history with gaps for what is set aside, and the series that have broken, or stopped."""
+    if state.vetting is None:
+        none = torch.zeros_like(state.combination.is_constant)
+        return history, none, none
+    found, is_set_aside = state.vetting.findings(history, adjustment)
+    warn_of(found, history.values, history.dims, *place)
+    history = history.without(is_set_aside)
+    when_open = (
+        history.without(adjustment.is_closed[:, : history.length]) if adjustment else history
+    )
+    has_stopped = after_stop(when_open.values, state.vetting.screen.pause)[:, -1:]
+    return history, found.is_outdated[:, :1], has_stopped
+
+
+def _borrowers(state: EnsembleState, history: History, has_broken: Tensor) -> Tensor:
+    """Those of the fit, and those that have since begun or broken, if any is left to lend."""
+    if state.lives is None:
+        return has_broken
+    has_begun = (state.lowest >= 0) & (state.highest <= 0) & (history.values.abs() > 0).any(1, True)
+    return state.lives.borrows | has_broken | has_begun
+
+
+def _with_borrowed(
+    state: EnsembleState, history: History, means: Tensor, borrows: Tensor, has_stopped: Tensor
+) -> tuple[Tensor, Apart]:
+    is_floored = state.lowest.minimum(history.extremes()[0]) >= 0
+    donors = Donors(history, means, ~state.combination.is_constant, is_floored)
+    found = donors.borrowed(state.lives.levels if state.lives else state.lowest)
+    own = found.means.maximum(state.combination.floors(history))
+    return own.where(borrows, means), Apart(borrows, has_stopped, found.scales)

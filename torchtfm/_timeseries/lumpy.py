@@ -1,0 +1,102 @@
+"""Distributions for series that are often zero. Each has exactly the mean that it is given."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtfm._linalg.deterministic import lower_median, running_sums_
+from torchtfm._timeseries import tuning
+
+_TABLE_CELLS = 1 << 22
+_LONGEST_TABLE = 2048
+
+
+class Lumps(NamedTuple):
+    """Small counts are negative binomial. Other amounts are zero, or else lognormal.
+
+    A count of mean m has the variance `m + excess m + doubt m^2`, where the doubt is that of m
+    itself (Snyder, Ord and Beaumont, 2012). An amount is zero with the probability
+    `exp(-m / size)`, as when orders come at random. Each tensor is (series, 1).
+    """
+
+    is_lumpy: Tensor
+    is_small_count: Tensor
+    excess: Tensor
+    size: Tensor
+    log_variance: Tensor  # Of the amounts that are not zero.
+
+    @classmethod
+    def fit(cls, values: Tensor) -> Lumps:
+        """From (series, T) values with gaps. A series with few sales is drawn to the panel."""
+        count, n_sales = ((~values.isnan()).sum(1, True), (values > 0).sum(1, True))
+        zeros = 1 - n_sales.to(values) / count.clamp_min(1)
+        is_lumpy = (zeros >= tuning.LUMPY_ZEROS) & (n_sales > 0) & ~(values < 0).any(1, True)
+        mean, sales = values.nanmean(1, True), values.where(values > 0, torch.nan)
+        sale = sales.nanmean(1, True)
+
+        def pooled(own: Tensor) -> Tensor:
+            panel = own.where(is_lumpy & (n_sales > 1), torch.nan).nanmean().nan_to_num(0)
+            share = n_sales.to(own) / (n_sales + tuning.PRIOR_SALES)
+            return panel.lerp(own.nan_to_num(0, 0), share).float()
+
+        # Half the mean squared change is a variance that a slow level leaves alone.
+        excess = (values.diff().square_().nanmean(1, True) / (2 * mean)).clamp_min(1).log()
+        relative = (sales / sale - 1).square_().nansum(1, True) / (n_sales - 1).clamp_min(1)
+        is_small = is_whole(values) & (sale <= tuning.LARGEST_SMALL_COUNT)
+        excess = pooled(excess.where(is_small, lower_median(excess.where(is_small, torch.nan), 0)))
+        size = (mean / -zeros.log()).where(is_lumpy, 1)
+        return cls(is_lumpy, is_small, excess.expm1(), size, pooled(relative.log1p()))
+
+    def at_scores(self, means: Tensor, doubt: Tensor, scores: Tensor) -> Tensor:
+        """The (n, series, times) values that have these normal scores.
+
+        `means` is (series, times), and `doubt` broadcasts to it.
+        """
+        levels = torch.special.ndtr(scores.float()).expand(-1, *means.shape)
+        values = self._amounts(means, doubt, levels)
+        rows = (self.is_small_count & self.is_lumpy).nonzero()[:, 0]
+        if len(rows):
+            mean = means[rows].float().clamp_min(1e-12)
+            odds = (self.excess[rows] + doubt.expand_as(means)[rows] * mean).clamp_min(1e-3)
+            found = _negative_binomial(mean.flatten(), odds.flatten(), levels[:, rows].flatten(1).T)
+            values[:, rows] = found.T.reshape(-1, *mean.shape).to(values)
+        return values
+
+    def _amounts(self, means: Tensor, doubt: Tensor, levels: Tensor) -> Tensor:
+        chance = -(-means / self.size.to(means)).float().expm1().clamp_max(-1e-12)
+        among_sales = (1 - (1 - levels) / chance).clamp_max(1 - 1e-6)
+        variance = self.log_variance + doubt.log1p() * chance
+        logs = variance.sqrt() * torch.special.ndtri(among_sales.clamp_min(1e-6)) - variance / 2
+        ratios: Tensor = (logs.exp_() / chance).masked_fill_(among_sales <= 0, 0)
+        return means * ratios
+
+
+def is_whole(values: Tensor) -> Tensor:
+    """(series, 1): whether a series holds only whole numbers."""
+    return (values.frac().nan_to_num_(0) == 0).all(1, True)
+
+
+def log_likelihood(counts: Tensor, mean: Tensor, odds: Tensor) -> Tensor:
+    """Of the negative binomial with the variance `mean (1 + odds)`, less `log(counts!)`."""
+    shape = mean / odds
+    ways = (counts + shape).lgamma() - shape.lgamma()
+    return ways + counts * odds.log() - (counts + shape) * odds.log1p()
+
+
+def _negative_binomial(mean: Tensor, odds: Tensor, levels: Tensor) -> Tensor:
+    """The quantiles of each cell at its (cells, n) levels, from a table of its distribution."""
+    reach = mean + 6 * (mean * (1 + odds)).sqrt() + 8 * odds
+    length = min(int(reach.max()) + 4, _LONGEST_TABLE)
+    counts = torch.arange(length, device=mean.device, dtype=mean.dtype)
+    step, parts = max(_TABLE_CELLS // length, 1), []
+    for m, o, wanted in zip(
+        *(t.split(step) for t in (mean[:, None], odds[:, None], levels)), strict=True
+    ):
+        ratios = ((m + o * (counts - 1)) / ((1 + o) * counts)).log_()
+        ratios[:, :1] = -m / o * o.log1p()
+        table = running_sums_(running_sums_(ratios).exp_())
+        parts.append(torch.searchsorted(table, wanted.minimum(table[:, -1:]).contiguous()))
+    return torch.cat(parts)

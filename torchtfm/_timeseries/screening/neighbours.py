@@ -1,0 +1,91 @@
+"""Compares each value with those before and after it, as Hampel's (1974) filter does."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtfm._timeseries.screening import tuning
+
+
+class Packed(NamedTuple):
+    """Moves each series' values to the front. Gaps drop out, and equal values in a row are one."""
+
+    places: Tensor  # (series, T): the place of each time's value, or of the last one before it.
+    times: Tensor  # The time of each place's value. The last is repeated to the end.
+    size: Tensor  # (series, 1)
+    holds: Tensor  # (series, 1): whether the last value has stood for long enough to be a level.
+
+    @classmethod
+    def of(cls, values: Tensor) -> Packed:
+        seen = ~values.isnan()
+        is_first = seen.clone()
+        is_first[:, 1:] &= values[:, 1:] != carried_forward(values)[:, :-1]
+        places, length = is_first.cumsum(1) - 1, values.shape[1]
+        last = places[:, -1:]
+        holds = (seen & (places == last)).sum(1, True) >= tuning.LEAST_TO_HOLD
+        wanted = torch.arange(length, device=values.device).minimum(last).clamp_min_(0)
+        times = torch.searchsorted(places, wanted).clamp_max_(length - 1)
+        return cls(places.clamp_min(0), times, last + 1, holds)
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return rows.gather(1, self.times)
+
+    def unpacked(self, rows: Tensor) -> Tensor:
+        return rows.gather(1, self.places)
+
+
+def errors(z: Tensor, packed: Packed) -> Tensor:
+    """Each packed value less the median of the three before it, or NaN."""
+    rows, places = packed(z), torch.arange(z.shape[1], device=z.device)
+    return (rows - _before(rows)).masked_fill_((places < 2) | (places >= packed.size), torch.nan)
+
+
+def departures(z: Tensor, packed: Packed) -> Tensor:
+    """How far each value lies outside the span from the level before it to the level after it.
+
+    So a step to a level that holds is no departure. An end has one side, and its neighbour.
+    """
+    rows, last = packed(z), (packed.size - 1).clamp_min(0)
+    before, after = _before(rows), median_of_three(rows, (-1, -2, -3))
+
+    def nearest(end: Tensor, inwards: int) -> Tensor:
+        """The next value may begin a new level, and the third may be the last sound one."""
+        own, one, other = (
+            rows.gather(1, (end + n * inwards).clamp_min(0).minimum(last)) for n in (0, 1, 3)
+        )
+        return one.where((one - own).abs() <= (other - own).abs(), other)
+
+    before[:, :1] = nearest(0 * last, 1)
+    is_last = torch.arange(z.shape[1], device=z.device) == last
+    after = rows.gather(1, last).where(packed.holds, nearest(last, -1)).where(is_last, after)
+    found = rows - rows.clamp(before.minimum(after), before.maximum(after))
+    found[:, 0] *= tuning.END_SHARE
+    return packed.unpacked(found.where(~is_last, tuning.END_SHARE * found) * (packed.size > 2))
+
+
+def carried_forward(rows: Tensor) -> Tensor:
+    """Each gap takes the last value before it, if there is one."""
+    times = torch.arange(rows.shape[1], device=rows.device)
+    return rows.gather(1, (times * ~rows.isnan()).cummax(1)[0])
+
+
+def median_of_three(rows: Tensor, lags: tuple[int, int, int] = (-1, 0, 1)) -> Tensor:
+    first, second, third = (_lagged(rows, lag) for lag in lags)
+    return third.clamp(first.minimum(second), first.maximum(second))
+
+
+def _before(rows: Tensor) -> Tensor:
+    return median_of_three(rows, (1, 2, 3))
+
+
+def _lagged(rows: Tensor, lag: int) -> Tensor:
+    """The ends are repeated."""
+    if not lag:
+        return rows
+    count = min(abs(lag), rows.shape[1])
+    if lag > 0:
+        return torch.cat([rows[:, :1].expand(-1, count), rows[:, :-count]], 1)
+    return torch.cat([rows[:, count:], rows[:, -1:].expand(-1, count)], 1)
