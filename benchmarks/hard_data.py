@@ -30,7 +30,7 @@ _AGES = 2, 4, 8, 26
 _WITH_YOUNG = "aus_retail", "pbs", "orange_juice", "fev hospital", "taxi", "gvar"
 _HIERARCHIES = "aus_retail", "pbs", "taxi", "stallion", "orange_juice", "ili"
 _WITH_FAULTS = "chicago", "metro", "la_speed"
-_ORIGINS, _SCORED, _FAULTS, _CLEAN_RUNS = 12, 400, 100, 100
+_ORIGINS, _SCORED, _FAULTS, _CLEAN_RUNS = 14, 400, 100, 100
 
 
 def spoilt_rows(read: Read, rival: QuantileForecaster | None) -> Rows:
@@ -81,10 +81,10 @@ def count_rows(read: Read) -> Rows:
         yield row("simulated like it", cases, horizon)
 
 
-def _origins(task: PanelTask) -> range:
-    """Up to a dozen, in the last third. The step divides no season."""
+def _origins(task: PanelTask) -> list[int]:
+    """Evenly through the last third."""
     last = len(task.x) - task.protocol.horizon
-    return range(last, len(task.x) * 2 // 3, -5 if len(task.x) > 100 else -1)[:_ORIGINS]
+    return np.linspace(len(task.x) * 2 // 3, last, _ORIGINS).round().astype(int).tolist()
 
 
 def young_rows(read: Read) -> Rows:

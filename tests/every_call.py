@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import functools
+import warnings
 import zoneinfo
 
 import torch
@@ -76,6 +77,20 @@ def _autoregression(data):
     ahead = tfm.predict(data.gappy, model, 3)
     scores = tfm.backtest(data.x, tfm.tensor_ar(data.x), n_scored=2)
     return [model, ahead.interval(), ahead.sample(2, generator=seeded()), scores]
+
+
+def _hard_data(data):
+    """A sentinel, a launch, a stop, a slump, rare counts and lumpy amounts."""
+    x = data.gappy.clone()
+    x[20, 0, 0], x[:40, 1, 1], x[36:, 2, 2] = 9999, 0, 0
+    x[10:16, 3, 3] /= 1000
+    x[:, 4, :2] = data.x[:, 4, :2].clamp_min(0)
+    x[:, 4, 0] = x[:, 4, 0].ceil()
+    with warnings.catch_warnings(action="ignore", category=tfm.OutlierWarning):
+        model = tfm.fit_dynamics(x[:44], 6)
+        ahead = tfm.predict(x, model, 3, bounds=(0, 12))
+    total = ahead.sum({0: [0, 1] * 3})
+    return [tfm.anomalies(x, model), ahead.mean, total.mean, total.quantile(0.5)]
 
 
 def _factor_bands(data):
@@ -168,6 +183,7 @@ CALLS = {
     "sample_gaps": lambda data: tfm.sample_gaps(data.gappy[:, :2], 1, generator=seeded()),
     "impute": lambda data: tfm.impute(data.gappy[:, :2], seasons=(), generator=seeded()),
     "predict": _predictions,
+    "anomalies": _hard_data,
     "backtest": lambda data: tfm.backtest(data.seasonal - 10, horizon=3, n_scored=6),
 }
 

@@ -14,6 +14,8 @@ from benchmarks.tasks.ours import our_coverage, our_forecasts
 from benchmarks.tasks.public import filling_tasks, forecasting_tasks, read_series
 from helpers import IN_DOUBT, assert_orthonormal, distance, hide, seeded
 
+pytestmark = pytest.mark.filterwarnings("ignore::torchtfm.OutlierWarning")  # Real data have some.
+
 # Chen and Lam's Tables 5 and 6: for each mode, two columns of loadings, times 30.
 PROJ = [
     [[8, -3, -6, -7, -8, -9, -12, -11, -12, -14], [26, 10, 7, 5, 4, 3, 1, 2, 1, 0]],

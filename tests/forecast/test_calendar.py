@@ -9,22 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import torchtfm as tfm
-from helpers import rms
-
-
-def panel(shape, times, count, noise):
-    """One shape at several sizes."""
-    rng = np.random.default_rng(0)
-    values = np.asarray(shape, float)[:, None] * rng.uniform(0.5, 2, count)
-    return pd.DataFrame(values + rng.normal(0, noise, values.shape), times)
-
-
-def rmse(found, wanted):
-    return rms(np.asarray(found, float) - np.asarray(wanted, float))
-
-
-def last_season(past, period, horizon):
-    return np.asarray(past)[len(past) - period + np.arange(horizon) % period]
+from made_up import last_season, panel, rmse
 
 
 def yearly(times, seed, day_effect):

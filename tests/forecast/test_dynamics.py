@@ -164,7 +164,7 @@ def test_a_positive_series_may_turn_negative(series):
 def test_the_momentum_of_a_last_shock_dies_out():
     x = one_factor(40, 0.9, 0.2)[0]
     x[-2:] += torch.tensor([3, 8]).view(-1, 1, 1)
-    ahead = tfm.forecast(x, horizon=2000)
+    ahead = tfm.forecast(x, horizon=2000, robust=False)
     assert ahead.abs().max() < 5 * x.abs().max()
     assert_close(ahead[-1], ahead[1000], rtol=0.01, atol=0)
 

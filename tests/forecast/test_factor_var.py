@@ -112,6 +112,7 @@ def test_overfitting_is_named(x):
         ahead(x, 2, 1, lags=10, ridge=0)
 
 
+@pytest.mark.filterwarnings("ignore:series .* vary over")
 def test_a_small_factor_keeps_its_memory_beside_a_large_one():
     factors = persistent(400, 2, slope=0.95)
     common = (factors * torch.tensor([1000, 1])).repeat_interleave(4, 1)

@@ -66,10 +66,11 @@ def test_bands_where_the_end_of_the_history_is_nearly_empty():
     assert width(tfm.predict(x, horizon=1)).mean().item() == pytest.approx(2 * 1.645, rel=0.15)
 
 
-def test_a_series_seen_once_is_as_uncertain_as_the_others():
+def test_a_series_seen_once_has_the_others_noise_and_an_uncertain_level():
     x = persistent(300, 20, slope=0)
     x[:-1, 0] = torch.nan
-    assert width(tfm.predict(x, horizon=1))[0, 0].item() == pytest.approx(2 * 1.645, rel=0.15)
+    wanted = 2 * 1.645 * 2**0.5  # Its one value errs as much as the next one will.
+    assert width(tfm.predict(x, horizon=1))[0, 0].item() == pytest.approx(wanted, rel=0.15)
 
 
 def test_quantiles_rise_and_bound_the_intervals(prediction):

@@ -126,6 +126,20 @@ def test_a_backtest_fits_anew_and_beats_the_simple_methods():
     assert tfm.backtest(x, other, horizon=2, level=0.9).rmse == scores.rmse
 
 
+@pytest.mark.parametrize("share", [None, 0.4])
+def test_gaps_leave_the_noise_and_the_memory_true(share):
+    x = torch.randn(600, 4, 3, dtype=torch.float64, generator=seeded())
+    for t in range(1, 600):
+        x[t] += 0.5 * x[t - 1]
+    if share:
+        x = hide(x, share)
+    else:
+        x[:300, 0] = torch.nan
+    model = tfm.tensor_ar(x, allow_missing=True)
+    assert float(model.noise_scale[0].mean()) == pytest.approx(1, abs=0.07)
+    assert float(torch.kron(*model.coefficients[0]).diag().mean()) == pytest.approx(0.5, abs=0.04)
+
+
 def test_gaps():
     x, truth = simulated(400, weights=(0.8,))
     gappy = hide(x, 0.03)

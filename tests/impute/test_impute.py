@@ -113,7 +113,9 @@ def test_draws_cover_the_truth_and_centre_on_the_fill(panel, kind):
     draws = tfm.sample_gaps(task.holed(), 60, seasons=task.seasons, generator=seeded()).numpy()
     assert draws.shape == (60, *task.x.shape)
     assert (draws[:, ~task.hidden] == task.x[~task.hidden]).all()
-    assert 0.85 < task.coverage(draws) < 0.95
+    # Whole numbers tie with the ends of a band, so the ties are broken at random.
+    blur = np.random.default_rng(0).random((61, *task.x.shape)) * (task.x % 1 == 0).all()
+    assert 0.85 < task._replace(x=task.x + blur[0]).coverage(draws + blur[1:]) < 0.95
     assert task.error(draws.mean(0)) < 1.1 * task.error(fill(task.holed()))
 
 

@@ -241,3 +241,15 @@ def test_version_4_opens_whole():
         assert model.seasons == (7, 30.44)
         assert_close(answers(tfm.predict(x, model, 20)), stored["factor answers"], **close)
     assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
+
+
+def test_version_5_opens_whole():
+    stored, close = torch.load(DATA / "version5.pt", weights_only=False), {"rtol": 1e-4, "atol": 0}
+    assert_close(answers(stored["prediction"]), stored["answers"], **close)
+    assert_close(answers(stored["total"]), stored["total answers"], rtol=0.01, atol=0)
+    assert list(stored["total"].to_frame()) == ["month", "shop", "units"]
+    for model in stored["dynamics"], tfm.load(DATA / "version5-dynamics.tfm"):
+        with pytest.warns(tfm.OutlierWarning, match="9999"):
+            ahead = tfm.predict(stored["x"], model, 4, bounds=(0, 130))
+        assert_close(answers(ahead), stored["answers"], **close)
+    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}

@@ -32,6 +32,7 @@ def results():
     x, panel = simulation.x, labelled(simulation.x, "panel")
     models = [tfm.fit(panel, seasons=4), tfm.fit_dynamics(panel), tfm.tensor_ar(panel)]
     predictions = [tfm.predict(data, model, 2) for model in models for data in (x, panel)]
+    predictions += [predictions[1].sum("shop"), tfm.predict(x, models[1], 2, bounds=(0, 1))]
     for prediction in predictions:  # Fills whatever is cached.
         prediction.interval()
     chunked = tfm.Chunked(x.numpy())

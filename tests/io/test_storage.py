@@ -181,9 +181,9 @@ def rewritten(path, name, change, source=VERSION_1):
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
     path = rewritten(
-        tmp_path / "later", "header.json", lambda text: text.replace(b'ion": 1', b'ion": 5')
+        tmp_path / "later", "header.json", lambda text: text.replace(b'ion": 1', b'ion": 6')
     )
-    with pytest.raises(ValueError, match="format version 5.*upgrade"):
+    with pytest.raises(ValueError, match="format version 6.*upgrade"):
         tfm.load(path)
 
 

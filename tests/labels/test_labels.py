@@ -137,6 +137,7 @@ def test_other_functions_without_a_model(kind, dims, seed):
     assert_is(found, kind, wanted, months(LENGTH)[40:], factor_labels(dims, 2))
     found, wanted = (tfm.forecast(given, horizon=2, seasons=4) for given in (data, x))
     assert_is(found, kind, wanted, months(LENGTH + 2)[-2:])
+    assert_is(tfm.anomalies(data, seasons=4), kind, tfm.anomalies(x, seasons=4))
     assert (
         tfm.backtest(data, horizon=3, seasons=4).rmse == tfm.backtest(x, horizon=3, seasons=4).rmse
     )

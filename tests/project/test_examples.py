@@ -85,7 +85,14 @@ RESULTS = {
     "forecasts.md": lambda v: (
         ((v.ahead.mean((1, 2)) - v.x[-24:].mean((1, 2))).abs().mean() < 1)
         and is_around(v.low, v.high, v.ahead)
-        and v.totals.shape == (1000,)
+        and v.paths.shape == (1000, 24, 8, 6)
+    ),
+    "hard-data.md": lambda v: (
+        list(v.plan) == ["week", "region", "units", "q0.1", "q0.9"]
+        and len(v.plan) == 2 * 8
+        and v.scores.values.nan_to_num(0).flatten().argmax() == 70 * 6 * 3
+        and (v.ahead.mean.values[:, 1, 2] == 0).all()
+        and v.ahead.mean.values.max() < 100
     ),
     "covariates.md": lambda v: (
         (v.model.effects["price"] / (-800 * (v.table["price"] ** -3).mean()) > 0.7).all()

@@ -243,3 +243,17 @@ def test_pandas_categories_periods_and_index():
     pd.testing.assert_frame_equal(frame, before)
     with pytest.raises(ValueError, match="no column 'date'; it has"):
         tfm.from_frame(frame, time="date", modes="size", value="v")
+
+
+def test_a_mistyped_year_is_named_or_refused_before_times_are_inserted():
+    def read(times):
+        table = pd.DataFrame({"t": times, "shop": "a", "v": 1.0})
+        return tfm.from_frame(table, time="t", modes="shop", value="v", insert_times=True)
+
+    days = list(pd.date_range("2021-01-01", periods=200).astype(str))
+    with pytest.raises(ValueError, match="between 2023 and 20210"):
+        read([*range(2000, 2021), 20210, 2022, 2023])
+    with pytest.raises(ValueError, match="and '2201-04-11'"):
+        read([*days, "2201-04-11"])
+    with pytest.warns(tfm.DataWarning, match="'2012-04-11' and '2021-01-01'; is one.*mistyped"):
+        read([*days, "2012-04-11"])

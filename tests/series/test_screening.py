@@ -14,7 +14,11 @@ from torchtfm._linalg.eigen import spectrum
 from torchtfm._series import screening, selection
 from torchtfm._series.samples import rough_scatters
 
-pytestmark = pytest.mark.usefixtures("threads")
+# These data are wild on purpose.
+pytestmark = [
+    pytest.mark.usefixtures("threads"),
+    pytest.mark.filterwarnings("ignore:.*take the fit over:torchtfm.DataWarning"),
+]
 
 SHAPE = (60, 24, 21)
 

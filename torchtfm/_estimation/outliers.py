@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import listing
+from torchtfm._base.devices import widened
 from torchtfm._base.naming import cell_name, series_name, time_name
 from torchtfm._base.warning import DataWarning, OutlierWarning, warn
 from torchtfm._linalg.deterministic import lower_median
@@ -20,6 +21,7 @@ _LEAST_SHARE = 1 / 3  # Of all squares. Heavy tails alone seldom take so much.
 _OWN_SHARE = 0.98  # Of one series' squares, which then leaves it no voice once it is standardised.
 _UNIT_RATIO = 30.0  # Of a series' deviation to the median one: more than loadings ever make.
 _RANGE_RATIO = 12.0  # Of the ranges' norm to a row's. Normal series have 5 to 8.
+_ECHO = 0.02  # Of the squares of the wildest time.
 _MOST_NAMED = 8
 
 
@@ -109,16 +111,21 @@ def _name_wild(series: Series, is_wild: Tensor, spikes: Tensor) -> None:
 
     def largest(block: Block) -> Tensor:
         squares = _squares(block)
-        is_spike = squares >= spikes[:, None]
-        size, cell = squares.masked_fill(is_spike, torch.inf).max(2)
-        return torch.stack([cell + 1, size > squares.sum(2) / 2, is_spike.any(2)], 2)
+        spike, place = squares.masked_fill(squares < spikes[:, None], 0).max(2)
+        size, cell = squares.max(2)
+        is_one = (spike > 0) | (size > squares.sum(2) / 2)
+        parts = place.where(spike > 0, cell), is_one, spike, squares.sum(2)
+        return torch.stack([widened(part) for part in parts], 2)
 
-    found = series.gathered(largest, series.slab_length())
-    names, has_cells = list[object](), False
-    for member, time in (is_wild | (found[..., 2] > 0)).nonzero().tolist():
-        cell, is_one, _ = found[member, time].tolist() if len(names) < _MOST_NAMED else (1, 0, 0)
+    found, names, has_cells = series.gathered(largest, series.slab_length()), list[object](), False
+    sizes = found[..., 3] * (is_wild.to(found.device) | (found[..., 2] > 0))
+    # Seasonal means pass an echo of a wild value to the other times of its phase.
+    is_named = (sizes > 0) & (sizes >= _ECHO * sizes.amax(1, True))
+    for (member, time), (cell, is_one, *_) in zip(
+        is_named.nonzero().tolist(), found[is_named].tolist(), strict=True
+    ):
         batch = batch_position(member, series.source.batch_shape)
-        place = (*batch, time, *_place(series, member, cell - 1)[len(batch) :])
+        place = (*batch, time, *_place(series, member, int(cell))[len(batch) :])
         names.append(f"cell {cell_name(place)}" if is_one else f"time {time_name((*batch, time))}")
         has_cells |= bool(is_one)
     warn(

@@ -1,8 +1,12 @@
 """The distribution of standardised errors, kept as its quantiles at evenly spaced normal scores."""
 
+from collections.abc import Callable
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import sent
 from torchtfm._forecast import tuning
 
 _LARGEST_SCORE, _SCORES = 4.0, 33
@@ -14,6 +18,18 @@ def at_scores(quantiles: Tensor, scores: Tensor) -> Tensor:
     places = (scores / _LARGEST_SCORE + 1) * (_SCORES - 1) / 2
     below = places.floor().clamp(0, _SCORES - 2).long()
     return quantiles[below].lerp(quantiles[below + 1], (places - below).float())
+
+
+def expectation(of_score: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """`E[f(Z)]` for a standard normal Z, by the trapezoidal rule."""
+    scores = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _SCORES)
+    densities, total = np.exp(-(scores**2) / 2), torch.zeros_like(like)
+    step = max(_MOST_ERRORS // like.numel(), 1)
+    for first in range(0, _SCORES, step):
+        part = slice(first, first + step)
+        values = of_score(sent(scores[part, None, None], like, torch.float32))
+        total += (values * sent(densities[part, None, None] / densities.sum(), like)).sum(0)
+    return total
 
 
 def scores_of(quantiles: Tensor, errors: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from torchtfm._forecast.restricted import Bounds, RestrictedPrediction, check_bo
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._model import FactorModel
 from torchtfm._series.source import SeriesLike
-from torchtfm._timeseries.nesting import absent_series
+from torchtfm._timeseries.nesting import absent_series, may_be_nested
 from torchtfm._timeseries.seasonality.periods import Seasons
 
 _LEAST_READ = 64  # Time points of a series on disk, to tell which series exist.
@@ -179,8 +179,8 @@ def _restricted(
 def _absent(x: SeriesLike, forecaster: Forecaster) -> Tensor | None:
     if forecaster.is_batch(x):
         return None
-    last = recent(x, "predict", 1, most=1).x
-    return absent_series(recent(x, "predict", _LEAST_READ).x) if last.isnan().any() else None
+    is_likely = may_be_nested(recent(x, "predict", 1, most=1).x[-1])
+    return absent_series(recent(x, "predict", _LEAST_READ).x) if is_likely else None
 
 
 def _checked(horizon: int | None, x: object) -> int:

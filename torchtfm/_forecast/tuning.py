@@ -36,10 +36,13 @@ LEAST_SHAPE = 0.02  # Of the rows' level: a time at which all donors are zero mu
 MODE_POWER = 8.0  # Leans well towards the mode whose rows are the more alike.
 PRIOR_CHANGES = 2.0  # The weight of the rows' noise, against that of a series' own few values.
 BORROWED_MARGIN = 1.1  # A young series' noise is itself uncertain.
+LEAP_RANGES = 2.0  # In one step. No series that the fit knows moves by twice its whole range.
+PANEL_ALLOWANCE = 3.0  # Times the median series' excess, since a whole panel can outgrow its fit.
 LONGEST_PAUSE = 1024  # Steps that a forecast reads to tell whether a series has stopped.
 
 # Its lumpy series
-EXCESS_SHARES = 0.25, 0.5, 0.75, 1.0, 1.3  # Of a series' own, since the forecast explains a part.
+EXCESS_SHARES = 0.1, 0.5, 0.75, 1.0, 1.3  # Of a series' own, since the forecast explains a part.
+EXCESS_DOUBT = 4.0  # An excess from so few sales is raised by half: the largest may be yet to come.
 DOUBTS = 0.0, 0.03, 0.1, 0.2, 0.4, 0.7, 1.2, 2.0  # The relative variances that are tried.
 LEAST_MEAN_SHARE = 0.05  # Of a series' mean. It adds no bias to speak of.
 
@@ -64,6 +67,10 @@ LEAST_LOCAL_SCALE = 0.3  # Of the model's own scale: a calm stretch can end at a
 LEAST_JUMPS = 5  # To tell what a typical one is.
 
 # Totals
+PROBED_PATHS, PROBED_STEPS = 64, 9  # Tell a member's mean correlations to about a tenth of them.
+LARGEST_PAIRED = 3.0  # Deviations. One shared shock must not set every correlation.
+CLEAR_EXCESS = 1.4  # Times the member's correlation. A validation finds less by chance.
+MOST_ADDED_SHARE = 0.6  # Of the variance, so that the member's own pattern always counts.
 PATHS_FOR_TOTALS = 250, 2000  # The level of an 80% band then errs by 2.5 points, or by 1.
 CELLS_FOR_TOTALS = 1 << 25  # Drawn for a band, within those bounds. It takes a few seconds.
 

@@ -51,7 +51,7 @@ class Adjusted(NamedTuple):
             rows, is_dormant = _screened(rows.contiguous(), dims, periods, clock, grid)
             rest = rows.T.unflatten(1, dims)
         is_count = is_whole(rows) & (rows >= 0).any(1, True) & ~(rows < 0).any(1, True)
-        kinds = Lumps.fit(rows), is_count, (rows < 0).any() & ~is_count
+        is_signed = (rows < 0).any() & ~is_count
         if found := panel_effects(rows, dims, Known(clock=clock), periods, None, bool(periods)):
             (effects, _), design = found
             if not effects.is_empty:
@@ -59,6 +59,7 @@ class Adjusted(NamedTuple):
                 rest = adjustment.removed(rows).T.unflatten(1, dims)
         if isinstance(periods, Search):
             periods = _chosen_seasons(rest, periods, clock)
+        kinds = Lumps.fit(rows, whole(periods)), is_count, is_signed
         return cls(MaskedPanel.of(rest, whole(periods)), x, grid, adjustment, is_dormant, *kinds)
 
     def values(self, linear: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ def _to_version_5(plain: Plain) -> Plain:
     state: Plain = {"lives": None, "lumpy": None, "vetting": None, **plain["state"]}
     state["form"] = {"is_robust": False, **state["form"]}
     state["ensemble"] = {"tilts": None, **state["ensemble"]}
+    state["spread"] = {"correlations": None, **state["spread"]}
     return {"apart": None, **plain, "state": state}
 
 

@@ -1,6 +1,7 @@
 """Puts a call's labels on each sort of result."""
 
 import dataclasses
+import math
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -10,7 +11,9 @@ from torchtfm._factor.summary import Summary
 from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.ensemble.summary import DynamicsSummary
 from torchtfm._forecast.prediction import Prediction
+from torchtfm._forecast.restricted import RestrictedPrediction
 from torchtfm._labels.call import Call
+from torchtfm._labels.kinds import taken_apart
 from torchtfm._labels.labelled import Layers
 from torchtfm._labels.matching import axes_of, factor_axes, numbered_axes
 from torchtfm._labels.prediction import LabelledPrediction
@@ -51,7 +54,12 @@ def as_forecast(values: Tensor, call: Call) -> Any:
 
 
 def as_prediction(prediction: Prediction, call: Call) -> Prediction[Any, Any]:
-    return LabelledPrediction(prediction, as_forecast(prediction.mean, call))
+    template = as_forecast(prediction.mean, call)
+    if call.data.has_absent_series and not call.data.is_rearranged:
+        # The series that a frame has no column for must count in no total.
+        is_absent = taken_apart(template, "the forecast").values[0].isnan()
+        prediction = RestrictedPrediction(prediction, -math.inf, math.inf, is_absent)
+    return LabelledPrediction(prediction, template)
 
 
 def as_report(report: _Report, call: Call) -> _Report:

@@ -83,6 +83,7 @@ _CALIBRATION = record(
     IntervalCalibration,
     "by_series by_step by_phase usual_change quantiles",
     level_power=key("level_power", float),
+    correlations=key("correlations", optional(Tensor)),
 )
 _CONFIG = record(
     EnsembleConfig,

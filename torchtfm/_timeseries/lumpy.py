@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtfm._linalg.deterministic import lower_median, running_sums_
+from torchtfm._linalg.deterministic import running_sums_
 from torchtfm._timeseries import tuning
 
 _TABLE_CELLS = 1 << 22
@@ -29,26 +29,38 @@ class Lumps(NamedTuple):
     log_variance: Tensor  # Of the amounts that are not zero.
 
     @classmethod
-    def fit(cls, values: Tensor) -> Lumps:
+    def fit(cls, values: Tensor, seasons: tuple[int, ...]) -> Lumps:
         """From (series, T) values with gaps. A series with few sales is drawn to the panel."""
-        count, n_sales = ((~values.isnan()).sum(1, True), (values > 0).sum(1, True))
+        count, n_sales = (~values.isnan()).sum(1, True), (values > 0).sum(1, True)
         zeros = 1 - n_sales.to(values) / count.clamp_min(1)
         is_lumpy = (zeros >= tuning.LUMPY_ZEROS) & (n_sales > 0) & ~(values < 0).any(1, True)
+        if not is_lumpy.any():
+            return cls(is_lumpy, is_lumpy, zeros.float(), zeros, zeros.float())
         mean, sales = values.nanmean(1, True), values.where(values > 0, torch.nan)
         sale = sales.nanmean(1, True)
-
-        def pooled(own: Tensor) -> Tensor:
-            panel = own.where(is_lumpy & (n_sales > 1), torch.nan).nanmean().nan_to_num(0)
-            share = n_sales.to(own) / (n_sales + tuning.PRIOR_SALES)
-            return panel.lerp(own.nan_to_num(0, 0), share).float()
-
-        # Half the mean squared change is a variance that a slow level leaves alone.
-        excess = (values.diff().square_().nanmean(1, True) / (2 * mean)).clamp_min(1).log()
-        relative = (sales / sale - 1).square_().nansum(1, True) / (n_sales - 1).clamp_min(1)
         is_small = is_whole(values) & (sale <= tuning.LARGEST_SMALL_COUNT)
-        excess = pooled(excess.where(is_small, lower_median(excess.where(is_small, torch.nan), 0)))
+        variance = torch.full_like(mean, torch.inf)
+        for lag in (lag for lag in (1, *seasons) if 2 * lag <= values.shape[1]):
+            before, after = values[:, :-lag], values[:, lag:]
+            # Half the mean squared change is a variance that a level or a season leaves alone.
+            variance = torch.fmin(
+                variance, ((after - before) / mean).square_().nanmean(1, True) / 2
+            )
+            # Zeros that come by the clock, as of sunshine, are forecast like any other value.
+            ends, pairs = (((before > 0) & mask).sum(1, True) for mask in (after == 0, after >= 0))
+            is_lumpy &= is_small | (ends >= tuning.LEAST_SURPRISE * zeros * pairs)
+
+        def pooled(own: Tensor, among: Tensor) -> Tensor:
+            panel = (
+                own.where(among & (n_sales > 1) & own.isfinite(), torch.nan).nanmean().nan_to_num(0)
+            )
+            share = n_sales.to(own) / (n_sales + tuning.PRIOR_SALES)
+            return panel.lerp(own.where(own.isfinite(), panel), share).float()
+
+        excess = pooled((variance * mean).clamp_min(1).log(), is_lumpy & is_small).expm1()
+        relative = (sales / sale - 1).square_().nansum(1, True) / (n_sales - 1)
         size = (mean / -zeros.log()).where(is_lumpy, 1)
-        return cls(is_lumpy, is_small, excess.expm1(), size, pooled(relative.log1p()))
+        return cls(is_lumpy, is_small, excess, size, pooled(relative.log1p(), is_lumpy))
 
     def at_scores(self, means: Tensor, doubt: Tensor, scores: Tensor) -> Tensor:
         """The (n, series, times) values that have these normal scores.

@@ -8,12 +8,17 @@ from torch import Tensor
 _NESTED_SHARE = 0.8  # Of the shops that lie in just one region. A few have moved, or share a name.
 
 
+def may_be_nested(row: Tensor) -> bool:
+    """From one time point. With two regions or more, about half of its cells are gaps."""
+    return bool(row.isnan().sum() >= _NESTED_SHARE / 2 * row.numel())
+
+
 def absent_series(x: Tensor) -> Tensor | None:
     """For (T, d_1, ..., d_K): a mask of the pairs, such as a shop and another region than its own.
 
     It is None if no mode is nested. Other series that were never seen do exist, and are guessed.
     """
-    if x.ndim < 3 or not x[-1].isnan().any():
+    if x.ndim < 3 or not may_be_nested(x[-1]):
         return None
     is_seen = ~x.isnan().all(0)
     absent = torch.zeros_like(is_seen)

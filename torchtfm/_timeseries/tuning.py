@@ -39,4 +39,5 @@ FRACTIONAL_PHASES, TIMES_PER_PHASE = 32, 10  # A short fractional period is cut 
 # Series that are often zero
 LUMPY_ZEROS = 0.35  # With fewer zeros, the shape of the panel's own errors serves better.
 LARGEST_SMALL_COUNT = 20.0  # A mean sale. Larger ones are packs, which are seldom 1 or 2.
+LEAST_SURPRISE = 0.5  # The chance of a zero after a sale, over that at any time, in a lumpy series.
 PRIOR_SALES = 4.0  # The weight of the panel's scatter in that of each series.

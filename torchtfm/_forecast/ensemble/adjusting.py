@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtfm._base.devices import sent
 from torchtfm._calendar.clock import LocalGrid
+from torchtfm._forecast import tuning
 from torchtfm._forecast.history import History
 from torchtfm._timeseries.effects.effects import Adjustment
 
@@ -24,7 +25,9 @@ class Restoration(NamedTuple):
     def of(cls, adjustment: Adjustment, history: History, lowest: Tensor) -> Restoration:
         """`lowest` is each series' least value in the fit."""
         is_whole, is_signed = history.is_whole(), lowest.minimum(history.extremes()[0]) < 0
-        is_floored = ~is_signed & (is_whole | ~(lowest < 0).any())
+        is_floored = ~is_signed & (
+            is_whole | ((lowest < 0).sum() <= tuning.MOST_SIGNED * len(lowest))
+        )
         floors = torch.where(is_floored, 0, -torch.inf).to(lowest)
         ahead = adjustment.times(history.length)
         copies = (part.contiguous() for part in (ahead.is_closed, ahead.is_unknown))

@@ -49,7 +49,7 @@ class Donors:
         level = past.nanmean(1, True)
         size = (past - level).square_().nanmean(1, True).sqrt_()
         centred = torch.cat([past, ahead], 1) - level
-        self._unit = by_rows(size, self._dims)
+        self._unit = _by_rows(size, self._dims)
         self._shape, self._rest = self._split((centred / size.where(size > 0, torch.nan)).float())
         growth = (centred / level.where(is_floored & (level > 0), torch.nan)).float()
         self._is_relative = is_floored & ~growth.isnan().all()
@@ -125,13 +125,23 @@ class Donors:
         changes = (own[:, 1:] - own.gather(1, latest)).square() / 2
         changes = changes / variogram[times[1:] - latest - 1]
         prior = tuning.PRIOR_CHANGES
-        noise = (changes.nansum(1, True) + prior * by_rows(halves[:, :1], self._dims)) / (
+        noise = (changes.nansum(1, True) + prior * _by_rows(halves[:, :1], self._dims)) / (
             (~changes.isnan()).sum(1, True) + prior
         )
         return noise * (2 * ahead - (1 - weights.square().sum(1, True)) * ~is_silent)
 
 
-def by_rows(sizes: Tensor, dims: tuple[int, ...]) -> Tensor:
+def lent_scales(
+    scales: Tensor, means: Tensor, is_relative: Tensor, dims: tuple[int, ...]
+) -> Tensor:
+    """A borrower errs at least as its donors do. Their (series, steps) scales are NaN elsewhere."""
+    means = means.clamp_min(0)
+    relative = _by_rows((scales / means).nan_to_num(torch.nan, torch.nan), dims) * means
+    lent = relative.where(is_relative, _by_rows(scales, dims))
+    return tuning.BORROWED_MARGIN * lent * (scales > 0).any()
+
+
+def _by_rows(sizes: Tensor, dims: tuple[int, ...]) -> Tensor:
     """What the donors' (series, n) sizes suggest for each series. NaN marks the others."""
     logs = sizes.where(sizes > 0, torch.nan).log().T.reshape(-1, *dims)
     return row_effects(logs).expand_as(logs).exp().flatten(1).T

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchtfm._base.devices import sent, widened
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.combination import Combination
+from torchtfm._forecast.ensemble.copula import pair_correlations
 from torchtfm._forecast.ensemble.validation import ValidationSplit, step_shares
 from torchtfm._forecast.error_quantiles import at_scores, error_quantiles, robust_deviations
 from torchtfm._forecast.history import History
@@ -29,6 +30,7 @@ class IntervalCalibration(NamedTuple):
     level_power: float  # q
     usual_change: Tensor  # (series, 1): the mean absolute difference of the residuals.
     quantiles: Tensor  # At evenly spaced normal scores.
+    correlations: Tensor | None = None  # The `pair_correlations` of e, from format 5 on.
 
     def scales(
         self, combination: Combination, history: History, means: Tensor, late: Tensor
@@ -116,12 +118,14 @@ def calibrate(
             history.end - count
         )
     widening = robust_deviations(standardized(), scored)
-    quantiles = error_quantiles((standardized() / widening[:, None])[scored], count)
+    standard = standardized() / widening[:, None]
+    shape = error_quantiles(standard[scored], count), pair_correlations(standard, history.dims)
+    del standard
     # Recent turbulence is in the volatility already, and passes. A long calming is not, and lasts.
     late = robust_deviations(standardized()[..., count // 2 :], scored[..., count // 2 :])
     widening = widening * (late / widening).clamp_max(1) ** tuning.RECENT_SPREAD
     by_step = _shrunk_upwards(by_step * widening, n_effective * count / steps.sqrt())
-    return IntervalCalibration(by_series, by_step, by_phase, level_power, usual_change, quantiles)
+    return IntervalCalibration(by_series, by_step, by_phase, level_power, usual_change, *shape)
 
 
 def _model_scales(

@@ -76,7 +76,11 @@ class Combination:
         by_step = by_step[:, sent(steps, by_step) - 1]
         takes_any = sent([member.takes_negatives for member in self.members], by_step)[:, None]
         tilts = (takes_any | self.floors(history).isfinite().T).float()
-        tilts = tilts if self.tilts is None else tilts * self.tilts
+        tilts = tilts[..., None]
+        if self.tilts is not None:  # They fade past the steps that they were measured at.
+            tilts = tilts * self.tilts[..., None] ** (
+                self.steps[-1] / sent(steps, tilts, tilts.dtype)
+            ).clamp_max(1)
         shares = series_shares(by_step.to(history.values), tilts.to(history.values))
         used = shares.flatten(1).any(1).tolist()
         return [(m, s) for m, s, is_used in zip(self.members, shares, used, strict=True) if is_used]

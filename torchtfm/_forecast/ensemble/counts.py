@@ -36,5 +36,6 @@ def fit_lumpy_errors(
     by_step = torch.stack(fits)
     share = by_step.logsumexp(2).sum(0).softmax(0)
     doubt = (by_step.softmax(2) @ doubts) @ share
-    lumps = lumps._replace(excess=lumps.excess * (shares @ share))
+    margin = 1 + tuning.EXCESS_DOUBT / ((values > 0).sum(1, True) + tuning.EXCESS_DOUBT)
+    lumps = lumps._replace(excess=lumps.excess * (shares @ share) * margin)
     return LumpyErrors(lumps, doubt.cummax(0)[0], least)

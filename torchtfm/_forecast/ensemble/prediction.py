@@ -12,12 +12,13 @@ from torchtfm._base.context import computing_on
 from torchtfm._base.devices import sent, widened
 from torchtfm._base.warning import ForecastWarning, warn
 from torchtfm._forecast import tuning
-from torchtfm._forecast.ar_prediction import simulated_errors
 from torchtfm._forecast.ensemble.adjusting import Restoration
-from torchtfm._forecast.ensemble.borrowing import by_rows
+from torchtfm._forecast.ensemble.borrowing import lent_scales
+from torchtfm._forecast.ensemble.copula import Copula
 from torchtfm._forecast.ensemble.correcting import Reshaping
 from torchtfm._forecast.ensemble.state import EnsembleState
 from torchtfm._forecast.ensemble.validation import step_shares
+from torchtfm._forecast.error_quantiles import expectation
 from torchtfm._forecast.history import History, as_series
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._linalg.deterministic import lower_median
@@ -37,7 +38,8 @@ class Apart(NamedTuple):
 class EnsemblePrediction(Prediction):
     """A quantile is `mean + scale * Q(score)`. Paths join those by a Gaussian copula.
 
-    A count is rounded, and a series that is often zero has the distribution of its `Lumps`.
+    A count is rounded, and has the mean of that distribution unless the network gives one. A series
+    that is often zero has the distribution of its `Lumps`.
     """
 
     _state: EnsembleState
@@ -54,7 +56,8 @@ class EnsemblePrediction(Prediction):
 
     def _quantiles(self, levels: Tensor) -> Tensor:
         levels = levels[:, None, None]
-        values = self._at_scores(sent(torch.special.ndtri(levels), self._means, torch.float32))
+        with computing_on(self._means.device):
+            values = self._at_scores(sent(torch.special.ndtri(levels), self._means, torch.float32))
         if self._state.lives:
             return values
         # By Markov's inequality, a count is zero with at least the probability `1 - mean`.
@@ -63,13 +66,14 @@ class EnsemblePrediction(Prediction):
         return values.masked_fill(self._shaped(is_zero), 0)
 
     def _paths(self, n: int, rng: np.random.Generator) -> Tensor:
-        member = self._state.combination.covariance_member
         with computing_on(self._means.device):
-            response = member.response(self._means.shape[1])
-            deviations = member.error_variances(response).sqrt() + 1e-20
-            batches = simulated_errors(response * member.variance.sqrt(), member.basis, n, rng)
-            scores = (self._with_own_scores(errors / deviations, rng) for errors in batches)
-            return torch.cat(list(map(self._at_scores, scores)))
+            batches = (self._with_own_scores(one, rng) for one in self._copula.scores(n, rng))
+            return torch.cat(list(map(self._at_scores, batches)))
+
+    @functools.cached_property
+    def _copula(self) -> Copula:
+        member, count = self._state.combination.covariance_member, self._means.shape[1]
+        return Copula.of(member, count, self._state.calibration.correlations)
 
     def _with_own_scores(self, scores: Tensor, rng: np.random.Generator) -> Tensor:
         """Half of a borrower's error is in its level, which all steps share."""
@@ -82,11 +86,12 @@ class EnsemblePrediction(Prediction):
 
     @functools.cached_property
     def _is_count(self) -> Tensor:
-        if self._restoration:
-            return (self._restoration.floors == 0) & self._restoration.is_whole
         # A short stretch of other amounts may be whole by chance, or all zero.
         ends = torch.cat([self._state.lowest, self._state.highest], 1)
-        return (self._floors == 0) & self._history.is_whole() & is_whole(ends)
+        could_be = is_whole(ends) | (self._state.lives is None)
+        if self._restoration:
+            return (self._restoration.floors == 0) & self._restoration.is_whole & could_be
+        return (self._floors == 0) & self._history.is_whole() & could_be
 
     @functools.cached_property
     def _is_lumpy(self) -> Tensor | None:
@@ -101,11 +106,14 @@ class EnsemblePrediction(Prediction):
         means = self._means
         if self._reshaping:
             means = (means + self._scales * self._reshaping.mean).maximum(self._floors)
+        means = self._restored(means)
+        if self._state.lives and not self._reshaping and self._is_count.any():
+            means = expectation(self._continuous, means).where(self._is_count, means)
         if self._state.lumpy is None or self._is_lumpy is None:
-            return self._restored(means)
+            return means
         # The network learns quantiles, which say little of a mean that lies in the tail.
-        least = self._state.lumpy.least_mean.to(means).where(self._is_lumpy, -torch.inf)
-        return self._restored(self._means.where(self._is_lumpy, means), least)
+        least = self._state.lumpy.least_mean.to(means)
+        return self._restored(self._means, least).where(self._is_lumpy, means)
 
     @functools.cached_property
     def _floors(self) -> Tensor:
@@ -129,22 +137,22 @@ class EnsemblePrediction(Prediction):
         scales = scales.maximum(usual * is_new).where(low <= high, unobserved)
         if self._apart is None:
             return scales
-        # A borrower errs at least as its donors do, and a count as a Poisson one does.
-        means, dims = self._means.clamp_min(0), history.dims
-        lent = scales.masked_fill(is_constant, torch.nan)
-        relative = by_rows((lent / means).nan_to_num(torch.nan, torch.nan), dims) * means
-        lent = relative.where(low >= 0, by_rows(lent, dims)) * ~is_constant.all()
-        least = (tuning.BORROWED_MARGIN * lent).maximum(means.sqrt() * self._is_count)
+        lent = lent_scales(
+            scales.masked_fill(is_constant, torch.nan), self._means, low >= 0, history.dims
+        )
+        least = lent.maximum(self._means.clamp_min(0).sqrt() * self._is_count)  # Poisson's.
         return self._apart.scales.maximum(least).where(self._apart.borrows, scales)
 
     def _range(self) -> tuple[Tensor, Tensor]:
         low, high = self._history.extremes()
         return low.minimum(self._state.lowest), high.maximum(self._state.highest)
 
-    def _at_scores(self, scores: Tensor) -> Tensor:
+    def _continuous(self, scores: Tensor) -> Tensor:
         errors = (self._reshaping or self._state.calibration).standard(scores)
-        values = self._means + self._scales * errors
-        values = self._restored(values.maximum(self._floors))
+        return self._restored((self._means + self._scales * errors).maximum(self._floors))
+
+    def _at_scores(self, scores: Tensor) -> Tensor:
+        values = self._continuous(scores)
         if self._state.lumpy and self._is_lumpy is not None:
             lumps, doubt, _ = self._state.lumpy
             doubt = doubt @ step_shares(self._state.combination.steps, values.shape[-1], doubt)

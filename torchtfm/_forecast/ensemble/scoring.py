@@ -64,9 +64,9 @@ def _unexplained(member: SeasonalAR, errors: Tensor) -> Tensor:
     basis = member.basis
     variance = member.variance + tuning.LEAST_VARIANCE * lower_median(member.variance, 0) + 1e-12
     sizes, precisions = basis.variances(variance).sqrt(), basis.variances(1 / variance)
-    centre = _centre(errors)
-    room = tuning.TAME_SCORE * _turbulence(errors - centre)
-    tame = errors.clamp(centre - room, centre + room).where(~errors.isnan(), centre)
+    errors = errors - _centre(errors)  # A shock to all, such as a storm, is no cell's fault.
+    room = tuning.TAME_SCORE * _turbulence(errors)
+    tame = errors.clamp(-room, room).nan_to_num_(0)
     weighted = basis.out_of(basis.into(tame * sizes) / variance) / precisions
     own = (weighted + (errors - tame) * sizes) * precisions.sqrt()
     # On a day when all series scatter, as a holiday, one that does so is no surprise.

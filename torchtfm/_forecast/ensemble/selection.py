@@ -42,7 +42,9 @@ def fit_combination(
     kept, covariance_index = _kept(candidates, losses, weights)
     tilts = validation.series_tilts(by_series[kept], split).to(values.device) * suits[kept]
     combined = torch.zeros_like(errors[0])
-    for index, shares in zip(kept, validation.series_shares(weights[kept], tilts), strict=True):
+    for index, shares in zip(
+        kept, validation.series_shares(weights[kept], tilts[..., None]), strict=True
+    ):
         combined.addcmul_(errors[index], shares[..., None])
     del errors
 

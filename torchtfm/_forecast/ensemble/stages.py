@@ -69,7 +69,7 @@ def fit_stages(
         config = config._replace(seasons=seasons)
     period = config.seasons[0] if config.seasons else 1
     borrows = is_young(history.without(has_stopped), period) | has_stopped
-    lumps, living = Lumps.fit(when_open.values), history
+    lumps, living = Lumps.fit(when_open.values, config.seasons), history
     history, tested = history.without(borrows), tested.without(borrows)
 
     combination, split, errors = fit_combination(history, tested, config, lumps.is_lumpy, bar)

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtfm._base.checks import listing
+from torchtfm._base.warning import OutlierWarning, warn
 from torchtfm._calendar.clock import LocalGrid
+from torchtfm._estimation.diagnostics import series_names
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.adjusting import Restoration
 from torchtfm._forecast.ensemble.borrowing import Donors
@@ -15,11 +18,13 @@ from torchtfm._forecast.ensemble.nowcast import nowcast
 from torchtfm._forecast.ensemble.prediction import Apart, EnsemblePrediction
 from torchtfm._forecast.ensemble.state import EnsembleState
 from torchtfm._forecast.history import History
+from torchtfm._linalg.deterministic import lower_median
 from torchtfm._timeseries.effects.effects import Adjustment
 from torchtfm._timeseries.effects.known import Known
 from torchtfm._timeseries.effects.novelty import check_horizon
 from torchtfm._timeseries.screening.life_cycle import after_stop
 from torchtfm._timeseries.screening.naming import warn_of
+from torchtfm._timeseries.screening.neighbours import carried_forward
 
 
 class Place(NamedTuple):
@@ -51,6 +56,7 @@ def predicted(
     history = history.last(state.context_length)
 
     borrows = _borrowers(state, history, has_broken) & ~has_stopped
+    borrows |= _is_estranged(state, history.without(borrows | has_stopped))
     is_apart = state.combination.is_constant | borrows | has_stopped
     state = state._replace(combination=dataclasses.replace(state.combination, is_constant=is_apart))
     current = nowcast(state.combination, history)
@@ -89,6 +95,30 @@ def _borrowers(state: EnsembleState, history: History, has_broken: Tensor) -> Te
         return has_broken
     has_begun = (state.lowest >= 0) & (state.highest <= 0) & (history.values.abs() > 0).any(1, True)
     return state.lives.borrows | has_broken | has_begun
+
+
+def _is_estranged(state: EnsembleState, history: History) -> Tensor:
+    """Series that stay or leap far outside all that the fit saw, which the basis would spread."""
+    low, high, none = state.lowest, state.highest, torch.zeros_like(state.combination.is_constant)
+    values = history.without(state.combination.is_constant).values
+    # The range of a few sales says little of the next one.
+    values = values.masked_fill(state.lumpy.lumps.is_lumpy, torch.nan) if state.lumpy else values
+    excess = ((values - values.clamp(low, high)) / (high - low)).abs_()
+    is_outside = excess > 1
+    if state.vetting is None or not is_outside.any():
+        return none
+    levels = carried_forward(values)
+    leaps = (levels.diff(prepend=levels[:, :1]) / (high - low)).abs_().nan_to_num_(0, 0)
+    leap = (leaps * (is_outside | is_outside.roll(1, 1))).amax(1, True) / tuning.LEAP_RANGES
+    size = leap.maximum(lower_median(excess, 1).nan_to_num_(0, 0))
+    found = size > 1 + tuning.PANEL_ALLOWANCE * -lower_median(-size, 0)
+    if names := series_names(found.view(history.dims)):
+        warn(
+            OutlierWarning,
+            f"series {listing(names)} are far outside their range in the fit, so they are "
+            "forecast apart from the others; check them, or fit anew",
+        )
+    return found
 
 
 def _with_borrowed(

@@ -79,12 +79,12 @@ def series_tilts(losses: Tensor, split: ValidationSplit) -> Tensor:
 
 
 def series_shares(weights: Tensor, tilts: Tensor) -> Tensor:
-    """(members, series, steps), from (members, steps) weights and (members, series) tilts.
+    """(members, series, steps), from (members, steps) weights and tilts by series too.
 
     Where no member with a weight suits a series, those that do suit it share alike.
     """
-    shares = weights[:, None] * tilts[..., None]
-    shares = shares.where(shares.any(0), tilts[..., None])
+    shares = weights[:, None] * tilts
+    shares = shares.where(shares.any(0), tilts)
     return shares / shares.sum(0)
 
 

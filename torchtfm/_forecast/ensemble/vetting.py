@@ -41,18 +41,20 @@ class Vetting(NamedTuple):
         if (is_known | values.isnan()).all():
             return Findings(*[torch.zeros_like(is_old)] * 4), is_old
         values = values.masked_fill(is_old, torch.nan)
-        is_unborn = before_launch(values, screen.pause) & (screen.norms.scale.usual == 0).all(
-            1, True
-        )
+        is_unborn = before_launch(values, screen.pause)
+        is_unborn &= ~is_unborn[:, -1:]
+        values = values.masked_fill(is_unborn, torch.nan)
         found = screen.findings(values, history.dims, history.start)
         if adjustment is not None and found.is_set_aside.any():
             again = screen.findings(adjustment.removed(values), history.dims, history.start)
             found = Findings(*map(torch.logical_and, found, again))
-        has_ended = after_stop(values, screen.pause)[:, -1:] | is_unborn[:, :1]
+        # A series that had never sold has no norms to leave, and a stop is no break.
+        has_norms = (screen.norms.scale.usual != 0).any(1, True) | ~is_unborn[:, :1]
+        is_break = has_norms & ~after_stop(values, screen.pause)[:, -1:]
         found = found._replace(
-            is_wild=found.is_wild & ~is_known & ~is_unborn[:, :1],
-            is_outdated=found.is_outdated & ~has_ended,
-            is_unborn=is_unborn & ~is_unborn[:, -1:],
+            is_wild=found.is_wild & ~is_known & has_norms,
+            is_outdated=found.is_outdated & is_break,
+            is_unborn=is_unborn,
         )
         return found, is_old | found.is_set_aside
 

@@ -49,7 +49,7 @@ def at_its_phase(
     length, signs = departures.shape[1], departures[series, times].sign()
     reach = torch.zeros_like(signs)
     for period in periods:
-        lags = [round(n * period) for n in range(-_MOST_CYCLES, _MOST_CYCLES + 1) if n]
+        lags = [round(n * period) for n in range(-_MOST_CYCLES, _MOST_CYCLES + 1) if period >= 2]
         if around := [[lag - 1, lag, lag + 1] for lag in lags if 1 < abs(lag) < length]:
             others = times[:, None, None] + sent(around, times)
             is_inside = (others[..., 1] >= 0) & (others[..., 1] < length)

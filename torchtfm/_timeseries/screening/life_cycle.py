@@ -24,6 +24,9 @@ def longest_pause(values: Tensor) -> Tensor:
     life, prior = zeros[:, -1:] + sales, tuning.PRIOR_TIMES
     usual = zeros[:, -1:].sum().float() / life.sum().clamp_min(1)
     chance = (zeros[:, -1:] + prior * usual + 0.5) / (life.float() + prior + 1)
+    # Where many series sell slowly, so may one whose few sales happen to lie close together.
+    overall = 1 - (sales + 0.5) / ((~values.isnan()).sum(1, True).float() + 1)
+    chance = chance.maximum(overall * (usual / tuning.SLOW_PANEL).clamp_max(1))
     by_chance = math.log(tuning.ZERO_RUN_CHANCE) / chance.log()
     of_panel = row_quantiles(longest.T, (tuning.PANEL_PAUSE_LEVEL,))
     pause = by_chance.maximum(tuning.PAUSE_RATIO * longest.maximum(of_panel))

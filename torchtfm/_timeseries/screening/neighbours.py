@@ -62,8 +62,7 @@ def departures(z: Tensor, packed: Packed) -> Tensor:
     is_last = torch.arange(z.shape[1], device=z.device) == last
     after = rows.gather(1, last).where(packed.holds, nearest(last, -1)).where(is_last, after)
     found = rows - rows.clamp(before.minimum(after), before.maximum(after))
-    found[:, 0] *= tuning.END_SHARE
-    return packed.unpacked(found.where(~is_last, tuning.END_SHARE * found) * (packed.size > 2))
+    return packed.unpacked(found * (packed.size > 2))
 
 
 def carried_forward(rows: Tensor) -> Tensor:

@@ -45,17 +45,17 @@ class Norms(NamedTuple):
         return z - repeated(self.profile, z.shape[1], start)
 
     def departures(self, z: Tensor, packed: Packed, start: int) -> Tensor:
-        """In spreads, and NaN in a gap. A peak that fails to come, or comes a step late, is none."""
+        """In spreads, and NaN in a gap. A peak that is a step late, or never comes, is none."""
         found = departures(self.deseasonalized(z, start), packed)
         if self.profile.shape[1] > 1:
             plain = departures(z, packed)
             found = found.clamp(plain.clamp_max(0), plain.clamp_min(0))
         return found.div_(self.spread).masked_fill_(z.isnan(), torch.nan)
 
-    def is_within_noise(self, z: Tensor, departures: Tensor) -> Tensor:
+    def is_within_noise(self, z: Tensor, departures: Tensor, factor: float = 1) -> Tensor:
         """Noise that does not fall with the level would look wild on a log scale, near zero."""
         sizes = self.scale.in_knees(z, departures * self.spread).abs_()
-        return sizes < tuning.LINEAR_LIMIT * self.low_spread
+        return sizes < factor * tuning.LINEAR_LIMIT * self.low_spread
 
 
 def _rounding(values: Tensor, scale: LogScale) -> Tensor:

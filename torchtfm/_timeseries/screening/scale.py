@@ -26,7 +26,9 @@ class LogScale(NamedTuple):
         levels = 0.5, tuning.LOW_LEVEL, edge, 1 - edge
         found = (row_quantiles(values, levels) / knee).asinh_().nan_to_num_(0)
         centre = found[:, :1].clone()
-        return cls(knee, centre, (found[:, 1:2] - centre).float(), (found[:, 2:] - centre).float())
+        low, first, last = (found[:, 1:] - centre).float().split(1, 1)
+        room = tuning.TRIMMED_SPAN * (edge + tuning.TAIL_LEVEL - 1) * (last - first)
+        return cls(knee, centre, low, torch.cat([first - room, last + room], 1))
 
     def z(self, values: Tensor) -> Tensor:
         return (values / self.knee.to(values)).asinh_().sub_(self.centre.to(values)).float()
@@ -39,7 +41,7 @@ class LogScale(NamedTuple):
         """On the data's own scale, where a logarithm would forgive too much."""
         low, high = (self.usual + self.centre.to(z)).sinh().split(1, 1)
         # The range of a series that seldom sells is no guide, and its knee is a usual sale.
-        seldom = tuning.RANGE_OF_SALES * (low > -0.01)
+        seldom = tuning.RANGE_OF_SALES * ((self.low + self.centre.to(z)).abs() < 1e-4)
         room = (high - low).maximum(high.abs()).maximum(low.abs()).maximum(seldom)
         room = room * tuning.RANGES_BEYOND
         ends = torch.cat([low - room, high + room], 1).asinh() - self.centre.to(z)

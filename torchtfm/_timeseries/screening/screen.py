@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtfm._calendar.clock import DAYS_PER_YEAR, Clock
 from torchtfm._timeseries.screening import fellows, spells, tuning
-from torchtfm._timeseries.screening.life_cycle import before_launch, longest_pause
+from torchtfm._timeseries.screening.life_cycle import after_stop, before_launch, longest_pause
 from torchtfm._timeseries.screening.neighbours import Packed
 from torchtfm._timeseries.screening.norms import Norms
 from torchtfm._timeseries.screening.scale import LogScale
@@ -75,7 +75,8 @@ class Screen(NamedTuple):
         reach = reach.maximum(fellows.at_its_events(departures, series, times, events))
         allowed = (tuning.FELLOW_RATIO * reach).minimum(reach + furthest[series, 0])
         is_wild[cells] = sizes[cells] > allowed
-        return is_wild
+        # What is left of a wild time would be all that a nowcast had to go by.
+        return is_wild | (~z.isnan() & (is_wild.sum(0) > (~z.isnan()).sum(0) // 2 + 1))
 
 
 def fit_screen(
@@ -103,7 +104,7 @@ def fit_screen(
     norms = Norms.fit(scale, values, z, packed, whole(seasons))
     departures = norms.departures(z, packed, 0)
     shared = fellows.at_its_time(departures, dims, norms.limit)
-    recurring = tuple(sorted({*seasons, *_years(clock)}))
+    recurring = tuple(sorted({*seasons, *_calendar_cycles(clock)}))
     screen = Screen(norms, recurring, fellows.usual_shocks(departures, shared), pause)
     is_wild = screen._is_wild(z, departures, shared, events, keeps_shocks=is_for_fills)
     if is_for_fills:
@@ -111,7 +112,7 @@ def fit_screen(
         return screen, Findings(is_wild, none, none, is_unborn)
 
     is_outdated = spells.before_breaks(z.masked_fill_(is_wild, torch.nan), norms)
-    is_outdated &= ~_coincides(is_outdated, events)
+    is_outdated &= ~(_coincides(is_outdated, events) | after_stop(values, pause)[:, -1:])
     is_slump = spells.slumps(norms.deseasonalized(_without(z, is_outdated), 0), norms.spread)
     is_slump &= ~_coincides(is_slump, events)
     return screen, Findings(is_wild, is_slump, is_outdated, is_unborn)
@@ -121,9 +122,11 @@ def _without(values: Tensor, cells: Tensor) -> Tensor:
     return values.masked_fill(cells, torch.nan) if cells.any() else values
 
 
-def _years(clock: Clock | None) -> tuple[float, ...]:
-    """A year is left out where it is so many steps that every forecast would be slow."""
-    return (DAYS_PER_YEAR / clock.days_per_step,) if clock and clock.days_per_step >= 1 else ()
+def _calendar_cycles(clock: Clock | None) -> tuple[float, ...]:
+    """The year, the quarter and the month, unless they are so many steps that forecasts slow."""
+    if clock is None or clock.days_per_step < 1:
+        return ()
+    return tuple(DAYS_PER_YEAR / parts / clock.days_per_step for parts in (1, 4, 12))
 
 
 def _coincides(spell: Tensor, events: Sequence[Tensor]) -> Tensor:

@@ -42,7 +42,9 @@ def before_breaks(z: Tensor, norms: Norms, is_later: bool = False) -> Tensor:
     size, time = gaps[0].maximum(gaps[1]).div_(margin).max(1, True)
     rise = (gaps[1] - gaps[0]).gather(1, time) / norms.spread
     is_own = size > (tuning.FELLOW_RATIO * -lower_median(-size, 0)).clamp_min(1)
-    is_own &= ~norms.is_within_noise(z.gather(1, time), rise / 2)
+    before = seen.cumsum(1).gather(1, time) - 1
+    is_own &= (is_later | (before >= tuning.LEAST_ERRORS)) & (seen.sum(1, True) > before + 1)
+    is_own &= ~norms.is_within_noise(z.gather(1, time), rise, tuning.BREAK_FACTOR)
     return is_own & (torch.arange(z.shape[1], device=z.device) < time.clamp_min(1))
 
 

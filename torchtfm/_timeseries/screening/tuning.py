@@ -6,32 +6,26 @@ KNEE_PER_LOW_SHARE = 10.0  # Where low values are common, they must not all look
 SIGNED_SHARE, SIGNED_KNEE = 0.1, 10.0  # A series that is negative so often has no use for a log.
 LONE_SALE = 10.0  # Times the usual size in the panel: the most that one sale can vouch for.
 LEAST_CYCLES = 4  # For a seasonal median that one wild value cannot move.
+TRIMMED_SPAN = 5.0  # A short series' span grows by this times the further share that is left out.
 
-# A series' usual error
+# A series' usual error, which is its spread
 SPREAD_LEVEL = 0.9  # The quantile. Spikes that are commoner than this leaves are no outliers.
 LEAST_ERRORS = 6  # To have a spread of its own, for which its two largest errors never count.
 PRIOR_VALUES = 20  # The weight of the panel's spread, where that is the larger.
 OWN_DOUBT = 10  # A spread from so many errors is widened by half, as Student's t would be.
 LARGEST_SPREAD = 1.5  # On the log scale. More comes from wild values among few sales.
 LEAST_SPREAD = 0.02  # Of a series' range, or one without noise would be wild at every kink.
+LOW_LEVEL = 0.3  # The quantile below which its noise is measured again, on the data's own scale.
 
 # Wild values
 LIMIT = 4.0  # In spreads, which is about eight deviations of normal noise.
-LOW_LEVEL, LINEAR_LIMIT = (
-    0.3,
-    2.5,
-)  # A value must also be so many of the lowest values' spreads out.
-END_SHARE = 0.75  # Of a departure at an end, where one side cannot tell a turn from a slip.
+LINEAR_LIMIT = 2.5  # In spreads of the low values, which is five.
 TAIL_LEVEL, NORMAL_TAIL = 0.98, 1.42  # That quantile of normal errors, in spreads.
 HEAVIEST_TAIL = 2.5  # The limit grows with the panel's tail, to at most this many times.
-RANGES_BEYOND = 3.0  # A value this far beyond its series' range is wild on any scale.
+RANGES_BEYOND = 3.0  # A value this far beyond its series' range is far out on any scale.
 RANGE_OF_SALES = 10.0  # In usual sales: the least range of a series that is often zero.
-FAR_OUT_LIMIT = (
-    0.3  # Of the limit, for such a value, which must still stand out from its neighbours.
-)
-FURTHEST = (
-    2.0  # On the log scale: the most by which it, or any cell, may pass those or its fellows.
-)
+FAR_OUT_LIMIT = 0.3  # Of the limit, for such a value. It must still stand out from its neighbours.
+FURTHEST = 2.0  # On the log scale: the most that it may pass those by, or any cell its fellows.
 FELLOW_SHARE = 0.2  # Of a row or an event, that must depart too if that is to explain a cell.
 FELLOW_RATIO = 3.0  # A cell may go this much further than its fellows do.
 PRECEDENTS = 2  # Other times with a like shock, which make one a habit of the panel.
@@ -40,16 +34,17 @@ LEAST_TO_HOLD = 3  # Equal values at the end. Two may be one sentinel that has s
 
 # Slumps and breaks
 TREND_BLOCKS = 16  # Their medians give a line that a third of them can leave without moving it.
-SLUMP_DEPTH, SLUMP_EDGE = 8.0, 2.0  # In deviations from that line: at its deepest, and at its ends.
+SLUMP_DEPTH = 8.0  # In deviations from that line, which a random walk does not reach.
+SLUMP_EDGE = 1.0  # Where it ends. The last of a recovery would pass for a trend.
 MOST_SLUMPS = 2  # More are the series' nature.
 LEAST_BOOM = 2.0  # On the log scale. A lower plateau may be a promotion.
-STALE_RANGES = (
-    2.0  # A break that lies before a history must be this much further, or it is a drift.
-)
+BREAK_FACTOR = 1.5  # On the linear limit, since a break costs a series its whole past.
+STALE_RANGES = 2.0  # A break before a history must be this much further, or it may be a drift.
 
 # Launches and stops
 ZERO_RUN_CHANCE = 1e-4  # A run of zeros that is less likely than this is no accident.
+PRIOR_TIMES = 5.0  # The weight of the panel's share of zeros, in that of a short life.
+SLOW_PANEL = 0.5  # With this share of zeros, a series is judged by all its times, and not its life.
 LEAST_ZERO_RUN = 6  # A shorter one at the end is more often a stock-out.
 PAUSE_RATIO = 2.0  # Nor has a series stopped if it came back from half so long a pause.
-PRIOR_TIMES = 5.0  # The weight of the panel's share of zeros, in that of a short life.
 PANEL_PAUSE_LEVEL = 0.75  # Or if a quarter of the series have.
