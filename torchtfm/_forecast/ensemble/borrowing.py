@@ -75,7 +75,9 @@ class Donors:
             self._variances(rest[:, :length], own, is_silent) for rest in self._rests
         )
         growth = relative * (1 + self._shape[:, length:])
-        deviations = growth.where(self._is_relative, absolute).sqrt()
+        deviations = (
+            growth.clamp_max(tuning.WIDEST_RELATIVE**2).where(self._is_relative, absolute).sqrt()
+        )
         return Borrowed(
             fitted[:, length:], (tuning.BORROWED_MARGIN * unit * deviations).nan_to_num(0)
         )
@@ -88,6 +90,7 @@ class Donors:
 
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """g and r. Each series is left out of its own g, and the panel counts as one more donor."""
+        rows = rows.clamp(-tuning.LARGEST_LENT, tuning.LARGEST_LENT)
         cells, axes = rows.view(*self._dims, -1), range(len(self._dims))
         seen, known = (~cells.isnan()).float(), cells.nan_to_num(0)
         panel = (rows.nansum(0) - known) / (seen.sum(list(axes)) - seen).clamp_min(1)
@@ -102,6 +105,12 @@ class Donors:
         losses = torch.stack([(cells - shape).abs_().nanmean() for shape in shapes]).nan_to_num(1)
         weights = (-tuning.MODE_POWER * (losses + 1e-9).log()).softmax(0)
         shape = (torch.stack(shapes, -1) @ weights).view_as(rows)
+        # Where donors share little, their mean is noise. So g counts as far as it foretells them.
+        past = slice(self._values.shape[1])
+        known = shape[:, past] * ~rows[:, past].isnan()
+        slope = ((known * rows[:, past]).nansum() / known.square().sum()).nan_to_num(1).clamp(0, 1)
+        reach = tuning.SHAPE_REACH * shape[:, past].abs().amax(1, True)
+        shape = slope * shape.clamp(-reach, reach)
         return shape, rows - shape
 
     def _variances(self, rest: Tensor, own: Tensor, is_silent: Tensor) -> Tensor:
@@ -136,7 +145,7 @@ def lent_scales(
 ) -> Tensor:
     """A borrower errs at least as its donors do. Their (series, steps) scales are NaN elsewhere."""
     means = means.clamp_min(0)
-    relative = _by_rows((scales / means).nan_to_num(torch.nan, torch.nan), dims) * means
+    relative = _by_rows((scales / means).clamp_max(tuning.WIDEST_RELATIVE), dims) * means
     lent = relative.where(is_relative, _by_rows(scales, dims))
     return tuning.BORROWED_MARGIN * lent * (scales > 0).any()
 

@@ -127,6 +127,10 @@ class EnsemblePrediction(Prediction):
         with computing_on(self._means.device):
             scales = self._state.calibration.scales(combination, history, self._means, late)
         low, high = self._range()
+        if self._state.lives:  # A logarithm's error, measured among zeros, can be vast.
+            steps = late + torch.arange(1, scales.shape[1] + 1, device=scales.device)
+            most = (high - low).maximum(self._means.abs()) * steps.to(scales).sqrt()
+            scales = scales.minimum(tuning.WIDEST_RELATIVE * most)
         # A series that was constant in the fit, but has since moved, can move as far again.
         scales = scales.where(~is_constant, high - low)
         # One that has hardly been observed only looks constant.

@@ -21,7 +21,7 @@ class Norms(NamedTuple):
 
     scale: LogScale
     profile: Tensor  # The seasonal medians of z.
-    spread: Tensor  # The size of a large but usual error in z. It is infinite if none is known.
+    spread: Tensor  # The size of a large but usual error in z.
     low_spread: Tensor  # That of the values themselves, in knees, where the series is low.
     limit: Tensor  # (): the departure, in spreads, beyond which a value is suspect.
 
@@ -92,4 +92,6 @@ def _spread(sizes: Tensor) -> Tensor:
     share = count / (count + tuning.PRIOR_VALUES)
     blend = own.where(~own.isnan(), panel).lerp(panel, 1 - share)
     doubt = 1 + tuning.PRIOR_VALUES / count.sum() + tuning.OWN_DOUBT / (count + tuning.OWN_DOUBT)
-    return (torch.fmax(own, blend) * doubt).nan_to_num_(torch.inf, torch.inf)
+    return (torch.fmax(own, blend) * doubt).nan_to_num_(
+        tuning.LARGEST_SPREAD, tuning.LARGEST_SPREAD
+    )
