@@ -166,6 +166,7 @@ def _clean_panels(seed: int) -> dict[str, np.ndarray]:
         "factor model": tfm.simulate(shape[0], shape[1:], generator=generator).x.numpy(),
         "seasonal": 100 + 15 * season + 3 * noise,
         "growing": sizes * np.exp(0.005 * times + 0.3 * season + 0.2 * noise),
+        "lognormal": sizes * np.exp(noise),
         "random walks": noise.cumsum(0),
         "counts": rng.poisson(5 * sizes * (1 + season / 2)).astype(float),
         "lumpy counts": rng.negative_binomial(0.2 * sizes, 0.4, shape).astype(float),

@@ -10,7 +10,6 @@ import pytest
 import torch
 
 import torchtfm as tfm
-from benchmarks.tasks.ours import our_coverage, our_forecasts
 from benchmarks.tasks.public import filling_tasks, forecasting_tasks, read_series
 from helpers import IN_DOUBT, assert_orthonormal, distance, hide, seeded
 
@@ -151,8 +150,16 @@ def test_the_validated_rank_explains_held_out_taxi_trips(real_data):
 )
 def test_forecasts_and_their_intervals(real_data, name, most):
     task = forecasting_tasks(read_series(real_data))[name]
-    assert task.error(our_forecasts(task)[0]) < most * task.simple_error()
-    assert all(0.85 < share < 0.95 for share in our_coverage(task)[1])
+    model = tfm.fit_dynamics(task.x[: task.start], task.seasons)
+    aheads = [tfm.predict(task.x[:origin], model, task.horizon) for origin in task.origins()]
+    assert task.error(np.concatenate([ahead.mean for ahead in aheads])) < most * task.simple_error()
+
+    low, high = np.stack([np.stack(ahead.interval(0.9)) for ahead in aheads], 1)
+    truth = task.x[task.start :].reshape(low.shape)
+    # A count on a rounded bound stands for values on both sides of it, but for those below zero.
+    is_on_bound = ((truth == low) ^ (truth == high)) & (truth > 0)
+    inside = np.where(np.isnan(truth), np.nan, ((low <= truth) & (truth <= high)) - is_on_bound / 2)
+    assert all(0.85 < np.nanmean(step) < 0.95 for step in inside.swapaxes(0, 1))
 
 
 @pytest.mark.filterwarnings("ignore:time points")

@@ -53,6 +53,12 @@ def test_no_score_depends_on_later_times(x, model):
         assert_close(found, scores[:260], rtol=0, atol=0.02, equal_nan=True)
 
 
+def test_a_launch_is_a_surprise_only_once(x):
+    launched = x.clone()
+    launched[:288, 1, 1] = 0
+    assert (tfm.anomalies(launched)[30:].abs() > 4.5).nonzero().tolist() == [[258, 1, 1]]
+
+
 def test_a_covariate_explains_its_peak(x):
     offer = torch.rand(300, 6, 5) < 0.03
     assert tfm.anomalies(x + 60 * offer, covariates={"offer": offer})[30:].abs().max() < 5

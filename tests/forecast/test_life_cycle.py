@@ -14,7 +14,7 @@ DAYS = pd.date_range("2023-01-01", periods=428)
 
 def daily_counts(seed, weekend):
     random = rng(seed)
-    rates = 40 * (1 + weekend * (DAYS.dayofweek > 4))[:, None] * random.uniform(0.5, 2, 12)
+    rates = 40 * (1 + weekend * (DAYS.day_of_week > 4))[:, None] * random.uniform(0.5, 2, 12)
     return random.poisson(rates).astype(float)
 
 

@@ -86,6 +86,15 @@ def test_a_wild_last_row_is_a_gap(clean, value):
         assert rmse(tfm.forecast(past, horizon=12), truth) < 1.15 * rmse(ahead, truth)
 
 
+@pytest.mark.parametrize("length", [10, 40])
+def test_the_long_tail_of_lognormal_noise_is_not_wild_but_a_sentinel_is(length):
+    x = np.random.default_rng(length).lognormal(size=(length, 8, 8))
+    tfm.fit_dynamics(x)
+    x[5, 2, 2] = 9999
+    with named(r"gaps: 9999 at \(5, 2, 2\);"):
+        tfm.fit_dynamics(x)
+
+
 SPOILERS = {
     "sentinel": lambda y, at: np.put(y, at, 99999),
     "negative": lambda y, at: np.put(y, at, -999),

@@ -90,7 +90,7 @@ RESULTS = {
     "hard-data.md": lambda v: (
         list(v.plan) == ["week", "region", "units", "q0.1", "q0.9"]
         and len(v.plan) == 2 * 8
-        and v.scores.values.nan_to_num(0).flatten().argmax() == 70 * 6 * 3
+        and (v.scores.values > 5).nonzero().tolist() == [[70, 0, 0], [96, 1, 1]]
         and (v.ahead.mean.values[:, 1, 2] == 0).all()
         and v.ahead.mean.values.max() < 100
     ),

@@ -67,8 +67,14 @@ class Copula(NamedTuple):
 
 def pair_correlations(errors: Tensor, dims: tuple[int, ...]) -> Tensor:
     """The mean among all series, and among those of one row of each mode. A gap is zero."""
-    cells = errors.reshape(*dims, -1).clamp(-tuning.LARGEST_PAIRED, tuning.LARGEST_PAIRED)
-    is_seen, squares, found = (cells != 0).float(), cells.square(), []
+    errors = errors.reshape(*dims, -1)
+    cells, is_seen = (
+        errors.clamp(-tuning.LARGEST_PAIRED, tuning.LARGEST_PAIRED),
+        (errors != 0).float(),
+    )
+    # Skewed errors lose their mean to the clamp, and a shared bias looks like a correlation.
+    cells += is_seen * (errors - cells).sum() / (is_seen.sum() + 1e-20)
+    squares, found = cells.square(), []
     for axes in _groupings(len(dims)):
         own, others = squares.sum(axes), is_seen.sum(axes) - 1
         found.append((cells.sum(axes).square() - own).sum() / ((others * own).sum() + 1e-20))

@@ -15,7 +15,7 @@ from torchtfm._linalg.deterministic import (
     lower_median,
     running_sums_,
 )
-from torchtfm._timeseries.screening.neighbours import carried_forward, median_of_three
+from torchtfm._timeseries.screening.neighbours import Packed, carried_forward, median_of_three
 from torchtfm._timeseries.seasonality.means import folded
 from torchtfm._timeseries.smoothing import trailing_means
 
@@ -32,7 +32,7 @@ def anomaly_scores(state: EnsembleState, history: History) -> Tensor:
     rest = scaling.forward(values) - usual
     level = median_of_three(carried_forward(rest), (1, 2, 3))
     jumps = (rest - level).where(~level.isnan(), 0 * rest)
-    plain = _plain_scores(jumps)
+    plain = _plain_scores(jumps, Packed.of(values).places > 0)
     # This guess is rough, but no one wild value can move it. So it stands in for them and for gaps.
     guess = scaling.inverse_mean(usual + level.nan_to_num(0) + _centre(jumps, is_apart))
     floors = torch.where(combination.is_floored, 0, -torch.inf).to(values)
@@ -94,17 +94,20 @@ def _local_scale(errors: Tensor, period: int) -> Tensor:
     return scales.clamp_min_(tuning.LEAST_LOCAL_SCALE)
 
 
-def _plain_scores(jumps: Tensor) -> Tensor:
-    """In units of the typical jump so far, which a mean of roots measures robustly."""
-    roots = jumps.abs().sqrt()
-    sums, counts = (
-        running_sums_(v).roll(1, 1) for v in (roots.nan_to_num(0), 1.0 - roots.isnan().float())
+def _plain_scores(jumps: Tensor, has_moved: Tensor) -> Tensor:
+    """In units of the typical jump so far, which a mean of roots measures robustly.
+
+    Once a series has moved, the stillness before that says nothing, as after a launch.
+    """
+    jumps = jumps * has_moved
+    roots, is_seen = jumps.abs().sqrt().nan_to_num_(0), ~jumps.isnan()
+    sums, moving, seen = (
+        torch.constant_pad_nd(running_sums_(v.to(roots)), [1, -1])
+        for v in (roots, is_seen & has_moved, is_seen)
     )
+    counts = moving.where(moving > 0, seen)
     typical = (sums / counts).square() * PER_MEDIAN_DEVIATION
-    is_judged = (counts >= tuning.LEAST_JUMPS) & (
-        torch.arange(jumps.shape[1], device=jumps.device) > 0
-    )
-    return (jumps / typical.clamp_min(1e-3)).where(is_judged, 0 * jumps)
+    return (jumps / typical.clamp_min(1e-3)).where(counts >= tuning.LEAST_JUMPS, 0 * jumps)
 
 
 def _centre(rows: Tensor, is_apart: Tensor | None = None) -> Tensor:

@@ -61,7 +61,11 @@ def departures(z: Tensor, packed: Packed) -> Tensor:
     before[:, :1] = nearest(0 * last, 1)
     is_last = torch.arange(z.shape[1], device=z.device) == last
     after = rows.gather(1, last).where(packed.holds, nearest(last, -1)).where(is_last, after)
-    found = rows - rows.clamp(before.minimum(after), before.maximum(after))
+    # The middle of a short plateau is as sound as its two ends.
+    previous, following = _lagged(rows, 1), _lagged(rows, -1)
+    low = before.minimum(after).minimum(previous.maximum(following))
+    high = before.maximum(after).maximum(previous.minimum(following))
+    found = rows - rows.clamp(low, high)
     return packed.unpacked(found * (packed.size > 2))
 
 

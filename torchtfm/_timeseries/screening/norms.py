@@ -52,6 +52,11 @@ class Norms(NamedTuple):
             found = found.clamp(plain.clamp_max(0), plain.clamp_min(0))
         return found.div_(self.spread).masked_fill_(z.isnan(), torch.nan)
 
+    def is_far_out(self, z: Tensor) -> Tensor:
+        """Noise that is large on the log scale has a long tail on the data's own, which is not."""
+        top = self.scale.usual[:, 1:]
+        return self.scale.is_far_out(z) & ((z < top) | (z > top + tuning.LOG_TAIL * self.spread))
+
     def is_within_noise(self, z: Tensor, departures: Tensor, factor: float = 1) -> Tensor:
         """Noise that does not fall with the level would look wild on a log scale, near zero."""
         sizes = self.scale.in_knees(z, departures * self.spread).abs_()

@@ -61,7 +61,7 @@ class Screen(NamedTuple):
         events: Sequence[Tensor] = (),
         keeps_shocks: bool = False,
     ) -> Tensor:
-        norms, sizes, is_far_out = self.norms, departures.abs(), self.norms.scale.is_far_out(z)
+        norms, sizes, is_far_out = self.norms, departures.abs(), self.norms.is_far_out(z)
         furthest = tuning.FURTHEST / norms.spread
         limit = (tuning.FAR_OUT_LIMIT * norms.limit).minimum(furthest)
         is_wild = sizes > limit.where(is_far_out, norms.limit)
