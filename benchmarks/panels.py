@@ -19,14 +19,7 @@ import torchtfm as tfm
 from benchmarks.measure import label, speedup, table
 from benchmarks.tasks.chronos import chronos_forecaster
 from benchmarks.tasks.hard_panels import hard_panels
-from benchmarks.tasks.panels import (
-    HELD_OUT,
-    LEVELS,
-    PROTOCOLS,
-    PanelTask,
-    QuantileForecaster,
-    Window,
-)
+from benchmarks.tasks.panels import LEVELS, PROTOCOLS, PanelTask, QuantileForecaster, Window
 
 _SEED = 100
 _WITH_NOISE = (
@@ -95,26 +88,10 @@ def rival_rows(tasks: Mapping[str, PanelTask], chronos: QuantileForecaster) -> I
         ratios[name] = own.loss / loss
         coverages.append(own.coverage)
         scores = f"{own.loss:.3f}", f"{own.loss / loss:.3f}", f"{own.loss / naive:.2f}"
-        yield [
-            name,
-            "no" if name in HELD_OUT else "yes",
-            *scores,
-            f"{own.coverage:.0%}",
-            time_ratio,
-        ]
+        yield [name, *scores, f"{own.coverage:.0%}", time_ratio]
     overall = f"{statistics.geometric_mean(ratios.values()):.3f}"
     time_ratio = f"{seconds[0] / seconds[1]:.2f}" if seconds[1] else ""
-    yield ["all", "", "", overall, "", f"{statistics.mean(coverages):.0%}", time_ratio]
-    if held_out := [ratio for name, ratio in ratios.items() if name in HELD_OUT]:
-        yield [
-            "those not tuned on",
-            "no",
-            "",
-            f"{statistics.geometric_mean(held_out):.3f}",
-            "",
-            "",
-            "",
-        ]
+    yield ["all", "", overall, "", f"{statistics.mean(coverages):.0%}", time_ratio]
 
 
 def noise_rows(tasks: Mapping[str, PanelTask]) -> Iterator[list[str]]:
@@ -168,15 +145,7 @@ def main() -> None:
     options = parser.parse_args()
     chronos = functools.cache(lambda: chronos_forecaster(options.model))
     real = {name: PanelTask.read(options.folder, PROTOCOLS[name]) for name in options.tasks}
-    header = [
-        "task",
-        "tuned on",
-        "loss",
-        "/ Chronos-2",
-        "/ naive",
-        "in 80% band",
-        "CPU time / Chronos-2",
-    ]
+    header = ["task", "loss", "/ Chronos-2", "/ naive", "in 80% band", "CPU time / Chronos-2"]
     hard = hard_panels(options.folder, 0)
     parts = {
         "real": ("Real panels", header, lambda: rival_rows(real, chronos())),

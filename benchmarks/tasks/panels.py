@@ -62,8 +62,6 @@ PROTOCOLS = {
     ),
     "gift car_parts M": Protocol("bench_car_parts", 12, 1, 12, 12, "gift", 0.96605),
 }
-# No constant of the covariates, the calendar or the correction was chosen by these tasks' scores.
-HELD_OUT = {"pbs", "gvar", "taxi", "air", "gift car_parts M"}
 
 
 class Window(NamedTuple):

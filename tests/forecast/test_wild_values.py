@@ -95,6 +95,40 @@ def test_the_long_tail_of_lognormal_noise_is_not_wild_but_a_sentinel_is(length):
         tfm.fit_dynamics(x)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_later_lognormal_noise_is_taken_as_it_is(seed):
+    x = np.random.default_rng(seed).lognormal(size=(40, 8, 8))
+    found, plain = (tfm.forecast(x, tfm.fit_dynamics(x[:30], robust=r), 1) for r in (True, False))
+    assert torch.allclose(found, plain)
+
+
+@pytest.mark.parametrize("is_fitted", [False, True])
+@pytest.mark.parametrize(
+    ("cells", "factor"),
+    [
+        (np.s_[-4:-1, 0, 0], 10),
+        (np.s_[-4:-1, 0, 0], 0.1),
+        (np.s_[-11:-2, 0, 0], 1000),
+        (np.s_[-5::2, 0, 0], 100),
+        (np.s_[-5:-2], 10),
+    ],
+)
+def test_wild_values_near_the_end_do_not_vouch_for_one_another(clean, cells, factor, is_fitted):
+    past, truth = clean[0].copy(), clean[1]
+    model = tfm.fit_dynamics(past[:-12]) if is_fitted else None
+    wanted = rmse(tfm.forecast(past, model, 12), truth)
+    past[cells] *= factor
+    with named("wild values"):
+        assert rmse(tfm.forecast(past, model, 12), truth) < 1.1 * wanted
+
+
+def test_a_gap_in_a_slump_is_filled_at_its_level(clean, one_filler):
+    x = clean[0].copy()
+    x[60:70, 0, 0] *= 0.3
+    wanted, x[65, 0, 0] = x[65, 0, 0], np.nan
+    assert float(tfm.impute(x)[65, 0, 0]) < 2 * wanted
+
+
 SPOILERS = {
     "sentinel": lambda y, at: np.put(y, at, 99999),
     "negative": lambda y, at: np.put(y, at, -999),

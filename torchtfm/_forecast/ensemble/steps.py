@@ -107,6 +107,8 @@ def _is_estranged(state: EnsembleState, history: History) -> Tensor:
     is_outside = excess > 1
     if state.vetting is None or not is_outside.any():
         return none
+    norms = state.vetting.screen.norms
+    is_outside &= ~norms.is_in_tail(norms.scale.z(values))
     levels = carried_forward(values)
     leaps = (levels.diff(prepend=levels[:, :1]) / (high - low)).abs_().nan_to_num_(0, 0)
     leap = (leaps * (is_outside | is_outside.roll(1, 1))).amax(1, True) / tuning.LEAP_RANGES

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchtfm._base.devices import sent
 from torchtfm._linalg.deterministic import lower_median, row_quantiles
 from torchtfm._timeseries.screening import tuning
+from torchtfm._timeseries.screening.spells import runs_with
 
 _MOST_CYCLES = 4  # On each side.
 
@@ -36,10 +37,14 @@ def at_its_time(departures: Tensor, dims: tuple[int, ...], limit: Tensor) -> Ten
     return reach
 
 
-def usual_shocks(departures: Tensor, reach: Tensor) -> Tensor:
+def usual_shocks(departures: Tensor, reach: Tensor, limit: Tensor) -> Tensor:
     """(2,): the most that series have departed together at several times, down and up."""
     by_time = torch.stack([(reach * (sign * departures > 0)).amax(0) for sign in (-1, 1)])
-    return by_time.topk(min(tuning.PRECEDENTS + 1, by_time.shape[1]))[0][:, -1]
+    for _ in range(tuning.PRECEDENTS):
+        top, time = by_time.max(1, True)
+        is_same = runs_with(by_time > limit, by_time == top)  # A wild shock that lasts counts once.
+        by_time = by_time.masked_fill(is_same, 0).scatter_(1, time, 0)
+    return by_time.amax(1)
 
 
 def at_its_phase(

@@ -43,12 +43,14 @@ def errors(z: Tensor, packed: Packed) -> Tensor:
     return (rows - _before(rows)).masked_fill_((places < 2) | (places >= packed.size), torch.nan)
 
 
-def departures(z: Tensor, packed: Packed) -> Tensor:
+def departures(z: Tensor, packed: Packed, is_excursion: Tensor) -> Tensor:
     """How far each value lies outside the span from the level before it to the level after it.
 
-    So a step to a level that holds is no departure. An end has one side, and its neighbour.
+    So a step to a level that holds is no departure. An end has one side, and its neighbour. An
+    excursion is no level: the value from which it left stands in for it.
     """
-    rows, last = packed(z), (packed.size - 1).clamp_min(0)
+    given, last = packed(z), (packed.size - 1).clamp_min(0)
+    rows = carried_forward(given.masked_fill(is_excursion, torch.nan))
     before, after = _before(rows), median_of_three(rows, (-1, -2, -3))
 
     def nearest(end: Tensor, inwards: int) -> Tensor:
@@ -63,10 +65,27 @@ def departures(z: Tensor, packed: Packed) -> Tensor:
     after = rows.gather(1, last).where(packed.holds, nearest(last, -1)).where(is_last, after)
     # The middle of a short plateau is as sound as its two ends.
     previous, following = _lagged(rows, 1), _lagged(rows, -1)
+    after = following.where(is_excursion, after)
     low = before.minimum(after).minimum(previous.maximum(following))
     high = before.maximum(after).maximum(previous.minimum(following))
-    found = rows - rows.clamp(low, high)
+    found = given - given.clamp(low, high)
     return packed.unpacked(found * (packed.size > 2))
+
+
+def excursions(rows: Tensor, is_leap: Tensor) -> Tensor:
+    """The packed values between a leap outwards and one back. Long runs that recur are none."""
+    series, starts = is_leap.nonzero().T
+    ends = starts.roll(-1)
+    left, first, back = (rows[series, at] for at in (starts - 1, starts, ends))
+    is_over = (series.roll(-1) == series) & (starts < ends) & (starts >= tuning.LEAST_TO_HOLD)
+    is_over &= ((back - left).abs() < (first - left).abs() / 3) & (first.abs() > left.abs())
+    is_long = is_over & (ends - starts >= tuning.LEAST_TO_HOLD)
+    counts = series.new_zeros(len(rows)).index_add_(0, series, is_long.long())
+    is_over &= ~is_long | (counts[series] <= tuning.MOST_SLUMPS)
+    edges = torch.zeros_like(rows, dtype=torch.int8)
+    edges[series, starts] = is_over.char()
+    edges[series, ends] -= is_over.char()
+    return edges.cumsum(1) > 0
 
 
 def carried_forward(rows: Tensor) -> Tensor:

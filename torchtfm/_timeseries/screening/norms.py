@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtfm._linalg.deterministic import lower_median, row_quantiles
 from torchtfm._timeseries.lumpy import is_whole
 from torchtfm._timeseries.screening import tuning
-from torchtfm._timeseries.screening.neighbours import Packed, departures, errors
+from torchtfm._timeseries.screening.neighbours import Packed, departures, errors, excursions
 from torchtfm._timeseries.screening.scale import LogScale
 from torchtfm._timeseries.seasonality.means import repeated
 from torchtfm._timeseries.smoothing import interpolated, moving_average
@@ -46,21 +46,32 @@ class Norms(NamedTuple):
 
     def departures(self, z: Tensor, packed: Packed, start: int) -> Tensor:
         """In spreads, and NaN in a gap. A peak that is a step late, or never comes, is none."""
-        found = departures(self.deseasonalized(z, start), packed)
+        is_excursion = self._excursions(packed(z))
+        found = departures(self.deseasonalized(z, start), packed, is_excursion)
         if self.profile.shape[1] > 1:
-            plain = departures(z, packed)
+            plain = departures(z, packed, is_excursion)
             found = found.clamp(plain.clamp_max(0), plain.clamp_min(0))
         return found.div_(self.spread).masked_fill_(z.isnan(), torch.nan)
 
     def is_far_out(self, z: Tensor) -> Tensor:
-        """Noise that is large on the log scale has a long tail on the data's own, which is not."""
+        return self.scale.is_far_out(z) & ~self.is_in_tail(z)
+
+    def is_in_tail(self, z: Tensor) -> Tensor:
+        """Noise that is large on the log scale goes far above the range, on the data's own."""
         top = self.scale.usual[:, 1:]
-        return self.scale.is_far_out(z) & ((z < top) | (z > top + tuning.LOG_TAIL * self.spread))
+        return (z > top) & (z < top + tuning.LOG_TAIL * self.spread)
 
     def is_within_noise(self, z: Tensor, departures: Tensor, factor: float = 1) -> Tensor:
         """Noise that does not fall with the level would look wild on a log scale, near zero."""
         sizes = self.scale.in_knees(z, departures * self.spread).abs_()
         return sizes < factor * tuning.LINEAR_LIMIT * self.low_spread
+
+    def _excursions(self, rows: Tensor) -> Tensor:
+        steps = rows.diff(prepend=rows[:, :1]).div_(self.spread)
+        is_leap = steps.abs() > self.limit.maximum(tuning.LEAST_LEAP / self.spread)
+        if not is_leap.any():
+            return is_leap
+        return excursions(rows, is_leap & ~self.is_within_noise(rows, steps))
 
 
 def _rounding(values: Tensor, scale: LogScale) -> Tensor:

@@ -105,7 +105,7 @@ def fit_screen(
     departures = norms.departures(z, packed, 0)
     shared = fellows.at_its_time(departures, dims, norms.limit)
     recurring = tuple(sorted({*seasons, *_calendar_cycles(clock)}))
-    screen = Screen(norms, recurring, fellows.usual_shocks(departures, shared), pause)
+    screen = Screen(norms, recurring, fellows.usual_shocks(departures, shared, norms.limit), pause)
     is_wild = screen._is_wild(z, departures, shared, events, keeps_shocks=is_for_fills)
     if is_for_fills:
         none = torch.zeros_like(is_wild)

@@ -80,15 +80,15 @@ def _episodes(level: Tensor, rest: Tensor, deviation: Tensor) -> Tensor:
         )
         deepest = depth.amax(1, True)
         if sign > 0:  # An epidemic builds up and fades, and a change of units does neither.
-            is_sudden = _runs_with(is_out, steps > tuning.LEAST_BOOM)
-            is_sudden &= _runs_with(is_out, steps.roll(-1, 1) < -tuning.LEAST_BOOM)
+            is_sudden = runs_with(is_out, steps > tuning.LEAST_BOOM)
+            is_sudden &= runs_with(is_out, steps.roll(-1, 1) < -tuning.LEAST_BOOM)
         else:
-            is_sudden = _runs_with(is_out, steps + steps.roll(1, 1) < -deepest / 2)
-        like = _runs_with(is_out, depth > deepest / 2)
+            is_sudden = runs_with(is_out, steps + steps.roll(1, 1) < -deepest / 2)
+        like = runs_with(is_out, depth > deepest / 2)
         is_rare = (like[:, 1:] & ~like[:, :-1]).sum(1, True) <= tuning.MOST_SLUMPS
         is_end = torch.zeros_like(found)
         is_end[:, :1] = is_end[:, -tuning.LEAST_TO_HOLD :] = True
-        found |= _runs_with(is_out, is_deep) & is_sudden & is_rare & ~_runs_with(is_out, is_end)
+        found |= runs_with(is_out, is_deep) & is_sudden & is_rare & ~runs_with(is_out, is_end)
     return found
 
 
@@ -104,7 +104,7 @@ def _trend(z: Tensor) -> Tensor:
     return line + lower_median(z - line, 1)
 
 
-def _runs_with(runs: Tensor, marks: Tensor) -> Tensor:
+def runs_with(runs: Tensor, marks: Tensor) -> Tensor:
     """The runs of true cells that hold a mark."""
     times = torch.arange(1, runs.shape[1] + 1, device=runs.device, dtype=torch.int32)
 

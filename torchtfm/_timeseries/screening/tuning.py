@@ -25,12 +25,13 @@ HEAVIEST_TAIL = 1.5  # The limit grows with the panel's tail, to at most this ma
 RANGES_BEYOND = 3.0  # A value this far beyond its series' range is far out on any scale.
 LOG_TAIL = 1.6  # In spreads above its range: what lognormal noise reaches in a whole panel.
 RANGE_OF_SALES = 10.0  # In usual sales: the least range of a series that is often zero.
-FAR_OUT_LIMIT = 0.3  # Of the limit, for such a value. It must still stand out from its neighbours.
+FAR_OUT_LIMIT = 0.375  # Of the limit: such a value must still be three deviations out.
 FURTHEST = 2.0  # On the log scale: the most that it may pass those by, or any cell its fellows.
 FELLOW_SHARE = 0.2  # Of a row or an event, that must depart too if that is to explain a cell.
 FELLOW_RATIO = 3.0  # A cell may go this much further than its fellows do.
 PRECEDENTS = 2  # Other times with a like shock, which make one a habit of the panel.
 EVENT_SHARE = 0.1  # A number is an event where it lies in this share at either end of its values.
+LEAST_LEAP = 1.4  # On the log scale, to begin an excursion. Less may be Christmas, seen only once.
 LEAST_TO_HOLD = 3  # Equal values at the end. Two may be one sentinel that has stuck.
 
 # Slumps and breaks
