@@ -40,6 +40,7 @@ MODE_POWER = 8.0  # Leans well towards the mode whose rows are the more alike.
 PRIOR_CHANGES = 2.0  # The weight of the rows' noise, against that of a series' own few values.
 BORROWED_MARGIN = 1.1  # A young series' noise is itself uncertain.
 LEAP_RANGES = 2.0  # In one step. No series that the fit knows moves by twice its whole range.
+BRIEF_SPIKE = 3  # Values. One that the screen let stand, and that is over, is data like any other.
 PANEL_ALLOWANCE = 3.0  # Times the median series' excess, since a whole panel can outgrow its fit.
 LONGEST_PAUSE = 1024  # Steps that a forecast reads to tell whether a series has stopped.
 

@@ -1,7 +1,10 @@
 """Fits a product of autoregressions to each coordinate of a panel."""
 
+import functools
+
 from torch import Tensor
 
+from torchtfm._base.devices import sent
 from torchtfm._linalg.filters import convolved
 from torchtfm._timeseries.basis.kronecker import KroneckerBasis
 from torchtfm._timeseries.har import HARSpec, Select
@@ -22,16 +25,14 @@ def fit_multiplicative_ar(
     end where the coordinates do.
     """
     unfitted = coordinates.shape[1] - length
+    has_gaps = [] if usable is None else usable.logical_not().any(0).tolist()
 
     def selection(count: int) -> tuple[Select | None, Tensor]:
         """For the last `count` of the fitted times."""
         if usable is None:
             return None, coordinates.new_full((len(coordinates),), count)
         mask = usable[:, length - count : length]
-
-        def select(block: Tensor, span: slice) -> Tensor:
-            return basis.into(basis.out_of(block) * mask[:, None, span])
-
+        select = functools.partial(_blanked, basis, mask, has_gaps[length - count : length])
         return select, basis.variances(mask.sum(1, True).float())[:, 0]
 
     def stage(spec: HARSpec, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,3 +57,16 @@ def fit_multiplicative_ar(
     fitted = fitted if select is None else select(fitted[:, None], slice(None))[:, 0]
     variance = fitted.square().sum(1, True) / counts[:, None].clamp_min(1)
     return polynomial.contiguous(), variance, residuals
+
+
+def _blanked(
+    basis: KroneckerBasis, mask: Tensor, has_gaps: list[bool], block: Tensor, span: slice
+) -> Tensor:
+    """Coordinates without the masked cells. If few times have any, only those leave the basis."""
+    times, mask = [t for t, flag in enumerate(has_gaps[span]) if flag], mask[:, None, span]
+    if not times:
+        return block
+    if 4 * len(times) > block.shape[2]:
+        return basis.into(basis.out_of(block) * mask)
+    at = sent(times, block)
+    return block.index_copy(2, at, basis.into(basis.out_of(block[..., at]) * mask[..., at]))

@@ -103,10 +103,13 @@ def _noise_share(rows: Tensor, observed: Tensor) -> Tensor:
 
 def _interpolated(rows: Tensor, observed: Tensor, noise_share: Tensor) -> Tensor:
     """Linear interpolation, from end points that are smoothed as far as they are noise."""
-    rows, width = rows.where(observed, 0), min(tuning.DENOISING_WIDTH, rows.shape[1])
+    whole, gappy = rows, observed.all(1).logical_not_().nonzero()[:, 0]
+    observed, width = observed[gappy], min(tuning.DENOISING_WIDTH, rows.shape[1])
+    rows, noise_share = rows[gappy].where(observed, 0), noise_share.expand(len(rows), 1)[gappy]
     shares = moving_average(observed.float(), width).clamp_min(1 / width)
     local = moving_average(rows, width) / shares
-    return rows.where(observed, interpolated(rows.lerp(local, noise_share), observed))
+    filled = rows.where(observed, interpolated(rows.lerp(local, noise_share), observed))
+    return whole.index_copy(0, gappy, filled)
 
 
 def _slope(rows: Tensor, observed: Tensor) -> Tensor:

@@ -109,6 +109,8 @@ def _is_estranged(state: EnsembleState, history: History) -> Tensor:
         return none
     norms = state.vetting.screen.norms
     is_outside &= ~norms.is_in_tail(norms.scale.z(values))
+    brief = tuning.BRIEF_SPIKE
+    is_outside &= (is_outside.sum(1, True) > brief) | is_outside[:, -brief:].any(1, True)
     levels = carried_forward(values)
     leaps = (levels.diff(prepend=levels[:, :1]) / (high - low)).abs_().nan_to_num_(0, 0)
     leap = (leaps * (is_outside | is_outside.roll(1, 1))).amax(1, True) / tuning.LEAP_RANGES
@@ -126,6 +128,8 @@ def _is_estranged(state: EnsembleState, history: History) -> Tensor:
 def _with_borrowed(
     state: EnsembleState, history: History, means: Tensor, borrows: Tensor, has_stopped: Tensor
 ) -> tuple[Tensor, Apart]:
+    if not borrows.any():
+        return means, Apart(borrows, has_stopped, torch.zeros_like(means))
     is_floored = state.lowest.minimum(history.extremes()[0]) >= 0
     donors = Donors(history, means, ~state.combination.is_constant, is_floored)
     found = donors.borrowed(state.lives.levels if state.lives else state.lowest)
