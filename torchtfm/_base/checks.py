@@ -179,3 +179,7 @@ def listing(items: Sequence[object], most: int = 20) -> str:
 def any_of(names: Sequence[str]) -> str:
     """Such as "a, b or c"."""
     return " or ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+
+
+def is_missing(cell: Any) -> bool:
+    return cell is None or type(cell).__name__ == "NAType" or cell != cell

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._base.checks import ArrayLike, as_tensor, listing
+from torchtfm._base.checks import ArrayLike, as_tensor, is_missing, listing
 from torchtfm._base.devices import moved, sent
 from torchtfm._base.extras import is_instance
 from torchtfm._calendar.clock import lent_clock
@@ -57,7 +57,7 @@ def coded(
         return values, None
     cells = values.ravel().tolist()
     try:
-        distinct = [cell for cell in dict.fromkeys(cells) if not _is_missing(cell)]
+        distinct = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
     except TypeError:
         raise TypeError(f"{title} must hold numbers or categories, but holds lists") from None
     is_numeric = not is_categorical and all(isinstance(cell, _NUMBER) for cell in distinct)
@@ -141,7 +141,3 @@ def _columns(covariates: object, like: Tensor) -> list[Covariate]:
 def _array(cells: Sequence[Any]) -> NDArray[Any]:
     """NumPy would turn a NaN among text into the text "nan"."""
     return np.array(cells, object)
-
-
-def _is_missing(cell: Any) -> bool:
-    return cell is None or type(cell).__name__ == "NAType" or cell != cell

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from torch import Tensor
 
-from torchtfm._base.checks import listing
+from torchtfm._base.checks import is_missing, listing
 from torchtfm._base.extras import require
 from torchtfm._base.indexes import grid_index
 from torchtfm._model import default_modes
@@ -106,17 +105,9 @@ def _keys(groups: Any, labels: Sequence[Any], name: object) -> list[Any]:
         keys = groups.tolist() if hasattr(groups, "tolist") else list(groups)
         if len(keys) != len(labels):
             raise ValueError(f"{name!r} has {len(labels)} rows, but {len(keys)} groups are given")
-    if lacking := [repr(row) for row, key in zip(labels, keys, strict=True) if _is_missing(key)]:
+    if lacking := [repr(row) for row, key in zip(labels, keys, strict=True) if is_missing(key)]:
         raise ValueError(f"no group is given for {listing(lacking)} of {name!r}")
     return keys
-
-
-def _is_missing(key: object) -> bool:
-    return (
-        key is None
-        or (isinstance(key, float) and math.isnan(key))
-        or type(key).__name__ == "NAType"
-    )
 
 
 def _in_order(keys: list[Any]) -> list[Any]:

@@ -121,10 +121,8 @@ def sample_gaps(
     if not x.isnan().any():
         return result
     with working(x, "sample_gaps", progress) as bar:
-        adjusted, rng = (
-            Adjusted.of(x, periods, check_flag(robust, "robust")),
-            draws.stream("deviations"),
-        )
+        adjusted = Adjusted.of(x, periods, check_flag(robust, "robust"))
+        rng = draws.stream("deviations")
         panel = adjusted.panel
         sources = [gap_draws(panel, filler, rng) for filler in fillers(panel, draws, bar)]
         for index, source in zip(range(n_draws), itertools.cycle(sources), strict=False):

@@ -44,22 +44,23 @@ class Donors:
     def __init__(
         self, history: History, ahead: Tensor, is_donor: Tensor, is_floored: Tensor
     ) -> None:
-        self._dims, self._values, self._is_relative = history.dims, history.values, is_floored
+        self._dims, self._values = history.dims, history.values
+        self._weights = _recency_weights(history.values)
         past = history.values.where(is_donor, torch.nan)
         level = past.nanmean(1, True)
         size = (past - level).square_().nanmean(1, True).sqrt_()
         centred = torch.cat([past, ahead], 1) - level
         self._unit = _by_rows(size, self._dims)
-        self._shape, self._rest = self._split((centred / size.where(size > 0, torch.nan)).float())
+        self._shape, absolute = self._split((centred / size.where(size > 0, torch.nan)).float())
         growth = (centred / level.where(is_floored & (level > 0), torch.nan)).float()
         self._is_relative = is_floored & ~growth.isnan().all()
-        shape, rest = self._split(growth)
+        shape, relative = self._split(growth)
         self._shape = shape.clamp_min(tuning.LEAST_SHAPE - 1).where(self._is_relative, self._shape)
-        self._rests = rest, self._rest
+        self._rests = relative, absolute
 
     def levels(self) -> Tensor:
         """(series, 1): m, from each series' latest values. It is NaN for one that has none."""
-        values, weights = self._values.nan_to_num(0), self._weights()
+        values, weights = self._values.nan_to_num(0), self._weights
         shape = (weights * self._shape[:, : values.shape[1]]).sum(1, True)
         mean = (weights * values).sum(1, True)
         return (mean / (1 + shape)).where(self._is_relative, mean - self._unit * shape)
@@ -81,12 +82,6 @@ class Donors:
         return Borrowed(
             fitted[:, length:], (tuning.BORROWED_MARGIN * unit * deviations).nan_to_num(0)
         )
-
-    def _weights(self) -> Tensor:
-        seen = ~self._values.isnan()
-        later = seen.sum(1, True) - seen.cumsum(1)
-        weights = seen * 0.5 ** (later.float() / tuning.LEVEL_HALF_LIFE)
-        return weights / weights.sum(1, True)
 
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """g and r. Each series is left out of its own g, and the panel counts as one more donor."""
@@ -126,7 +121,7 @@ class Donors:
         beyond = (torch.arange(1, reach + 1, device=rest.device).float() / lags[-1]).clamp_min(1)
         variogram = (growth @ step_shares(lags, reach, growth))[0] * beyond.sqrt()
 
-        weights, times = self._weights().nan_to_num(0), torch.arange(length, device=rest.device)
+        weights, times = self._weights.nan_to_num(0), torch.arange(length, device=rest.device)
         age = (weights * (length - 1 - times)).sum(1, True).round().long() + is_silent * length
         ahead = variogram[age + torch.arange(count, device=rest.device)]
         seen = ~own.isnan()
@@ -148,6 +143,13 @@ def lent_scales(
     relative = _by_rows((scales / means).clamp_max(tuning.WIDEST_RELATIVE), dims) * means
     lent = relative.where(is_relative, _by_rows(scales, dims))
     return tuning.BORROWED_MARGIN * lent * (scales > 0).any()
+
+
+def _recency_weights(values: Tensor) -> Tensor:
+    seen = ~values.isnan()
+    later = seen.sum(1, True) - seen.cumsum(1)
+    weights = seen * 0.5 ** (later.float() / tuning.LEVEL_HALF_LIFE)
+    return weights / weights.sum(1, True)
 
 
 def _by_rows(sizes: Tensor, dims: tuple[int, ...]) -> Tensor:

@@ -68,10 +68,8 @@ class Copula(NamedTuple):
 def pair_correlations(errors: Tensor, dims: tuple[int, ...]) -> Tensor:
     """The mean among all series, and among those of one row of each mode. A gap is zero."""
     errors = errors.reshape(*dims, -1)
-    cells, is_seen = (
-        errors.clamp(-tuning.LARGEST_PAIRED, tuning.LARGEST_PAIRED),
-        (errors != 0).float(),
-    )
+    cells = errors.clamp(-tuning.LARGEST_PAIRED, tuning.LARGEST_PAIRED)
+    is_seen = (errors != 0).float()
     # Skewed errors lose their mean to the clamp, and a shared bias looks like a correlation.
     cells += is_seen * (errors - cells).sum() / (is_seen.sum() + 1e-20)
     squares, found = cells.square(), []

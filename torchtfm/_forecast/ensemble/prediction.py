@@ -89,17 +89,20 @@ class EnsemblePrediction(Prediction):
         # A short stretch of other amounts may be whole by chance, or all zero.
         ends = torch.cat([self._state.lowest, self._state.highest], 1)
         could_be = is_whole(ends) | (self._state.lives is None)
-        if self._restoration:
-            return (self._restoration.floors == 0) & self._restoration.is_whole & could_be
-        return (self._floors == 0) & self._history.is_whole() & could_be
+        whole = self._restoration.is_whole if self._restoration else self._history.is_whole()
+        return self._is_floored & whole & could_be
+
+    @property
+    def _is_floored(self) -> Tensor:
+        """With the effects put back."""
+        return (self._restoration.floors if self._restoration else self._floors) == 0
 
     @functools.cached_property
     def _is_lumpy(self) -> Tensor | None:
         """(series, 1), or None if there is no such series."""
         if self._state.lumpy is None:
             return None
-        floors = self._restoration.floors if self._restoration else self._floors
-        return self._state.lumpy.lumps.is_lumpy & (floors == 0)
+        return self._state.lumpy.lumps.is_lumpy & self._is_floored
 
     @functools.cached_property
     def _final_means(self) -> Tensor:

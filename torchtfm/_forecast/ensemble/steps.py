@@ -90,7 +90,7 @@ def _vetted(
 
 
 def _borrowers(state: EnsembleState, history: History, has_broken: Tensor) -> Tensor:
-    """Those of the fit, and those that have since begun or broken, if any is left to lend."""
+    """Those of the fit, and those that have since begun or broken."""
     if state.lives is None:
         return has_broken
     has_begun = (state.lowest >= 0) & (state.highest <= 0) & (history.values.abs() > 0).any(1, True)
@@ -100,12 +100,14 @@ def _borrowers(state: EnsembleState, history: History, has_broken: Tensor) -> Te
 def _is_estranged(state: EnsembleState, history: History) -> Tensor:
     """Series that stay or leap far outside all that the fit saw, which the basis would spread."""
     low, high, none = state.lowest, state.highest, torch.zeros_like(state.combination.is_constant)
+    if state.vetting is None:
+        return none
     values = history.without(state.combination.is_constant).values
     # The range of a few sales says little of the next one.
     values = values.masked_fill(state.lumpy.lumps.is_lumpy, torch.nan) if state.lumpy else values
     excess = ((values - values.clamp(low, high)) / (high - low)).abs_()
     is_outside = excess > 1
-    if state.vetting is None or not is_outside.any():
+    if not is_outside.any():
         return none
     norms = state.vetting.screen.norms
     is_outside &= ~norms.is_in_tail(norms.scale.z(values))
