@@ -134,17 +134,18 @@ def compile_and_link(
 
 
 def build_cpu(
-    output: Path, *, flags: Sequence[str] = (), portable: Sequence[str] = (), openmp: bool = True
+    output: Path, *, flags: Sequence[str] = (), openmp: bool = True, **added: Sequence[str]
 ) -> str:
     """Build the CPU library, with every instruction set of this architecture in it.
 
-    `flags` are added for all its units, and `portable` for the portable kernels alone.
+    `flags` are added for all its units, and each of `added` for the instruction set of that name.
     """
     is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-    targets = {**(X86_TARGETS if is_x86 else {}), "portable": list(portable)}
+    targets = {**(X86_TARGETS if is_x86 else {}), "portable": []}
     cpu = SOURCES / "cpu"
     units: list[list[str | Path]] = [
-        [cpu / "kernels.cpp", f"-DTFM_TARGET={name}", *own] for name, own in targets.items()
+        [cpu / "kernels.cpp", f"-DTFM_TARGET={name}", *own, *added.get(name, ())]
+        for name, own in targets.items()
     ]
     units += [[cpu / "api.cpp"], [cpu / "runtime.cpp"]]
     threads = "-fopenmp" if openmp and shares_torch_openmp() else "-pthread"

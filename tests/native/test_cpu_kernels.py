@@ -46,9 +46,12 @@ def test_the_widest_instruction_set_is_chosen(library):
     assert tfm.backend_info()["cpu"] == list(runnable(library, range(3)))[-1].name
 
 
-def test_clean_under_sanitizers(tmp_path):
+def test_clean_under_sanitizers(library, tmp_path):
     gcc_library("libasan.so")
-    toolchain.build_cpu(tmp_path / "checked.so", flags=SANITIZERS, openmp=False)
+    # Instrumenting is slow, and of no use for code that this processor cannot run.
+    idle = set(TARGETS) - {kernels.name for kernels in runnable(library, range(3))}
+    plain = dict.fromkeys(idle, ("-O0", "-fno-sanitize=all"))
+    toolchain.build_cpu(tmp_path / "checked.so", flags=SANITIZERS, openmp=False, **plain)
     done = sweep_under_sanitizers("cpu", tmp_path / "checked.so")
     assert done.returncode == 0, done.stderr
     assert "portable torch.float64" in done.stdout
