@@ -127,6 +127,29 @@ def _gradients(data):
     return [torch.autograd.grad(loss, x), tfm.ops.fibre_sum(data.x, torch.ones(2, 6), 1)]
 
 
+def _windows(data):
+    model, starts = tfm.fit_dynamics(data.seasonal, 6), torch.tensor([0, 7, 20])
+    windows = torch.stack([data.gappy[start : start + 24] for start in starts.tolist()])
+    ahead = tfm.predict(windows.requires_grad_(), model, 3, offset=starts)
+    model = tfm.hooi(data.seasonal, 1, seasons=6)
+    factors = tfm.transform(windows.detach(), model, offset=starts, allow_missing=True)
+    return [torch.autograd.grad(ahead.mean.sum(), windows), ahead.quantile(0.3).detach(), factors]
+
+
+def _outsiders(data):
+    def last(history, horizon, covariates, levels):
+        return history[-1].expand(1, horizon, -1, -1) + levels.view(-1, 1, 1, 1) - 0.5
+
+    ahead = tfm.predict(data.x, data.model, 2, members={"last": last})
+    scores = tfm.backtest(data.x, data.model, windows=2, rivals={"last": last})
+    return [ahead.mean, ahead.quantile(0.3), ahead.sample(2, generator=seeded()), scores]
+
+
+def _features(data):
+    x, y = hide(data.x, 0.1), data.x[:, 0, 0].roll(1)
+    return [tfm.transform(x, tfm.fit_features(x, target)) for target in (y, None)]
+
+
 def _labelled(data):
     panel = tfm.Panel(
         values=data.x,
@@ -183,6 +206,9 @@ CALLS = {
     "sample_gaps": lambda data: tfm.sample_gaps(data.gappy[:, :2], 1, generator=seeded()),
     "impute": lambda data: tfm.impute(data.gappy[:, :2], seasons=(), generator=seeded()),
     "predict": _predictions,
+    "windows": _windows,
+    "members and rivals": _outsiders,
+    "fit_features": _features,
     "anomalies": _hard_data,
     "backtest": lambda data: tfm.backtest(data.seasonal - 10, horizon=3, n_scored=6),
 }

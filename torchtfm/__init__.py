@@ -7,7 +7,7 @@ Every example assumes `import torch` and `import torchtfm as tfm`.
 import importlib as _importlib
 import typing as _typing
 
-from torchtfm import _legacy, _schemas, ops, plot  # noqa: F401
+from torchtfm import _legacy, _schemas, ops, plot, pretrained  # noqa: F401
 from torchtfm._base.publishing import publish as _publish
 from torchtfm._base.warning import (
     BackendWarning,
@@ -19,8 +19,9 @@ from torchtfm._base.warning import (
     TorchtfmWarning,
 )
 from torchtfm._datasets.simulation import Simulation, simulate, simulate_setting
-from torchtfm._evaluation.scores import Backtest
+from torchtfm._evaluation.result import Backtest
 from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._factor.rotation import varimax
 from torchtfm._factor.summary import Summary
@@ -60,6 +61,7 @@ __all__ = [
     "Dynamics",
     "DynamicsSummary",
     "FactorModel",
+    "FeatureModel",
     "FitWarning",
     "ForecastWarning",
     "OutlierWarning",
@@ -83,6 +85,7 @@ __all__ = [
     "explained_variance",
     "fit",
     "fit_dynamics",
+    "fit_features",
     "forecast",
     "from_frame",
     "full_sum",
@@ -101,6 +104,7 @@ __all__ = [
     "plot",
     "pre_averaging",
     "predict",
+    "pretrained",
     "ratio_rank",
     "read_french",
     "reconstruct",

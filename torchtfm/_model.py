@@ -12,6 +12,7 @@ from torch import Tensor
 from torchtfm._base.checks import any_of
 from torchtfm._base.devices import map_tensors, moved, widened
 from torchtfm._calendar.phases import Phases
+from torchtfm._io.state_dicts import HasStateDict
 from torchtfm._linalg.least_squares import least_squares
 from torchtfm._linalg.modes import Loadings, common_component, multiply_modes
 
@@ -58,8 +59,22 @@ class Labelling(NamedTuple):
     categories: tuple[tuple[Any, ...] | None, ...] | None = None  # Of each covariate.
 
 
+class HasLabelling:
+    _labelling: Labelling
+
+    @property
+    def modes(self) -> tuple[Any, ...] | None:
+        """The name of each mode if the data were labelled, else None."""
+        return self._labelling.modes
+
+    @property
+    def labels(self) -> tuple[tuple[Any, ...], ...] | None:
+        """Likewise, for each mode, the labels of its d_k rows."""
+        return self._labelling.labels
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CentredModel(abc.ABC):
+class CentredModel(HasStateDict, abc.ABC):
     """What a model of the departures from a mean holds. `FactorModel` describes each field."""
 
     mean: Tensor

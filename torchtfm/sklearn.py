@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 
 from torchtfm._base.checks import RankLike, check_int
 from torchtfm._base.extras import is_instance, require
+from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.loadings.diagnostics import unjudged
 from torchtfm._labels import functions
 from torchtfm._labels.kinds import is_labelled, taken_apart
+from torchtfm._model import FactorModel
 from torchtfm._timeseries.seasonality.periods import Seasons
 
 __all__ = ["FactorFeatures"]
@@ -30,8 +32,13 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
     `X` is a (T, d_1, ..., d_K) array, a flat (T, d_1 * ... * d_K) one, a wide pandas frame or a
     `DataArray`. Rows keep their order, and labelled columns are matched by label.
 
+    With a `horizon` it gives one column for each of `y`'s, as `torchtfm.fit_features` does. The
+    rows must then be in time order, and of the settings only `dims` and `allow_missing` count.
+
     Args:
         dims: (d_1, ..., d_K), if the columns of a flat `X` are such a grid in row-major order.
+        horizon: The steps over which `y` is to be forecast, by a model that has its past too. Use 0
+            in a `Pipeline`, whose `y` is each row's own goal. With None, `y` is ignored.
         seasons: As in `torchtfm.fit`. `X` must then have times, which give each fold its phase.
         random_state: A seed or a NumPy `RandomState`. With None, torch's global state is used.
         rank: An integer for all modes, one for each, or the name of a rule.
@@ -41,7 +48,7 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
         allow_missing: Treat NaN as a gap, and not as an error.
 
     Attributes:
-        model_: The fitted `FactorModel`.
+        model_: The fitted `FactorModel`, or with a `horizon` a `FeatureModel`.
 
     Example:
         >>> X = tfm.simulate(100, (8, 6)).x.numpy()
@@ -49,11 +56,15 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
         (100, 4)
     """
 
+    model_: Any
+    horizon: int | None = None  # For the pickles of releases that had none.
+
     def __init__(
         self,
         rank: RankLike | str = "bootstrap",
         *,
         dims: Sequence[int] | None = None,
+        horizon: int | None = None,
         method: str = "iterative_projection",
         center: bool = True,
         standardize: bool = False,
@@ -63,6 +74,7 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
     ) -> None:
         self.rank = rank
         self.dims = dims
+        self.horizon = horizon
         self.method = method
         self.center = center
         self.standardize = standardize
@@ -71,12 +83,12 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
         self.random_state = random_state
 
     @unjudged()
-    def fit(self, X: Any, y: object = None) -> Self:
+    def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the factor model.
 
         Args:
             X: The series, in any form that the class takes.
-            y: Ignored.
+            y: With a `horizon`, a value or several for each row. Otherwise it is ignored.
 
         Returns:
             This transformer.
@@ -87,21 +99,8 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
             >>> features.model_.rank
             (2, 2)
         """
-        model = functions.fit(
-            self._series(X, reset=True),
-            self.rank,
-            method=self.method,
-            center=self.center,
-            standardize=self.standardize,
-            seasons=self.seasons,
-            generator=self._generator(),
-            progress=False,
-            **self._gaps(),
-        )
-        if model.seasons and model._timeline is None:
-            raise ValueError(
-                "seasons need X with times, such as a frame, to give each fold's phase"
-            )
+        series, horizon = self._series(X, reset=True), self.horizon
+        model = self._plain(series) if horizon is None else self._targeted(series, y, horizon)
         self.model_, self.n_features_in_ = model, math.prod(model.dims)
         if is_instance(X, "pandas", "DataFrame"):
             self.n_features_in_ = X.shape[1]
@@ -146,8 +145,7 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
             >>> features.inverse_transform(features.transform(X)).shape
             (100, 48)
         """
-        _validation.check_is_fitted(self)
-        if self.model_.seasons:
+        if self._factor_model("inverse_transform").seasons:
             raise ValueError("features have lost the times that seasons need; use reconstruct")
         factors, rank = _validation.check_array(X), self.model_.rank
         if factors.shape[1] != math.prod(rank):
@@ -171,8 +169,8 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
             >>> 0 < features.score(X) < 1
             True
         """
-        series = self._series(X, reset=False)
-        return float(functions.explained_variance(series, self.model_, **self._gaps()))
+        model, series = self._factor_model("score"), self._series(X, reset=False)
+        return float(functions.explained_variance(series, model, **self._gaps()))
 
     def get_feature_names_out(self, input_features: Any = None) -> NDArray[Any]:
         """Such as "factor_0_1", for factor 0 of the first mode and 1 of the second.
@@ -195,6 +193,8 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
                 f"input_features should have length equal to the {self.n_features_in_} features, "
                 f"but has {len(input_features)}"
             )
+        if isinstance(self.model_, FeatureModel):
+            return np.array(self.model_.names, object)
         indices = itertools.product(*map(range, self.model_.rank))
         return np.array(["_".join(map(str, ("factor", *index))) for index in indices], object)
 
@@ -202,14 +202,49 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.allow_missing
         tags.input_tags.three_d_array = True
+        tags.target_tags.required = self.horizon is not None
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    def _plain(self, series: Any) -> FactorModel:
+        model: FactorModel = functions.fit(
+            series,
+            self.rank,
+            method=self.method,
+            center=self.center,
+            standardize=self.standardize,
+            seasons=self.seasons,
+            generator=self._generator(),
+            progress=False,
+            **self._gaps(),
+        )
+        if model.seasons and model._timeline is None:
+            raise ValueError(
+                "seasons need X with times, such as a frame, to give each fold's phase"
+            )
+        return model
+
+    def _targeted(self, series: Any, y: Any, horizon: int) -> FeatureModel:
+        if y is None:
+            raise ValueError("horizon requires y to be passed, but the target y is None")
+        if self.seasons != ():
+            raise ValueError("seasons cannot be given with horizon; take them out of X first")
+        target = _validation.check_array(
+            y, ensure_2d=False, ensure_all_finite="allow-nan", input_name="y"
+        )
+        return functions.fit_features(series, target, horizon, own_past=horizon > 0, progress=False)
+
+    def _factor_model(self, use: str) -> FactorModel:
+        _validation.check_is_fitted(self)
+        if not isinstance(self.model_, FactorModel):
+            raise ValueError(f"{use} needs plain factors, but horizon aims these features at y")
+        return self.model_
 
     def _series(self, X: Any, reset: bool) -> Any:
         """`X` as torchtfm takes it."""
         if not reset:
             _validation.check_is_fitted(self)
-        has_seasons = self.seasons != () if reset else bool(self.model_.seasons)
+        has_seasons = self.seasons != () if reset else bool(getattr(self.model_, "seasons", ()))
         if is_instance(X, "pandas", "DataFrame"):
             if reset or self.dims is not None:
                 _validation.validate_data(self, X, reset=reset, skip_check_array=True)

@@ -12,13 +12,19 @@ EXTRAS = {"dateutil", "matplotlib", "narwhals", "pandas", "polars", "sklearn", "
 
 def test_extras_are_not_imported_until_used():
     script = f"""
-import sys, torch, torchtfm as tfm
+import sys, numpy.random, torch, tqdm
+def packages(): return {{name.split(".")[0] for name in sys.modules if name[0] != "_"}}
+before, sockets = packages(), []
+sys.addaudithook(lambda event, _: event.startswith("socket.") and sockets.append(event))
+import torchtfm as tfm, torchtfm.pretrained
+print(packages() - before - sys.stdlib_module_names, sockets)
 x = tfm.simulate(40, (4,), 1).x
 panel = tfm.Panel(values=x, times=tuple(range(40)), labels=(tuple("abcd"),), modes=("shop",))
 print(tfm.summary(panel, tfm.hosvd(panel, 1)).n_times, tfm.forecast(panel, horizon=1).times)
 print({EXTRAS} & set(sys.modules))
 """
-    assert run_python("-c", script).stdout.splitlines() == ["40 (40,)", "set()"]
+    lines = run_python("-c", script).stdout.splitlines()
+    assert lines == ["{'torchtfm'} []", "40 (40,)", "set()"]
 
 
 def panel():
@@ -36,6 +42,7 @@ def read(frame):
         ("xarray", lambda p: p.to_xarray(), "xarray", "xarray"),
         ("matplotlib.pyplot", tfm.plot.factors, "matplotlib", "plot"),
         ("sklearn.base", lambda _: __import__("torchtfm.sklearn"), "scikit-learn", "sklearn"),
+        ("chronos", lambda _: tfm.pretrained.chronos("any"), "chronos-forecasting", "chronos"),
         ("narwhals.stable.v2", lambda _: read(pl.DataFrame({"t": [1]})), "narwhals", "frames"),
     ],
 )

@@ -70,3 +70,22 @@ def test_seasons_need_times():
         FactorFeatures(1, seasons=12).fit(X)
     with pytest.raises(ValueError, match="X must have times"):
         FactorFeatures(1, seasons=12).fit(FORMS["frame"][0]).transform(X)
+
+
+def test_a_horizon_aims_the_features_at_y():
+    x, y = X.flatten(1).numpy(), X[:, 0, 0].roll(1).numpy()
+    features = FactorFeatures(horizon=1).fit(x, y)
+    assert features.transform(x).any()
+    np.testing.assert_allclose(features.transform(x), tfm.transform(x, tfm.fit_features(x, y, 1)))
+    assert list(features.get_feature_names_out()) == ["outlook"]
+    with pytest.raises(ValueError, match="horizon aims these features at y"):
+        features.score(x)
+    with pytest.raises(ValueError, match="requires y to be passed"):
+        FactorFeatures(horizon=1).fit(x)
+
+
+def test_in_a_pipeline_y_is_each_rows_own_goal():
+    x = labelled(X, "frame")
+    y = x.iloc[:, :3].sum(axis=1)
+    pipeline = make_pipeline(FactorFeatures(horizon=0), Ridge()).fit(x[:90], y[:90])
+    assert pipeline.score(x[90:], y[90:]) > 0.8

@@ -72,7 +72,7 @@ def test_a_batch_equals_a_loop_and_chunks_equal_the_whole(x):
     batch = hide(x, 0.05).view(2, 30, 9, 7)
     batch[1, -1] = torch.nan
     model = tfm.hooi(x, 2, seasons=3)
-    prediction = tfm.predict(batch, model, 4)
+    prediction = tfm.predict(batch, model, 4, offset=0)
     alone = torch.stack([tfm.predict(one, model, 4).quantile(0.9) for one in batch])
     assert_close(prediction.quantile(0.9), alone)
     assert prediction.sample(3).shape == (3, 2, 4, 9, 7)

@@ -253,3 +253,17 @@ def test_version_5_opens_whole():
             ahead = tfm.predict(stored["x"], model, 4, bounds=(0, 130))
         assert_close(answers(ahead), stored["answers"], **close)
     assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
+
+
+def test_the_pipelines_of_version_5_open_whole():
+    stored = torch.load(DATA / "version5-pipelines.pt", weights_only=False)
+    x, close = stored["x"], {"rtol": 1e-4, "atol": 1e-6}
+    for model in stored["model"], tfm.load(DATA / "version5-features.tfm"):
+        assert (model.names, model.modes) == (("outlook_gdp",), ("shop", "size"))
+        assert_close(tfm.transform(x, model).values, stored["features"], **close)
+    assert_close(tfm.forecast(x, tfm.load(stored["state"]), 3).values, stored["forecast"], **close)
+    assert_close(stored["windows"].quantile([0.1, 0.9]), stored["window quantiles"], **close)
+    assert_close(answers(stored["pooled"]), stored["pooled answers"], **close)
+    assert list(stored["pooled"].weights) == ["torchtfm", "last"]
+    assert stored["backtest"].to_frame(0.1).to_csv() == stored["table"]
+    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}

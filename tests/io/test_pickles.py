@@ -33,6 +33,9 @@ def results():
     models = [tfm.fit(panel, seasons=4), tfm.fit_dynamics(panel), tfm.tensor_ar(panel)]
     predictions = [tfm.predict(data, model, 2) for model in models for data in (x, panel)]
     predictions += [predictions[1].sum("shop"), tfm.predict(x, models[1], 2, bounds=(0, 1))]
+    predictions.append(tfm.predict(x.expand(2, -1, -1, -1), models[1], 2, offset=0))
+    zeros = {"zeros": lambda past, horizon, *_: past.new_zeros(9, horizon, 4, 3)}
+    predictions.append(tfm.predict(panel, models[2], 2, members=zeros))
     for prediction in predictions:  # Fills whatever is cached.
         prediction.interval()
     chunked = tfm.Chunked(x.numpy())
@@ -41,6 +44,7 @@ def results():
         *(tfm.summary(x, models[0]), tfm.standard_errors(x, tfm.hooi(x, 1)), tfm.backtest(x)),
         *(chunked, tfm.Sharded(chunked), tfm.regress_out(chunked, x[:, 0, 0])),
         tfm.summary(x, models[1]),
+        tfm.fit_features(panel, x[:, 0, 0]),
         FactorFeatures(1).fit(x.numpy()),
     ]
 

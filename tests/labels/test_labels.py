@@ -114,6 +114,16 @@ def test_new_data_in_any_order_under_dynamics(kind, dims, seed):
             assert_is(result, kind, values, coming)
 
 
+@for_each_kind
+def test_features(kind, dims, seed):
+    x = series(dims, seed)
+    y = x.flatten(1)[:, 0].roll(1)
+    target = pd.Series(y.numpy(), months(LENGTH)).sample(frac=1, random_state=seed)
+    model = tfm.fit_features(labelled(x, kind), target)
+    found = tfm.transform(labelled(x, kind, shuffle=seed), model)
+    assert_is(found, kind, tfm.transform(x, tfm.fit_features(x, y)), None, {"feature": ["outlook"]})
+
+
 @pytest.mark.usefixtures("one_filler")
 @for_each_kind
 @example(kind="panel", dims=(5,), seed=0)

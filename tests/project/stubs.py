@@ -19,16 +19,20 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, RankLike
+from torchtfm._base.offsets import OffsetLike
 from torchtfm._calendar.holidays import HolidaysLike
 from torchtfm._estimation.problem import Start
-from torchtfm._evaluation.scores import Backtest
+from torchtfm._evaluation.result import Backtest
 from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.features.fit import Target
+from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._factor.summary import Summary
 from torchtfm._forecast.covariates import Covariates
 from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.ensemble.summary import DynamicsSummary
 from torchtfm._forecast.inputs import Lags, Nonlinear
+from torchtfm._forecast.outside import Outsiders
 from torchtfm._forecast.predict import Model
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.restricted import Bounds
@@ -75,7 +79,7 @@ def definition(name, first=None, result=None, model=None):
         kind = first if first and not index else parameter.annotation
         kind = model if model and parameter.name == "model" else kind
         is_data = parameter.name == "x" and name not in OVERLOADS
-        if is_data or parameter.name == "covariates":
+        if is_data or parameter.name in ("covariates", "target"):
             kind = f"Panel | Frame | {kind}"
         if parameter.kind is parameter.KEYWORD_ONLY and "*" not in parts:
             parts.append("*")

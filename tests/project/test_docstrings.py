@@ -17,7 +17,7 @@ from torchtfm._labels.wrapper import labelled
 
 
 def public():
-    for module in (tfm, tfm.ops, tfm.plot, tfm.sklearn):
+    for module in (tfm, tfm.ops, tfm.plot, tfm.pretrained, tfm.sklearn):
         for name in module.__all__:
             if callable(value := getattr(module, name)):
                 yield f"{module.__name__}.{name}", value

@@ -115,11 +115,6 @@ def check_int(value: object, name: str, low: int, high: int | None = None) -> in
     return int(value)
 
 
-def check_offset(offset: object) -> int:
-    """The steps from the start of a fitted series to the start of another, which may be earlier."""
-    return check_int(offset, "offset", -(2**40), 2**40)
-
-
 def check_real(
     value: object, name: str, low: float, high: float = math.inf, *, above: bool = False
 ) -> float:

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_names_outliers = contextvars.ContextVar("names outliers", default=True)
+_silenced = contextvars.ContextVar[tuple[type, ...]]("silenced", default=())
 
 
 class TorchtfmWarning(UserWarning):
@@ -75,18 +75,18 @@ class BackendWarning(TorchtfmWarning):
 
 
 @contextlib.contextmanager
-def unnamed_outliers() -> Iterator[None]:
-    """For work that names them itself, or that would name the same ones again and again."""
-    token = _names_outliers.set(False)
+def silenced(*categories: type[TorchtfmWarning]) -> Iterator[None]:
+    """In this thread, for work that would repeat a warning, or whose result the user never gets."""
+    token = _silenced.set((*_silenced.get(), *categories))
     try:
         yield
     finally:
-        _names_outliers.reset(token)
+        _silenced.reset(token)
 
 
 def warn(category: type[TorchtfmWarning], message: str) -> None:
     """Warn from the user's own line, however deep in the package we are."""
-    if category is OutlierWarning and not _names_outliers.get():
+    if issubclass(category, _silenced.get()):
         return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):

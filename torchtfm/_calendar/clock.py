@@ -19,7 +19,7 @@ class Clock(NamedTuple):
     days_per_step: float
 
     def rows(self, index: slice | NDArray[Any]) -> Clock:
-        return Clock(self.shown[index], self.shifts[index], self.days_per_step)
+        return Clock(self.shown[..., index], self.shifts[..., index], self.days_per_step)
 
     def followed_by(self, later: Clock) -> Clock:
         shown, shifts = np.append(self.shown, later.shown), np.append(self.shifts, later.shifts)
@@ -34,10 +34,11 @@ class LocalGrid(NamedTuple):
 
     @classmethod
     def of(cls, clock: Clock | None) -> LocalGrid | None:
-        """None if the clock never changes."""
-        if clock is None or (clock.shifts == clock.shifts[0]).all():
+        """None if the clock never changes. In a batch of windows, it must change alike in all."""
+        shifts = np.atleast_2d(clock.shifts)[0] if clock else np.zeros(1, np.int64)
+        if (shifts == shifts[0]).all():
             return None
-        places = np.arange(len(clock.shifts)) + clock.shifts - clock.shifts[0]
+        places = np.arange(len(shifts)) + shifts - shifts[0]
         reached = np.maximum.accumulate(places)
         return cls(np.searchsorted(reached, np.arange(reached[-1] + 1)), places.clip(0))
 

@@ -83,6 +83,10 @@ class Timeline(NamedTuple):
         """For data that have no times, at these steps from the start of the fitted series."""
         if self.scale in ("number", "nanosecond"):
             return None
+        if rows.ndim > 1:  # Windows mostly overlap.
+            distinct, places = np.unique(rows, return_inverse=True)
+            clock = self.clock_at(distinct)
+            return clock and clock.rows(places.reshape(rows.shape))
         ticks, starts = np.array([(0, 0), *self.jumps]).T
         last = np.searchsorted(starts, rows, "right").clip(1) - 1
         counts = self._counts(ticks[last] + rows - starts[last])

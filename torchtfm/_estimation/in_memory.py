@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import as_tensor, check_finite, check_offset, check_series_shape, listing
+from torchtfm._base.checks import as_tensor, check_finite, check_series_shape, listing
 from torchtfm._base.context import computing_on
+from torchtfm._base.offsets import check_offset
 from torchtfm._base.progress import Progress
 from torchtfm._base.warning import DataWarning, warn
 from torchtfm._estimation.diagnostics import series_names

@@ -95,6 +95,9 @@ def baselines(seasons: tuple[int, ...]) -> list[Baseline]:
     return found
 
 
+BASELINE_NAMES = {baseline.name for seasons in ((), (2,)) for baseline in baselines(seasons)}
+
+
 def _latest(history: History, period: int) -> Tensor:
     """The last time, up to each one and of its phase, that has a value; or else -1."""
 

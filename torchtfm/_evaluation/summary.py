@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from torchtfm._base.checks import check_int
-from torchtfm._base.compiling import never_compiled
+from torchtfm._base.offsets import check_offset
+from torchtfm._base.tracing import never_compiled
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.summary import Summary, factor_summary
 from torchtfm._forecast.ensemble.dynamics import Dynamics
@@ -39,7 +40,7 @@ def summary(
         torch.Size([2, 2])
     """
     if not isinstance(model, Dynamics):
-        return factor_summary(x, model, check_int(n_labels, "n_labels", 1), offset)
+        return factor_summary(x, model, check_int(n_labels, "n_labels", 1), check_offset(offset))
     end, skipped = recent(x, "summary", 1)
     check_dims(end, model.dims)
     return DynamicsSummary(model, skipped + len(end))

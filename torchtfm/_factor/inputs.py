@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from torchtfm._base.checks import as_tensor, check_not_empty, check_offset
+from torchtfm._base.checks import as_tensor, check_not_empty
+from torchtfm._base.offsets import Offset, batch_offsets
 from torchtfm._base.progress import Progress
 from torchtfm._linalg.modes import Loadings
 from torchtfm._model import ModelWithFactors, check_single
@@ -18,7 +19,7 @@ def open_for(x: SeriesLike, model: ModelWithFactors) -> Series:
     batch_dims = 0
     if not isinstance(x, Chunked | Sharded):
         x = as_tensor(x, "x")
-        check_shape(tuple(x.shape), "x", model.dims, model)
+        check_shape(tuple(x.shape), "x", model.dims, model.batch_shape)
         batch_dims = x.ndim - len(model.dims) - 1
     series = Series(open_source(x, batch_dims), None, Progress(False))
     if isinstance(x, Chunked | Sharded) and (series.dims != model.dims or model.batch_shape):
@@ -34,14 +35,21 @@ def open_single(x: SeriesLike, model: ModelWithFactors) -> Series:
     return raw
 
 
+def offsets_for(x: object, model: ModelWithFactors, offset: object, order: int = 0) -> Offset:
+    """`order` counts the axes of `x` after time, if they are not the model's modes."""
+    shape = () if isinstance(x, Chunked | Sharded) else tuple(getattr(x, "shape", ()))
+    are_windows = bool(model.cycles) and not model.batch_shape
+    return batch_offsets(offset, shape[: -(order or len(model.dims)) - 1], are_windows)
+
+
 def normalized_by(
-    raw: Series, model: ModelWithFactors, allow_missing: bool, offset: int
+    raw: Series, model: ModelWithFactors, allow_missing: bool, offset: Offset
 ) -> tuple[Normalized, Loadings]:
     loadings = [by_member(loading, 2, raw) for loading in model.loadings]
     mean = by_member(model.mean, len(raw.dims), raw)
     scale = None if model.scale is None else by_member(model.scale, len(raw.dims), raw)
     seasonal = seasonal_means_by_member(model, raw)
-    raw = deseasonalized(raw, seasonal, model._phases, check_offset(offset))
+    raw = deseasonalized(raw, seasonal, model._phases, offset)
     return normalize(raw, survey(raw, allow_missing), mean, scale), loadings
 
 
@@ -55,10 +63,10 @@ def by_member(tensor: Tensor, ndim: int, series: Series) -> Tensor:
 
 
 def check_shape(
-    shape: tuple[int, ...], name: str, modes: tuple[int, ...], model: ModelWithFactors
+    shape: tuple[int, ...], name: str, modes: tuple[int, ...], batch: tuple[int, ...] = ()
 ) -> None:
     check_not_empty(shape, name)
-    order, batch = len(modes), model.batch_shape
+    order = len(modes)
     if len(shape) > order and shape[-order:] == modes and batch in ((), shape[: -order - 1]):
         return
     wanted = ", ".join(map(str, (*batch, "T", *modes)))

@@ -5,8 +5,8 @@ from typing import cast
 import torch
 
 from torchtfm._base.checks import RankLike, listing, per_mode
-from torchtfm._base.compiling import never_compiled
 from torchtfm._base.naming import mode_name
+from torchtfm._base.tracing import never_compiled
 from torchtfm._base.warning import RankWarning, warn
 from torchtfm._estimation.diagnostics import warn_of_sparse_times
 from torchtfm._estimation.options import (

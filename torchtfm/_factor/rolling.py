@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, RankLike, check_flag, check_int, listing, per_mode
-from torchtfm._base.compiling import never_compiled
 from torchtfm._base.naming import time_name
 from torchtfm._base.progress import Progress
+from torchtfm._base.tracing import never_compiled
 from torchtfm._base.warning import DataWarning, warn
 from torchtfm._calendar.clock import LocalGrid, lending, lent_clock
 from torchtfm._calendar.phases import Phases

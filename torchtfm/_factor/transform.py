@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
-from torchtfm._base.checks import ArrayLike, as_tensor, check_finite, check_flag, check_offset
+from torchtfm._base.checks import ArrayLike, as_tensor, check_finite, check_flag
 from torchtfm._base.context import computing_on
+from torchtfm._base.offsets import Offset, OffsetLike
 from torchtfm._base.progress import Progress
+from torchtfm._base.tracing import is_traced, traceable
 from torchtfm._estimation.diagnostics import warn_of_sparse_times
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.diagnostics import largest_sizes, warn_of_leaps
-from torchtfm._factor.inputs import by_member, check_shape, normalized_by, open_for
+from torchtfm._factor.features.model import FeatureModel
+from torchtfm._factor.inputs import by_member, check_shape, normalized_by, offsets_for, open_for
 from torchtfm._model import FactorModel, ModelWithFactors, check_has_factors
 from torchtfm._series.block import Block
 from torchtfm._series.source import Chunked, SeriesLike, Sharded
@@ -19,20 +21,27 @@ from torchtfm._series.survey import reject_non_finite
 from torchtfm._timeseries.seasonality.blockwise import means_at
 
 
+@traceable
 def transform(
-    x: SeriesLike, model: FactorModel | CPModel, *, allow_missing: bool = False, offset: int = 0
+    x: SeriesLike,
+    model: FactorModel | CPModel | FeatureModel,
+    *,
+    allow_missing: bool = False,
+    offset: OffsetLike = None,
 ) -> Tensor:
     """The factors of new or old data: `F_t = (X_t - mean) x_1 A_1' ... x_K A_K'`.
 
     Each time point is treated alone, so nothing leaks between them. Axes before time are a batch.
+    A `FeatureModel` gives its columns instead, which use earlier times too, and never later ones.
 
     Args:
-        model: A `FactorModel` or a `CPModel`.
-        allow_missing: Treat NaN as a gap. Factors are then least squares on the other cells.
+        model: A `FactorModel`, a `CPModel` or a `FeatureModel`.
+        allow_missing: Treat NaN as a gap. Factors are then least squares on the other cells. For a
+            `FeatureModel` it always is one.
 
     Returns:
-        (T, r_1, ..., r_K), or (T, r) for a `CPModel`. For labelled data, an object of their kind.
-        For a `Sharded` series, each process gets the factors of its own stretch.
+        (T, r_1, ..., r_K), or (T, r) for the other models. For labelled data, an object of their
+        kind. For a `Sharded` series, each process gets the factors of its own stretch.
 
     Example:
         >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
@@ -40,30 +49,40 @@ def transform(
         >>> tfm.transform(x[-5:], model).shape
         torch.Size([5, 2, 2])
     """
+    allow_missing = check_flag(allow_missing, "allow_missing")
+    if isinstance(model, FeatureModel):
+        return _features(x, model)
     check_has_factors(model)
-    offset = check_offset(offset)
-    if check_flag(allow_missing, "allow_missing") or isinstance(x, Chunked | Sharded):
-        return _transform_in_blocks(x, model, allow_missing, offset)
+    if isinstance(x, Chunked | Sharded):
+        return _transform_in_blocks(x, model, allow_missing, offsets_for(x, model, offset))
     x = as_tensor(x, "x")
-    check_shape(tuple(x.shape), "x", model.dims, model)
+    check_shape(tuple(x.shape), "x", model.dims, model.batch_shape)
+    offset = offsets_for(x, model, offset)
+    has_values = not is_traced(x, offset, *model.loadings)
+    if allow_missing and has_values:
+        return _transform_in_blocks(x, model, allow_missing, offset)
     standardized = _standardized(x, model, offset)
     with computing_on(x.device):
-        factors = model._to_factors(standardized, [a.to(x) for a in model.loadings])
+        factors = _factors(standardized, model, allow_missing)
     # A NaN or inf reaches its time point's factors, which are far fewer to look through.
-    if _has_values(factors) and not factors.isfinite().all():
+    if has_values and not factors.isfinite().all():
         reject_non_finite(open_for(x, model), allow_missing=False)
-    if _has_values(factors) and model.scale is not None:
+    if has_values and model.scale is not None:
         warn_of_leaps(largest_sizes(standardized, len(model.dims)))
     return factors
 
 
-def reconstruct(factors: ArrayLike, model: FactorModel | CPModel, *, offset: int = 0) -> Tensor:
+@traceable
+def reconstruct(
+    factors: ArrayLike, model: FactorModel | CPModel, *, offset: OffsetLike = None
+) -> Tensor:
     """The data that factors stand for: `mean + F_t x_1 A_1 ... x_K A_K`, with any seasons.
 
     Args:
         factors: (T, r_1, ..., r_K), or (T, r) for a `CPModel`, as `transform` gives them.
         model: A `FactorModel` or a `CPModel`.
         offset: For a model with seasons: the steps from the start of its fit to the first factors.
+            A batch takes one for each member.
 
     Returns:
         (T, d_1, ..., d_K). For labelled factors, an object of their kind.
@@ -76,10 +95,10 @@ def reconstruct(factors: ArrayLike, model: FactorModel | CPModel, *, offset: int
         True
     """
     check_has_factors(model)
-    offset = check_offset(offset)
     factors = as_tensor(factors, "factors")
-    check_shape(tuple(factors.shape), "factors", model._factor_shape, model)
-    if _has_values(factors):
+    check_shape(tuple(factors.shape), "factors", model._factor_shape, model.batch_shape)
+    offset = offsets_for(factors, model, offset, len(model._factor_shape))
+    if not is_traced(factors):
         check_finite(factors, "factors")
     with computing_on(factors.device):
         common = model._to_cells(factors, [a.to(factors) for a in model.loadings])
@@ -89,7 +108,11 @@ def reconstruct(factors: ArrayLike, model: FactorModel | CPModel, *, offset: int
 
 
 def explained_variance(
-    x: SeriesLike, model: FactorModel | CPModel, *, allow_missing: bool = False, offset: int = 0
+    x: SeriesLike,
+    model: FactorModel | CPModel,
+    *,
+    allow_missing: bool = False,
+    offset: OffsetLike = None,
 ) -> Tensor:
     """The share, from 0 to 1, of the squares of `x - model.mean` that the factors explain.
 
@@ -110,7 +133,7 @@ def explained_variance(
     """
     raw = open_for(x, check_has_factors(model))
     with computing_on(raw.like.device):
-        data, loadings = normalized_by(raw, model, allow_missing, offset)
+        data, loadings = normalized_by(raw, model, allow_missing, offsets_for(x, model, offset))
 
         def squares(block: Block) -> list[Tensor]:
             centred = block.centred()
@@ -127,7 +150,7 @@ def explained_variance(
 
 
 def _transform_in_blocks(
-    x: SeriesLike, model: ModelWithFactors, allow_missing: bool, offset: int
+    x: SeriesLike, model: ModelWithFactors, allow_missing: bool, offset: Offset
 ) -> Tensor:
     raw = open_for(x, model)
     loadings = [by_member(loading, 2, raw) for loading in model.loadings]
@@ -150,19 +173,37 @@ def _transform_in_blocks(
     return factors.reshape(*raw.source.batch_shape, *factors.shape[1:])
 
 
-def _has_values(tensor: Tensor) -> bool:
-    return not (torch.compiler.is_compiling() or tensor.is_meta)
+def _features(x: SeriesLike, model: FeatureModel) -> Tensor:
+    if isinstance(x, Chunked | Sharded):
+        raise TypeError(f"a FeatureModel needs all of x in memory, but x is {type(x).__name__}")
+    x = as_tensor(x, "x")
+    check_shape(tuple(x.shape), "x", model.dims)
+    if not is_traced(x):
+        check_finite(x, "x", allow_nan=True)
+    return model._columns(x)
 
 
-def _mean_over_time(model: ModelWithFactors, like: Tensor, offset: int) -> Tensor:
+def _factors(standardized: Tensor, model: ModelWithFactors, has_gaps: bool) -> Tensor:
+    loadings, axis = [a.to(standardized) for a in model.loadings], -len(model.dims) - 1
+    if not has_gaps:
+        return model._to_factors(standardized, loadings)
+    cells = standardized.reshape(-1, *standardized.shape[axis:])
+    factors = model._to_factors(cells, [a.reshape(-1, *a.shape[-2:]) for a in loadings], True)
+    return factors.reshape(*standardized.shape[:axis], *factors.shape[1:])
+
+
+def _mean_over_time(model: ModelWithFactors, like: Tensor, offset: Offset) -> Tensor:
     mean, axis = _over_time(model.mean, model, like), -len(model.loadings) - 1
     if not model.cycles:
         return mean
     cycles = [cycle.to(like) for cycle in model.cycles]
-    return mean + means_at(cycles, model._phases, offset, like.shape[axis], axis)
+    if not isinstance(offset, Tensor):
+        return mean + means_at(cycles, model._phases, offset, like.shape[axis], axis)
+    cycles = [cycle.reshape(-1, *cycle.shape[axis:]) for cycle in cycles]
+    return mean + means_at(cycles, model._phases, offset, like.shape[axis]).reshape(like.shape)
 
 
-def _standardized(x: Tensor, model: ModelWithFactors, offset: int) -> Tensor:
+def _standardized(x: Tensor, model: ModelWithFactors, offset: Offset) -> Tensor:
     centred = x - _mean_over_time(model, x, offset)
     return centred if model.scale is None else centred / _over_time(model.scale, model, x)
 

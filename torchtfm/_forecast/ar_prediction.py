@@ -52,5 +52,5 @@ def simulated_errors(
     batch = max(_DRAWN_CELLS // (count * steps), 1)
     for done in range(0, n, batch):
         shocks = rng.standard_normal((min(batch, n - done), count, steps), np.float32)
-        errors = convolved(sent(shocks, response).movedim(0, 1), response[:, None], steps)
-        yield basis.out_of(errors).movedim(1, 0)
+        errors = convolved(sent(shocks, response), response, steps)
+        yield basis.out_of(errors)

@@ -1,6 +1,7 @@
 """The `covariates` argument: its forms, and the checks against `x` and against a fit."""
 
 import decimal
+import math
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -36,6 +37,35 @@ def known_from(covariates: object, like: Tensor, length: int, need: str) -> Know
                 f"points, but {has} {count}"
             )
     return Known(tuple(given), lent_clock()).rows(slice(length))
+
+
+def known_by_window(
+    covariates: object, batch_shape: Sequence[int], dims: Sequence[int], length: int, horizon: int
+) -> Known:
+    """Each covariate has the batch's axes, and then one of its usual forms for a window."""
+    count, times = len(batch_shape), length + horizon
+
+    def end_to_end(given: Any, title: str) -> Any:
+        values = given if isinstance(given, Tensor | np.ndarray) else _array(given)
+        shape = tuple(values.shape)
+        modes = shape[count + 1 :] if isinstance(covariates, Mapping) else ()
+        suits = not modes or len(modes) == len(dims)
+        suits = suits and all(size in (1, d) for size, d in zip(modes, dims, strict=False))
+        if not suits or shape[:count] != tuple(batch_shape) or shape[count : count + 1] < (times,):
+            leading = ", ".join(map(str, (*batch_shape, times)))
+            raise ValueError(
+                f"{title} must have shape ({leading}) or ({leading}, ...), for each window's "
+                f"{length} time points and its horizon, but has shape {shape}"
+            )
+        return values[(*[slice(None)] * count, slice(times))].reshape(-1, *shape[count + 1 :])
+
+    if isinstance(covariates, Mapping):
+        joined: Any = {n: end_to_end(one, f"covariate {n!r}") for n, one in covariates.items()}
+    else:
+        joined = None if covariates is None else end_to_end(covariates, "covariates")
+    found = known_from(joined, torch.empty(0, *dims), math.prod(batch_shape) * times, "")
+    apart = (one.values.unflatten(-1, (-1, times)).movedim(-2, 0) for one in found.covariates)
+    return Known(tuple(c._replace(values=v) for c, v in zip(found.covariates, apart, strict=True)))
 
 
 def on_device(known: Known, device: torch.device) -> Known:

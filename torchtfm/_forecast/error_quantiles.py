@@ -24,11 +24,11 @@ def expectation(of_score: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
     """`E[f(Z)]` for a standard normal Z, by the trapezoidal rule."""
     scores = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _SCORES)
     densities, total = np.exp(-(scores**2) / 2), torch.zeros_like(like)
-    step = max(_MOST_ERRORS // like.numel(), 1)
+    step, shape = max(_MOST_ERRORS // like.numel(), 1), (-1, *[1] * like.ndim)
     for first in range(0, _SCORES, step):
         part = slice(first, first + step)
-        values = of_score(sent(scores[part, None, None], like, torch.float32))
-        total += (values * sent(densities[part, None, None] / densities.sum(), like)).sum(0)
+        values = of_score(sent(scores[part], like, torch.float32).view(shape))
+        total += (values * sent(densities[part] / densities.sum(), like).view(shape)).sum(0)
     return total
 
 

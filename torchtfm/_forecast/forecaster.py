@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchtfm._base.checks import any_of
-from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
+from torchtfm._base.offsets import Offset, check_offset
+from torchtfm._base.tracing import never_compiled
 from torchtfm._forecast.covariates import known_from
 from torchtfm._forecast.history import History
 from torchtfm._forecast.prediction import Prediction
@@ -25,7 +25,7 @@ class Request(NamedTuple):
     """The arguments of a user's call that are no settings of the forecaster."""
 
     horizon: int
-    offset: int = 0
+    offset: Offset = 0
     covariates: object = None
     allow_missing: bool = True
     progress: bool | None = None
@@ -68,6 +68,10 @@ class Forecaster(abc.ABC):
     def is_batch(self, x: SeriesLike) -> bool:
         return False
 
+    def offsets(self, x: SeriesLike, offset: object) -> Offset:
+        """The user's `offset`, checked."""
+        return check_offset(offset)
+
     def used_lags(self) -> list[int]:
         return []
 
@@ -90,16 +94,27 @@ class Forecaster(abc.ABC):
                 rows[:, done + step - 1 : done + step] = ahead[:, step - 1 : step]
         return found
 
+    def cleaned(self, history: History) -> History:
+        """With a likely value in place of each one that it takes to be wild."""
+        return history
+
+    def ready_for(self, x: SeriesLike, request: Request) -> Forecaster:
+        """Itself, unless it must first be fitted to the user's series."""
+        return self
+
     def predict_from(self, x: SeriesLike, request: Request) -> Prediction:
         """`predict`, from a user's series."""
-        horizon, offset = request[:2]
+        history = self.history_of(x, request)
+        with torch.no_grad(), computing_on(history.values.device):
+            return self.predict(history, request.horizon)
+
+    def history_of(self, x: SeriesLike, request: Request) -> History:
+        horizon, offset = request.horizon, int(request.offset)
         end, skipped = recent(x, "predict", self.context_length, (horizon, offset))
         need = f"reach the end of the horizon, {horizon} after its {skipped + len(end)}"
         known = known_from(request.covariates, end, skipped + len(end) + horizon, need)
         history = History.of(end, offset + skipped, known.rows(slice(skipped, None)))
-        history = dataclasses.replace(history, skipped=skipped)
-        with torch.no_grad(), computing_on(end.device):
-            return self.predict(history, horizon)
+        return dataclasses.replace(history, skipped=skipped)
 
     @never_compiled
     def forecast_from(self, x: SeriesLike, request: Request) -> Tensor:
@@ -116,12 +131,17 @@ class Forecaster(abc.ABC):
         return dataclasses.replace(self, **{n: v for n, v in given.items() if n in self.settings})
 
 
-@functools.singledispatch
+# A public model enters its forecaster here, which keeps these methods off its own class.
+FORECASTERS: dict[type, Callable[[Any], Forecaster]] = {}
+
+
 def as_forecaster(model: object) -> Forecaster:
-    """A public model registers its forecaster here, which keeps these methods off its own class."""
     if isinstance(model, Forecaster):
         return model
-    kinds = [kind for kind in as_forecaster.registry if kind not in (object, type(None))]
+    for kind, forecaster in FORECASTERS.items():  # `torch.compile` cannot trace a singledispatch.
+        if isinstance(model, kind):
+            return forecaster(model)
+    kinds = [kind for kind in FORECASTERS if kind is not type(None)]
     hint = f"; did you mean horizon={model}?" if isinstance(model, int) else ""
     raise TypeError(
         f"model must be {any_of([*(f'a {kind.__name__}' for kind in kinds), 'None'])}, but is a "

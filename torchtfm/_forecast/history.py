@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchtfm._linalg.gaps import any_in_row
 from torchtfm._timeseries.effects.known import Known
 from torchtfm._timeseries.lumpy import is_whole
 
@@ -17,12 +19,15 @@ _NOTHING = Known()
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class History:
+    """Only a fitted ensemble is given a batch of windows, whose axis then leads every tensor."""
+
     values: Tensor  # (series, T) in the user's dtype, with NaN in the gaps.
     dims: tuple[int, ...]
     start: int  # The steps from the first time point of the fit.
     covariates: Tensor  # (count, T or more): the standardised columns of a model of format 2 or 3.
     known: Known = _NOTHING  # From the same start, to the end of any horizon.
     skipped: int = 0  # The rows of the user's data before these, for messages.
+    offsets: Tensor | None = None  # (windows, 1, 1): the steps from `start` to each one's own.
     _memo: list[Any] = dataclasses.field(default_factory=list, init=False, repr=False)
 
     @classmethod
@@ -32,30 +37,46 @@ class History:
 
     @property
     def x(self) -> Tensor:
-        return self.values.T.view(self.length, *self.dims)
+        return torch.unflatten(self.values.mT, -1, self.dims)
 
     @property
     def length(self) -> int:
-        return self.values.shape[1]
+        return self.values.shape[-1]
 
     @property
     def end(self) -> int:
         return self.start + self.length
 
+    @property
+    def starts(self) -> int | Tensor:
+        return self.start if self.offsets is None else self.start + self.offsets
+
     def with_values(self, values: Tensor) -> History:
-        return History(values, self.dims, self.start, self.covariates, self.known)
+        return dataclasses.replace(self, values=values)
 
     def without(self, cells: Tensor) -> History:
         """With gaps where this mask, of the values or of their rows, is true."""
-        return self.with_values(self.values.masked_fill(cells, torch.nan)) if cells.any() else self
+        has_any = any_in_row(cells).any()
+        return self.with_values(self.values.masked_fill(cells, torch.nan)) if has_any else self
 
     def first(self, length: int) -> History:
-        return self.with_values(self.values[:, :length])
+        return self.with_values(self.values[..., :length])
 
     def last(self, length: int) -> History:
         cut = max(self.length - length, 0)
-        beside = self.covariates[:, cut:], self.known.rows(slice(cut, None))
-        return History(self.values[:, cut:], self.dims, self.start + cut, *beside)
+        beside = self.covariates[..., cut:], self.known.rows(slice(cut, None)), 0, self.offsets
+        return History(self.values[..., cut:], self.dims, self.start + cut, *beside)
+
+    def windows(self, mask: Tensor | None = None) -> Iterator[tuple[tuple[int, ...], History]]:
+        """The index and the values of each, or of those with a cell in the mask.
+
+        One series has the index ().
+        """
+        starts = np.asarray(0 if self.offsets is None else self.offsets.flatten().tolist())
+        is_wanted = np.ones_like(starts) if mask is None else mask.flatten(-2).any(-1).tolist()
+        for at in map(tuple, np.argwhere(is_wanted).tolist()):
+            start = self.start + int(starts[at])
+            yield at, History(self.values[at], self.dims, start, self.covariates)
 
     def once(self, key: object, work: Callable[[], Tensor]) -> Tensor:
         """Lets forecasters that run one after another share a result. Only the last is kept."""
@@ -67,15 +88,15 @@ class History:
 
     def extremes(self) -> tuple[Tensor, Tensor]:
         """Each series' lowest and highest value, (series, 1). For one never seen, they cross."""
-        lowest = self.values.nan_to_num(torch.inf).amin(1, True)
-        return lowest, self.values.nan_to_num(-torch.inf).amax(1, True)
+        lowest = self.values.nan_to_num(torch.inf).amin(-1, True)
+        return lowest, self.values.nan_to_num(-torch.inf).amax(-1, True)
 
     def is_whole(self) -> Tensor:
         """(series, 1): whether a series holds only whole numbers."""
         return is_whole(self.values)
 
     def times(self, first: int, count: int) -> Tensor:
-        return torch.arange(first, first + count, device=self.values.device) + self.start
+        return torch.arange(first, first + count, device=self.values.device) + self.starts
 
 
 def as_series(rows: Tensor, dims: tuple[int, ...]) -> Tensor:

@@ -8,14 +8,19 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import check_offset
-from torchtfm._base.compiling import never_compiled
+from torchtfm._base.checks import as_tensor
 from torchtfm._base.limits import check_horizon
+from torchtfm._base.offsets import Offset, OffsetLike
+from torchtfm._base.tracing import never_compiled, traceable
 from torchtfm._calendar.holidays import HolidaysLike
+from torchtfm._forecast import operator
 from torchtfm._forecast.covariates import Covariates
 from torchtfm._forecast.ensemble.dynamics import Dynamics
+from torchtfm._forecast.ensemble.forecaster import FittedEnsemble
 from torchtfm._forecast.forecaster import Forecaster, Request, as_forecaster
 from torchtfm._forecast.inputs import Lags, Nonlinear
+from torchtfm._forecast.outside import Outsiders, check_outsiders
+from torchtfm._forecast.pooling import pooled_with
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.recent import recent
 from torchtfm._forecast.restricted import Bounds, RestrictedPrediction, check_bounds
@@ -42,8 +47,9 @@ def forecast(
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
     robust: bool | None = None,
+    members: Outsiders = None,
     bounds: Bounds = None,
-    offset: int = 0,
+    offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = False,
     progress: bool | None = None,
@@ -62,12 +68,16 @@ def forecast(
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
         robust: With no model, as in `fit_dynamics`, where it is True by default.
+        members: Outside forecasters by name, whose quantiles are averaged with ours. Each is a
+            function `(history, horizon, covariates, levels)` on bare tensors, which returns
+            (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
         allow_missing: With a `FactorModel`, whether NaN is a gap or an error. Otherwise it is a
             gap.
 
     Returns:
-        (horizon, d_1, ..., d_K). For labelled data, an object of their kind, with the coming times.
+        (horizon, d_1, ..., d_K), after the axes of any batch. For labelled data, an object of their
+        kind, with the coming times.
 
     Example:
         >>> hours = torch.arange(240).view(-1, 1, 1)
@@ -84,14 +94,17 @@ def forecast(
         robust=robust,
         ridge=ridge,
     )
-    request = Request(
-        _checked(horizon, x), check_offset(offset), covariates, allow_missing, progress
-    )
+    horizon, offset = _checked(x, forecaster, horizon, offset)
+    request = Request(horizon, offset, covariates, allow_missing, progress)
+    forecaster = pooled_with(forecaster, check_outsiders(members, "member"), horizon)
+    if isinstance(model, Dynamics) and not members and operator.is_needed(x, offset, covariates):
+        ends = list(check_bounds(bounds))
+        return operator.recorded_forecast(x, model, horizon, offset, covariates, ends)
     if bounds is not None:
         return _restricted(forecaster, x, request, bounds).mean
     means = forecaster.forecast_from(x, request)
     if isinstance(model, FactorModel) and not allow_missing:
-        return means  # With no look at the values, so that it compiles.
+        return means  # It has refused any gap, so no series is absent.
     is_absent = _absent(x, forecaster)
     return means if is_absent is None else means.masked_fill(is_absent, torch.nan)
 
@@ -108,8 +121,9 @@ def predict(
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
     robust: bool | None = None,
+    members: Outsiders = None,
     bounds: Bounds = None,
-    offset: int = 0,
+    offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = True,
     progress: bool | None = None,
@@ -119,6 +133,10 @@ def predict(
     With a `Dynamics` or a `TensorAR`, only the end of `x` is read, and nothing is refitted. With a
     `FactorModel`, the ridge VAR `F_t = c + sum_l B_l F_{t-l} + e_t` is fitted to the factors of
     `x`, which may be a batch. That forecasts only what the factors hold, and mostly errs far more.
+
+    A `Dynamics` also takes a batch of windows, (B, L, d_1, ..., d_K), with one `offset` for each.
+    Covariates then lead with the batch's axis too. Gradients flow from the mean to a batch, and not
+    to one series.
 
     Series that have not yet been published are nowcast, and an empty last row is one more step
     ahead. Where one mode is nested in another, the pairs that do not exist are NaN.
@@ -135,6 +153,9 @@ def predict(
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
         robust: With no model, as in `fit_dynamics`, where it is True by default.
+        members: Outside forecasters by name, whose quantiles are averaged with ours. Each is a
+            function `(history, horizon, covariates, levels)` on bare tensors, which returns
+            (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
         allow_missing: With a `FactorModel`, whether NaN is a gap or an error. Otherwise it is a
             gap.
@@ -158,9 +179,9 @@ def predict(
         robust=robust,
         ridge=ridge,
     )
-    request = Request(
-        _checked(horizon, x), check_offset(offset), covariates, allow_missing, progress
-    )
+    horizon, offset = _checked(x, forecaster, horizon, offset)
+    request = Request(horizon, offset, covariates, allow_missing, progress)
+    forecaster = pooled_with(forecaster, check_outsiders(members, "member"), horizon)
     return _restricted(forecaster, x, request, bounds)
 
 
@@ -178,12 +199,29 @@ def _restricted(
 @never_compiled
 def _absent(x: SeriesLike, forecaster: Forecaster) -> Tensor | None:
     if forecaster.is_batch(x):
-        return None
-    is_likely = may_be_nested(recent(x, "predict", 1, most=1).x[-1])
+        return _absent_by_window(x, forecaster) if isinstance(forecaster, FittedEnsemble) else None
+    is_likely = may_be_nested(recent(x, "predict", 1, most=1).x[-1].flatten())
     return absent_series(recent(x, "predict", _LEAST_READ).x) if is_likely else None
 
 
-def _checked(horizon: int | None, x: object) -> int:
+def _absent_by_window(x: SeriesLike, ensemble: FittedEnsemble) -> Tensor | None:
+    x, axis = as_tensor(x, "x"), -len(ensemble.model.dims) - 1
+    windows = x.detach().reshape(-1, *x.shape[axis:])
+    absent = torch.zeros_like(windows[:, :1], dtype=torch.bool)
+    for place in may_be_nested(windows[:, -1].flatten(1)).nonzero()[:, 0].tolist():
+        if (found := absent_series(windows[place])) is not None:
+            absent[place] = found
+    return absent.view(*x.shape[:axis], *absent.shape[1:]) if absent.any() else None
+
+
+@traceable
+def _checked(
+    x: SeriesLike, forecaster: Forecaster, horizon: int | None, offset: OffsetLike
+) -> tuple[int, Offset]:
     if horizon is None:
         raise TypeError("horizon is missing: pass the number of steps ahead, as in horizon=24")
-    return check_horizon(horizon, math.prod(getattr(x, "shape", ())[1:]))
+    horizon = check_horizon(horizon, math.prod(getattr(x, "shape", ())[1:]))
+    return horizon, forecaster.offsets(x, offset)
+
+
+operator.register(forecast)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, overload
 
 import numpy as np
@@ -26,13 +26,17 @@ if TYPE_CHECKING:  # Before Python 3.13, only type checkers know of defaults.
 else:
     _Values, _Stack = map(TypeVar, ["_Values", "_Stack"])
 
+OURS = "torchtfm"  # Our name among members and rivals.
+_SCORES, _LARGEST_SCORE, _AT_ONCE = 81, 4.0, 9
+
 
 # No `ABC`: a pickle makes an empty `Prediction`, and its state then says which subclass it is.
 class Prediction(PickledBySchema, Generic[_Values, _Stack]):
     """The distribution of the coming time points, which `predict` returns.
 
-    Each value is (horizon, d_1, ..., d_K), or for labelled data an object of their kind. Several
-    values are stacked along a first axis; for a `Panel` they are a tuple of panels.
+    Each value is (horizon, d_1, ..., d_K), after the axes of any batch, or for labelled data an
+    object of their kind. Several values are stacked along a first axis; for a `Panel` they are a
+    tuple of panels.
 
     Example:
         >>> prediction = tfm.predict(tfm.simulate(60, (4, 3)).x, horizon=2)
@@ -49,6 +53,11 @@ class Prediction(PickledBySchema, Generic[_Values, _Stack]):
         """What `forecast` returns."""
         mean: _Values = self._dressed(self._mean())
         return mean
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """The shares that "torchtfm" and each of the `members` have in it."""
+        return dict(self._weights)
 
     @overload
     def quantile(self, q: float) -> _Values: ...
@@ -154,7 +163,7 @@ class Prediction(PickledBySchema, Generic[_Values, _Stack]):
         return layout.table(self._mean(), dict(zip(levels.tolist(), found, strict=True)))
 
     def __repr__(self) -> str:
-        horizon, *dims = self._mean().shape
+        horizon, *dims = self._mean().shape[self._batch_dims :]
         return f"Prediction(horizon={horizon}, dims={tuple(dims)})"
 
     @abc.abstractmethod
@@ -175,6 +184,10 @@ class Prediction(PickledBySchema, Generic[_Values, _Stack]):
     @property
     def _batch_dims(self) -> int:
         return 0
+
+    @property
+    def _weights(self) -> dict[str, float]:
+        return {OURS: 1.0}
 
     @property
     def _undressed(self) -> Prediction[Any, Any]:
@@ -209,6 +222,18 @@ class GaussianPrediction(Prediction):
 
     @abc.abstractmethod
     def _errors(self, n: int, rng: np.random.Generator) -> Tensor: ...
+
+
+def expected_change(prediction: Prediction, change: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """`E[change(X, level) - X]`, by the trapezoidal rule over normal scores."""
+    scores = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _SCORES)
+    weights, total = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum(), []
+    for part in np.split(np.arange(_SCORES), _SCORES // _AT_ONCE):
+        levels = torch.special.ndtr(torch.from_numpy(scores[part]))
+        found = prediction._quantiles(levels)
+        shares = sent(weights[part], found).view(-1, *[1] * (found.ndim - 1))
+        total.append((shares * (change(found, levels) - found)).sum(0))
+    return torch.stack(total).sum(0)
 
 
 def _listed(shares: object) -> object:

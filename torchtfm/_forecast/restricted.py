@@ -10,12 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._forecast.prediction import Prediction
+from torchtfm._forecast.prediction import Prediction, expected_change
 
 Bounds: TypeAlias = tuple[float | None, float | None] | None
-
-_SCORES, _LARGEST_SCORE = 81, 4.0  # Of the sum that stands for an expectation.
-_AT_ONCE = 9
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -31,6 +28,10 @@ class RestrictedPrediction(Prediction):
     def _batch_dims(self) -> int:
         return self._free._batch_dims
 
+    @property
+    def _weights(self) -> dict[str, float]:
+        return self._free._weights
+
     def _mean(self) -> Tensor:
         return self._restricted(self._free._mean() + self._shift)
 
@@ -43,17 +44,9 @@ class RestrictedPrediction(Prediction):
     @functools.cached_property
     def _shift(self) -> Tensor | float:
         """`E[clamp(X) - X]`, so that the mean is that of the paths."""
-        shift: Tensor | float = 0.0
         if math.isinf(self._low) and math.isinf(self._high):
-            return shift
-        scores = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, _SCORES)
-        weights = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum()
-        for first in range(0, _SCORES, _AT_ONCE):
-            part = slice(first, first + _AT_ONCE)
-            found = self._free._quantiles(torch.special.ndtr(torch.from_numpy(scores[part])))
-            for values, weight in zip(found, weights[part].tolist(), strict=True):
-                shift = shift + weight * (values.clamp(self._low, self._high) - values)
-        return shift
+            return 0.0
+        return expected_change(self._free, lambda values, _: values.clamp(self._low, self._high))
 
     def _restricted(self, values: Tensor) -> Tensor:
         values = values.clamp(self._low, self._high)

@@ -26,6 +26,10 @@ class SummedPrediction(Prediction):
     _parts: Prediction
     _plan: Plan
 
+    @property
+    def _weights(self) -> dict[str, float]:
+        return self._parts._weights
+
     def _mean(self) -> Tensor:
         return self._added(self._parts._mean())
 

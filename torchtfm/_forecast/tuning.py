@@ -70,6 +70,12 @@ SCORE_RIDGE = 50.0  # On their slopes, so that the first few errors do not set t
 LEAST_LOCAL_SCALE = 0.3  # Of the model's own scale: a calm stretch can end at any time.
 LEAST_JUMPS = 5  # To tell what a typical one is.
 
+# Outside members
+MEMBER_ORIGINS = 3  # Each costs a call of every member, which may be far slower than our fit.
+MOST_WEIGHED_SHARE = 1 / 3  # Of the history. With less before it, our fit would look too poor.
+MEMBER_POWER = 4.0  # A tenth more loss still leaves 40% of the weight, and twice as much leaves 6%.
+MOST_TAIL_STRETCH = 3.0  # Where our own band is next to nothing, its ratio says little.
+
 # Totals
 PROBED_PATHS, PROBED_STEPS = 64, 9  # Tell a member's mean correlations to about a tenth of them.
 LARGEST_PAIRED = 3.0  # Deviations. One shared shock must not set every correlation.

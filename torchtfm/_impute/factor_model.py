@@ -6,7 +6,7 @@ from torch import Tensor
 from torchtfm._base.context import computing_on
 from torchtfm._base.progress import Progress
 from torchtfm._estimation.diagnostics import warn_of_sparse_times
-from torchtfm._factor.inputs import normalized_by, open_for, seasonal_means_by_member
+from torchtfm._factor.inputs import normalized_by, offsets_for, open_for, seasonal_means_by_member
 from torchtfm._factor.missing.gaussian import GapModel, weigh
 from torchtfm._impute import tuning
 from torchtfm._model import FactorModel
@@ -16,9 +16,11 @@ from torchtfm._series.source import SeriesLike
 from torchtfm._timeseries.seasonality.blockwise import means_at
 
 
-def fill_by_model(x: SeriesLike, model: FactorModel, offset: int, progress: bool | None) -> Tensor:
+def fill_by_model(
+    x: SeriesLike, model: FactorModel, offset: object, progress: bool | None
+) -> Tensor:
     """`x` with each NaN replaced by its conditional mean under the model's loadings and means."""
-    raw = open_for(x, model)
+    raw, offset = open_for(x, model), offsets_for(x, model, offset)
     with computing_on(raw.like.device), Progress(progress, "impute") as raw.progress:
         data, loadings = normalized_by(raw, model, True, offset)
         filled = raw.collect(lambda block: block.x)

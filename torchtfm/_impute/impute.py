@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, check_flag
-from torchtfm._base.compiling import never_compiled
 from torchtfm._base.limits import check_draws
+from torchtfm._base.offsets import OffsetLike
+from torchtfm._base.tracing import never_compiled
 from torchtfm._estimation.in_memory import check_no_offset, checked, in_memory, working
 from torchtfm._estimation.options import Options, check_keywords
 from torchtfm._impute.calendar import Adjusted
@@ -30,7 +31,7 @@ def impute(
     *,
     seasons: Seasons = "auto",
     robust: bool = True,
-    offset: int = 0,
+    offset: OffsetLike = None,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> Tensor:

@@ -47,6 +47,13 @@ def key(name: str, part: Codec | type = Tensor) -> Codec:
     return Codec(lambda value: {name: dump(value)}, lambda plain: load(plain[name]))
 
 
+def if_any(name: str) -> Codec:
+    """A field that is a tensor or None, and for None has no key."""
+    return Codec(
+        lambda value: {} if value is None else {name: value}, lambda plain: plain.get(name)
+    )
+
+
 def numbered(prefix: str) -> Codec:
     """A field that is a tuple of tensors, under the names `prefix_0`, `prefix_1` and so on."""
 

@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 
 from torchtfm._base.limits import check_horizon
 from torchtfm._base.naming import naming
+from torchtfm._base.offsets import check_offset
 from torchtfm._calendar.clock import lending
+from torchtfm._factor.features.model import FeatureModel
 from torchtfm._labels.covariates import bare_covariates, shared_table
 from torchtfm._labels.kinds import taken_apart
 from torchtfm._labels.matching import axes_of, factor_axes, loadings_for, matched
+from torchtfm._labels.targets import bare_target
 from torchtfm._labels.timing import Timing
 from torchtfm._model import FactorModel, ModelWithFactors, labelling_of
 from torchtfm._readers.panel import Panel
@@ -59,6 +62,8 @@ class Call:
         self._settle_times()
         if "covariates" in self._parameters:
             self._settle_covariates()
+        if "target" in self._parameters:
+            self._arguments["target"] = bare_target(self.given("target"), self.data)
         self._settle_series()
         clock = functools.cache(lambda: self.timing.clock(self.coming))
         with naming(self.data.times, *self.data.axes), lending(clock, self.given("offset") or 0):
@@ -74,8 +79,9 @@ class Call:
 
     def _settle_times(self) -> None:
         arguments, timing = self._arguments, self.timing
-        if "offset" in self._parameters and "offset" not in arguments:
-            arguments["offset"] = timing.offset()
+        if "offset" in self._parameters:
+            given = arguments.get("offset")
+            arguments["offset"] = timing.offset() if given is None else check_offset(given)
         if self._counts_steps():
             timing.warn_if_uneven(self._function.__name__)
         seasons = self.given("seasons")
@@ -112,7 +118,7 @@ class Call:
             return True
         if self.model is None and self.given("seasons") is not None:
             return bool(check_seasons(self.given("seasons"), len(self.data.times)))
-        return bool(getattr(self.model, "seasons", ()))
+        return bool(getattr(self.model, "seasons", ())) or isinstance(self.model, FeatureModel)
 
     def given(self, name: str) -> Any:
         """An argument or its default. It is None if the function has no such parameter."""

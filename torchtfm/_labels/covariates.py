@@ -47,7 +47,7 @@ def _entry(name: Any, value: Any, data: Labelled, coming: Any) -> Any:
     title = f"covariate {name!r}"
     if not (is_labelled(value) or is_instance(value, "pandas", "Series")):
         return _by_position(value, data)
-    numbers, categories = _as_numbers(_with_a_mode(value), title)
+    numbers, categories = _as_numbers(with_a_mode(value), title)
     given = taken_apart(numbers, title)
     past = rows_at(given, data.times)
     if set(past) == {ABSENT}:
@@ -81,7 +81,7 @@ def _on_modes(given: Labelled, data: Labelled) -> Tensor:
     return values.view(-1, *(len(labels[k]) if k in places else 1 for k in range(order)))
 
 
-def _with_a_mode(value: Any) -> Any:
+def with_a_mode(value: Any) -> Any:
     if is_instance(value, "pandas", "Series"):
         return value.to_frame(_SHARED)
     if is_instance(value, "xarray", "DataArray") and value.ndim == 1:

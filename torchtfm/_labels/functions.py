@@ -8,6 +8,7 @@ from torchtfm._evaluation.summary import summary as _summary
 from torchtfm._factor import rolling
 from torchtfm._factor import transform as uses
 from torchtfm._factor.cp.estimation import cp as _cp
+from torchtfm._factor.features.fit import fit_features as _fit_features
 from torchtfm._factor.fit import METHODS, RULES
 from torchtfm._factor.fit import fit as _fit
 from torchtfm._factor.inference.standard_errors import standard_errors as _standard_errors
@@ -58,6 +59,7 @@ ic_rank = labelled(spectral.ic_rank, counts_steps=True)
 contrast_rank = labelled(contrast.contrast_rank, counts_steps=True)
 validation_rank = labelled(validation.validation_rank)
 
+fit_features = labelled(_fit_features, results.as_model, counts_steps=True)
 transform = labelled(uses.transform, results.as_factors)
 rolling_factors = labelled(rolling.rolling_factors, results.as_factors, counts_steps=_names_lags)
 reconstruct = labelled(uses.reconstruct, results.as_reconstruction)
@@ -73,7 +75,7 @@ tensor_ar = labelled(_tensor_ar, results.as_model, counts_steps=True)
 forecast = labelled(ahead.forecast, results.as_forecast, counts_steps=True, looks_ahead=True)
 predict = labelled(ahead.predict, results.as_prediction, counts_steps=True, looks_ahead=True)
 anomalies = labelled(_anomalies, results.as_series, counts_steps=True)
-backtest = labelled(_backtest, counts_steps=True)
+backtest = labelled(_backtest, results.as_backtest, counts_steps=True)
 
 
 @functools.wraps(_align)

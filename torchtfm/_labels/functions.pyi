@@ -6,16 +6,20 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, RankLike
+from torchtfm._base.offsets import OffsetLike
 from torchtfm._calendar.holidays import HolidaysLike
 from torchtfm._estimation.problem import Start
-from torchtfm._evaluation.scores import Backtest
+from torchtfm._evaluation.result import Backtest
 from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.features.fit import Target
+from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._factor.summary import Summary
 from torchtfm._forecast.covariates import Covariates
 from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.ensemble.summary import DynamicsSummary
 from torchtfm._forecast.inputs import Lags, Nonlinear
+from torchtfm._forecast.outside import Outsiders
 from torchtfm._forecast.predict import Model
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.restricted import Bounds
@@ -45,6 +49,7 @@ __all__ = [
     "explained_variance",
     "fit",
     "fit_dynamics",
+    "fit_features",
     "forecast",
     "full_sum",
     "hooi",
@@ -120,7 +125,8 @@ def anomalies(
         seasons: With no model, as in `fit_dynamics`.
         covariates: As in `fit_dynamics`.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
-            phase of any seasons. Labelled data get it from their times.
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
     Returns:
@@ -141,6 +147,9 @@ def backtest(
     *,
     horizon: int = 1,
     n_scored: int | None = None,
+    windows: int | None = None,
+    rivals: Outsiders = None,
+    members: Outsiders = None,
     level: float = 0.95,
     seasons: Seasons = "auto",
     lags: Lags = "auto",
@@ -151,12 +160,12 @@ def backtest(
     ridge: float | None = None,
     progress: bool | None = None,
 ) -> Backtest:
-    """How well the end of `x` would have been forecast, by torchtfm and by one-line baselines.
+    """How well the end of `x` would have been forecast, by torchtfm, rivals and one-line baselines.
 
-    This is rolling-origin evaluation (Tashman, 2000). Every method is fitted once, on what precedes
-    the last `n_scored` time points. Those are then forecast `horizon` at a time, each block from
-    all the data before it. The seasonal baselines get whichever season serves them best. Gaps are
-    not scored, nor series that the fit never saw.
+    This is rolling-origin evaluation (Tashman, 2000). The last time points are forecast `horizon`
+    at a time, each block from all the data before it. The model and the baselines are fitted once,
+    before the first block, or with `windows` anew before each. The seasonal baselines get whichever
+    season serves them best. Gaps are not scored, nor series that the fit never saw.
 
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
@@ -165,6 +174,10 @@ def backtest(
             VAR is fitted at each origin, as in `predict`.
         horizon: The steps in each block.
         n_scored: By default a fifth of `x`, in whole blocks, and at most 200 of them.
+        windows: In place of `n_scored`: the number of blocks, each with a fit of its own.
+        rivals: Other forecasters by name, to be scored on the same cells. Each is a function like
+            one of the `members`. Its point forecast is the mean of its deciles.
+        members: As in `predict`. They are weighed at each fit.
         level: Of the intervals whose coverage is counted.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
@@ -177,7 +190,7 @@ def backtest(
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
     Returns:
-        A `Backtest`, which prints as a table.
+        A `Backtest`, which prints as a table, and keeps every forecast.
 
     Example:
         >>> hours = torch.arange(240).view(-1, 1, 1)
@@ -322,7 +335,7 @@ def explained_variance(
     model: FactorModel | CPModel,
     *,
     allow_missing: bool = False,
-    offset: int = 0,
+    offset: OffsetLike = None,
 ) -> Tensor:
     """The share, from 0 to 1, of the squares of `x - model.mean` that the factors explain.
 
@@ -334,7 +347,8 @@ def explained_variance(
         model: A `FactorModel` or a `CPModel`.
         allow_missing: Treat NaN as a gap. Only the other cells then count.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
-            phase of any seasons. Labelled data get it from their times.
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
 
     Returns:
         A tensor with one share for each member of a batch, or else with no axes.
@@ -446,6 +460,49 @@ def fit_dynamics(
         torch.Size([24, 4, 3])
     """
 
+def fit_features(
+    x: Panel | Frame | ArrayLike,
+    target: Panel | Frame | Target = None,
+    horizon: int = 1,
+    *,
+    own_past: bool = True,
+    count: int | None = None,
+    progress: bool | None = None,
+) -> FeatureModel:
+    """Fit factors of a large panel as features for another model. `transform` then gives them.
+
+    A target y gets one column: what the panel z adds to y's own past, in the regression
+
+        mean(y_{t+1}, ..., y_{t+horizon}) = a' (y_t, y_{t-1}, ...) + b' W' z_t
+
+    It is averaged over principal components W (Stock and Watson, 2002), over components aimed at
+    the target (Huang et al., 2022), and over three degrees of smoothing, by their errors on times
+    held out. If those show no gain, the column is zero. With no target, the columns are the leading
+    principal components.
+
+    Each series is scaled and its wild values are bounded. One that trends is differenced. NaN is a
+    gap, which is nowcast from earlier times and from the other series.
+
+    Args:
+        x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
+        target: (T,), at the times of `x`, with NaN for a gap. Several are (T, m), or a dict by
+            name. A labelled one is matched by time.
+        horizon: The steps ahead over which the target is averaged. With 0 it is nowcast.
+        own_past: Whether the other model has the target's past too. If not, `a` is left out.
+        count: With no target, the number of factors. By default Bai and Ng's, up to 8.
+        progress: Whether to show a progress bar. By default, for long work at a terminal.
+
+    Returns:
+        A `FeatureModel`.
+
+    Example:
+        >>> x = tfm.simulate(300, (8, 6), noise="independent", noise_scale=0.3).x
+        >>> y = x[:, 0, 0].roll(1) + 0.1 * torch.randn(300)  # The panel leads it by a step.
+        >>> model = tfm.fit_features(x[:200], target=y[:200], horizon=1)
+        >>> model.names, tfm.transform(x, model).shape
+        (('outlook',), torch.Size([300, 1]))
+    """
+
 @overload
 def forecast(
     x: SeriesLike,
@@ -458,8 +515,9 @@ def forecast(
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
     robust: bool | None = None,
+    members: Outsiders = None,
     bounds: Bounds = None,
-    offset: int = 0,
+    offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = False,
     progress: bool | None = None,
@@ -480,16 +538,21 @@ def forecast(
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
         robust: With no model, as in `fit_dynamics`, where it is True by default.
+        members: Outside forecasters by name, whose quantiles are averaged with ours. Each is a
+            function `(history, horizon, covariates, levels)` on bare tensors, which returns
+            (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
-            phase of any seasons. Labelled data get it from their times.
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
         allow_missing: With a `FactorModel`, whether NaN is a gap or an error. Otherwise it is a
             gap.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
     Returns:
-        (horizon, d_1, ..., d_K). For labelled data, an object of their kind, with the coming times.
+        (horizon, d_1, ..., d_K), after the axes of any batch. For labelled data, an object of their
+        kind, with the coming times.
 
     Example:
         >>> hours = torch.arange(240).view(-1, 1, 1)
@@ -510,8 +573,9 @@ def forecast(
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
     robust: bool | None = None,
+    members: Outsiders = None,
     bounds: Bounds = None,
-    offset: int = 0,
+    offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = False,
     progress: bool | None = None,
@@ -532,16 +596,21 @@ def forecast(
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
         robust: With no model, as in `fit_dynamics`, where it is True by default.
+        members: Outside forecasters by name, whose quantiles are averaged with ours. Each is a
+            function `(history, horizon, covariates, levels)` on bare tensors, which returns
+            (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
-            phase of any seasons. Labelled data get it from their times.
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
         allow_missing: With a `FactorModel`, whether NaN is a gap or an error. Otherwise it is a
             gap.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
     Returns:
-        (horizon, d_1, ..., d_K). For labelled data, an object of their kind, with the coming times.
+        (horizon, d_1, ..., d_K), after the axes of any batch. For labelled data, an object of their
+        kind, with the coming times.
 
     Example:
         >>> hours = torch.arange(240).view(-1, 1, 1)
@@ -771,7 +840,7 @@ def impute(
     *,
     seasons: Seasons = "auto",
     robust: bool = True,
-    offset: int = 0,
+    offset: OffsetLike = None,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> Tensor:
@@ -792,7 +861,8 @@ def impute(
         robust: With no model, whether to fill as if wild values were gaps. A warning names them,
             and they are kept. A gap before a launch or after a stop is then zero.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
-            phase of any seasons. Labelled data get it from their times.
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
@@ -813,7 +883,7 @@ def impute(
     *,
     seasons: Seasons = "auto",
     robust: bool = True,
-    offset: int = 0,
+    offset: OffsetLike = None,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> _Labelled:
@@ -834,7 +904,8 @@ def impute(
         robust: With no model, whether to fill as if wild values were gaps. A warning names them,
             and they are kept. A gap before a launch or after a stop is then zero.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
-            phase of any seasons. Labelled data get it from their times.
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
@@ -1139,8 +1210,9 @@ def predict(
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
     robust: bool | None = None,
+    members: Outsiders = None,
     bounds: Bounds = None,
-    offset: int = 0,
+    offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = True,
     progress: bool | None = None,
@@ -1150,6 +1222,10 @@ def predict(
     With a `Dynamics` or a `TensorAR`, only the end of `x` is read, and nothing is refitted. With a
     `FactorModel`, the ridge VAR `F_t = c + sum_l B_l F_{t-l} + e_t` is fitted to the factors of
     `x`, which may be a batch. That forecasts only what the factors hold, and mostly errs far more.
+
+    A `Dynamics` also takes a batch of windows, (B, L, d_1, ..., d_K), with one `offset` for each.
+    Covariates then lead with the batch's axis too. Gradients flow from the mean to a batch, and not
+    to one series.
 
     Series that have not yet been published are nowcast, and an empty last row is one more step
     ahead. Where one mode is nested in another, the pairs that do not exist are NaN.
@@ -1168,9 +1244,13 @@ def predict(
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
         robust: With no model, as in `fit_dynamics`, where it is True by default.
+        members: Outside forecasters by name, whose quantiles are averaged with ours. Each is a
+            function `(history, horizon, covariates, levels)` on bare tensors, which returns
+            (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
-            phase of any seasons. Labelled data get it from their times.
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
         allow_missing: With a `FactorModel`, whether NaN is a gap or an error. Otherwise it is a
             gap.
@@ -1199,8 +1279,9 @@ def predict(
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
     robust: bool | None = None,
+    members: Outsiders = None,
     bounds: Bounds = None,
-    offset: int = 0,
+    offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = True,
     progress: bool | None = None,
@@ -1210,6 +1291,10 @@ def predict(
     With a `Dynamics` or a `TensorAR`, only the end of `x` is read, and nothing is refitted. With a
     `FactorModel`, the ridge VAR `F_t = c + sum_l B_l F_{t-l} + e_t` is fitted to the factors of
     `x`, which may be a batch. That forecasts only what the factors hold, and mostly errs far more.
+
+    A `Dynamics` also takes a batch of windows, (B, L, d_1, ..., d_K), with one `offset` for each.
+    Covariates then lead with the batch's axis too. Gradients flow from the mean to a batch, and not
+    to one series.
 
     Series that have not yet been published are nowcast, and an empty last row is one more step
     ahead. Where one mode is nested in another, the pairs that do not exist are NaN.
@@ -1228,9 +1313,13 @@ def predict(
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
         robust: With no model, as in `fit_dynamics`, where it is True by default.
+        members: Outside forecasters by name, whose quantiles are averaged with ours. Each is a
+            function `(history, horizon, covariates, levels)` on bare tensors, which returns
+            (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
-            phase of any seasons. Labelled data get it from their times.
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
         allow_missing: With a `FactorModel`, whether NaN is a gap or an error. Otherwise it is a
             gap.
@@ -1259,8 +1348,9 @@ def predict(
     holidays: HolidaysLike = None,
     nonlinear: Nonlinear = "auto",
     robust: bool | None = None,
+    members: Outsiders = None,
     bounds: Bounds = None,
-    offset: int = 0,
+    offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = True,
     progress: bool | None = None,
@@ -1270,6 +1360,10 @@ def predict(
     With a `Dynamics` or a `TensorAR`, only the end of `x` is read, and nothing is refitted. With a
     `FactorModel`, the ridge VAR `F_t = c + sum_l B_l F_{t-l} + e_t` is fitted to the factors of
     `x`, which may be a batch. That forecasts only what the factors hold, and mostly errs far more.
+
+    A `Dynamics` also takes a batch of windows, (B, L, d_1, ..., d_K), with one `offset` for each.
+    Covariates then lead with the batch's axis too. Gradients flow from the mean to a batch, and not
+    to one series.
 
     Series that have not yet been published are nowcast, and an empty last row is one more step
     ahead. Where one mode is nested in another, the pairs that do not exist are NaN.
@@ -1288,9 +1382,13 @@ def predict(
         holidays: With no model, as in `fit_dynamics`.
         nonlinear: With no model, as in `fit_dynamics`.
         robust: With no model, as in `fit_dynamics`, where it is True by default.
+        members: Outside forecasters by name, whose quantiles are averaged with ours. Each is a
+            function `(history, horizon, covariates, levels)` on bare tensors, which returns
+            (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
-            phase of any seasons. Labelled data get it from their times.
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
         ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
         allow_missing: With a `FactorModel`, whether NaN is a gap or an error. Otherwise it is a
             gap.
@@ -1349,13 +1447,16 @@ def ratio_rank(
     """
 
 @overload
-def reconstruct(factors: ArrayLike, model: FactorModel | CPModel, *, offset: int = 0) -> Tensor:
+def reconstruct(
+    factors: ArrayLike, model: FactorModel | CPModel, *, offset: OffsetLike = None
+) -> Tensor:
     """The data that factors stand for: `mean + F_t x_1 A_1 ... x_K A_K`, with any seasons.
 
     Args:
         factors: (T, r_1, ..., r_K), or (T, r) for a `CPModel`, as `transform` gives them.
         model: A `FactorModel` or a `CPModel`.
         offset: For a model with seasons: the steps from the start of its fit to the first factors.
+            A batch takes one for each member.
 
     Returns:
         (T, d_1, ..., d_K). For labelled factors, an object of their kind.
@@ -1369,13 +1470,16 @@ def reconstruct(factors: ArrayLike, model: FactorModel | CPModel, *, offset: int
     """
 
 @overload
-def reconstruct(factors: _Labelled, model: FactorModel | CPModel, *, offset: int = 0) -> _Labelled:
+def reconstruct(
+    factors: _Labelled, model: FactorModel | CPModel, *, offset: OffsetLike = None
+) -> _Labelled:
     """The data that factors stand for: `mean + F_t x_1 A_1 ... x_K A_K`, with any seasons.
 
     Args:
         factors: (T, r_1, ..., r_K), or (T, r) for a `CPModel`, as `transform` gives them.
         model: A `FactorModel` or a `CPModel`.
         offset: For a model with seasons: the steps from the start of its fit to the first factors.
+            A batch takes one for each member.
 
     Returns:
         (T, d_1, ..., d_K). For labelled factors, an object of their kind.
@@ -1701,7 +1805,8 @@ def summary(
         model: A `FactorModel`, a `CPModel` or a `Dynamics`.
         n_labels: The labels to show for each factor.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
-            phase of any seasons. Labelled data get it from their times.
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
 
     Returns:
         A `Summary` or a `DynamicsSummary`, which prints as tables.
@@ -1730,7 +1835,8 @@ def summary(
         model: A `FactorModel`, a `CPModel` or a `Dynamics`.
         n_labels: The labels to show for each factor.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
-            phase of any seasons. Labelled data get it from their times.
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
 
     Returns:
         A `Summary` or a `DynamicsSummary`, which prints as tables.
@@ -1866,23 +1972,30 @@ def topup(
 
 @overload
 def transform(
-    x: SeriesLike, model: FactorModel | CPModel, *, allow_missing: bool = False, offset: int = 0
+    x: SeriesLike,
+    model: FactorModel | CPModel | FeatureModel,
+    *,
+    allow_missing: bool = False,
+    offset: OffsetLike = None,
 ) -> Tensor:
     """The factors of new or old data: `F_t = (X_t - mean) x_1 A_1' ... x_K A_K'`.
 
     Each time point is treated alone, so nothing leaks between them. Axes before time are a batch.
+    A `FeatureModel` gives its columns instead, which use earlier times too, and never later ones.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        model: A `FactorModel` or a `CPModel`.
-        allow_missing: Treat NaN as a gap. Factors are then least squares on the other cells.
+        model: A `FactorModel`, a `CPModel` or a `FeatureModel`.
+        allow_missing: Treat NaN as a gap. Factors are then least squares on the other cells. For a
+            `FeatureModel` it always is one.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
-            phase of any seasons. Labelled data get it from their times.
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
 
     Returns:
-        (T, r_1, ..., r_K), or (T, r) for a `CPModel`. For labelled data, an object of their kind.
-        For a `Sharded` series, each process gets the factors of its own stretch.
+        (T, r_1, ..., r_K), or (T, r) for the other models. For labelled data, an object of their
+        kind. For a `Sharded` series, each process gets the factors of its own stretch.
 
     Example:
         >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
@@ -1893,23 +2006,30 @@ def transform(
 
 @overload
 def transform(
-    x: _Labelled, model: FactorModel | CPModel, *, allow_missing: bool = False, offset: int = 0
+    x: _Labelled,
+    model: FactorModel | CPModel | FeatureModel,
+    *,
+    allow_missing: bool = False,
+    offset: OffsetLike = None,
 ) -> _Labelled:
     """The factors of new or old data: `F_t = (X_t - mean) x_1 A_1' ... x_K A_K'`.
 
     Each time point is treated alone, so nothing leaks between them. Axes before time are a batch.
+    A `FeatureModel` gives its columns instead, which use earlier times too, and never later ones.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        model: A `FactorModel` or a `CPModel`.
-        allow_missing: Treat NaN as a gap. Factors are then least squares on the other cells.
+        model: A `FactorModel`, a `CPModel` or a `FeatureModel`.
+        allow_missing: Treat NaN as a gap. Factors are then least squares on the other cells. For a
+            `FeatureModel` it always is one.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
-            phase of any seasons. Labelled data get it from their times.
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
 
     Returns:
-        (T, r_1, ..., r_K), or (T, r) for a `CPModel`. For labelled data, an object of their kind.
-        For a `Sharded` series, each process gets the factors of its own stretch.
+        (T, r_1, ..., r_K), or (T, r) for the other models. For labelled data, an object of their
+        kind. For a `Sharded` series, each process gets the factors of its own stretch.
 
     Example:
         >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x

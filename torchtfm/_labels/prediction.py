@@ -20,6 +20,10 @@ class LabelledPrediction(Prediction[Any, Any]):
     _bare: Prediction
     _template: Any  # The labelled mean.
 
+    @property
+    def _weights(self) -> dict[str, float]:
+        return self._bare._weights
+
     def _mean(self) -> Tensor:
         return self._bare._mean()
 

@@ -23,7 +23,8 @@ A docstring need not describe these, unless they mean something else there:
     batch_dims: The number of leading axes that index separate series. Needs a given rank.
     differentiable: Let gradients reach `x`: for `hosvd`, `hooi` and `iterative_projection`.
     offset: The steps from the start of the fitted series to the start of `x`, which set the
-        phase of any seasons. Labelled data get it from their times.
+        phase of any seasons. A batch takes one for each member. Labelled data get it from their
+        times, and for others it is 0 by default.
     ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
     generator: The source of random draws. By default torch's global state.
     progress: Whether to show a progress bar. By default, for long work at a terminal.

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
+from torchtfm._evaluation.result import Backtest
+from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._factor.summary import Summary
 from torchtfm._forecast.ensemble.dynamics import Dynamics
@@ -14,12 +16,12 @@ from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.restricted import RestrictedPrediction
 from torchtfm._labels.call import Call
 from torchtfm._labels.kinds import taken_apart
-from torchtfm._labels.labelled import Layers
+from torchtfm._labels.labelled import Axes, Layers
 from torchtfm._labels.matching import axes_of, factor_axes, numbered_axes
 from torchtfm._labels.prediction import LabelledPrediction
 from torchtfm._model import CentredModel, Labelling, labelling_of
 
-_Model = TypeVar("_Model", CentredModel, Dynamics)
+_Model = TypeVar("_Model", CentredModel, Dynamics, FeatureModel)
 _Report = TypeVar("_Report", Summary, DynamicsSummary, StandardErrors)
 
 
@@ -41,6 +43,8 @@ def as_factors(factors: Tensor, call: Call) -> Any:
     """They belong to the last of the times."""
     data, first = call.data, len(call.data.times) - len(factors)
     axes = factor_axes(data.axes.modes, factors.shape[1:])
+    if isinstance(call.model, FeatureModel):
+        axes = Axes(("feature",), (call.model.names,))
     return data.dress(factors, data.times[first:] if first else None, axes)
 
 
@@ -60,6 +64,14 @@ def as_prediction(prediction: Prediction, call: Call) -> Prediction[Any, Any]:
         is_absent = taken_apart(template, "the forecast").values[0].isnan()
         prediction = RestrictedPrediction(prediction, -math.inf, math.inf, is_absent)
     return LabelledPrediction(prediction, template)
+
+
+def as_backtest(backtest: Backtest, call: Call) -> Backtest:
+    data, times = call.data, call.data.times[backtest.times[0] :]
+    modes, labels = data.axes
+    return dataclasses.replace(
+        backtest, times=times, time_name=data.names[0], modes=modes, labels=labels
+    )
 
 
 def as_report(report: _Report, call: Call) -> _Report:

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchtfm._base.compiling import never_compiled
+from torchtfm._base.tracing import never_compiled
 from torchtfm._labels.call import Call, Traits
 from torchtfm._labels.kinds import is_labelled
 from torchtfm._labels.reference import describe

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+_HANKEL_ELEMENTS = 1 << 20
+
 
 def convolved(rows: Tensor, polynomial: Tensor, length: int) -> Tensor:
     """The first `length` terms of the convolution along the last axis."""
@@ -13,15 +15,46 @@ def convolved(rows: Tensor, polynomial: Tensor, length: int) -> Tensor:
     return result
 
 
-def continued(rows: Tensor, polynomial: Tensor, count: int) -> Tensor:
-    """The next `count` values that the filter, whose first term is 1, would turn into zeros."""
-    weights = -polynomial[:, 1:].flip(1)
+def continued(rows: Tensor, polynomial: Tensor, count: int, period: int = 0) -> Tensor:
+    """The next `count` values that the filter, whose first term is 1, would turn into zeros.
+
+    Rows that are shorter than the filter are taken to have begun with more cycles like their first
+    `period` values, or else with zeros. A leading axis of `rows` is a batch.
+    """
+    rows, period = rows[..., 1 - polynomial.shape[1] :], min(period, rows.shape[-1])
+    if rows.ndim > 2:
+        return _continued_at_once(rows, polynomial, count, period)
+    weights, rows = -polynomial[:, 1:].flip(1), padded(rows, polynomial.shape[1] - 1, period)
     known = min(rows.shape[1], weights.shape[1])
-    path = torch.cat([rows[:, rows.shape[1] - known :], rows.new_empty(len(rows), count)], 1)
+    path = torch.cat([rows, rows.new_empty(len(rows), count)], 1)
     for time in range(known, known + count):
         reach = min(time, weights.shape[1])
         path[:, time] = torch.linalg.vecdot(path[:, time - reach : time], weights[:, -reach:])
     return path[:, known:]
+
+
+def padded(rows: Tensor, length: int, period: int) -> Tensor:
+    """With more cycles like the first in front, if the rows are shorter than `length`."""
+    short, period = length - rows.shape[-1], min(period, rows.shape[-1])
+    if short <= 0 or not period:
+        return rows
+    return torch.cat([rows[..., :period].tile(-(-short // period))[..., -short:], rows], -1)
+
+
+def _continued_at_once(rows: Tensor, polynomial: Tensor, count: int, period: int) -> Tensor:
+    """What the past adds to each step is a Hankel product, and the inverse filter does the rest."""
+    length, order = rows.shape[-1], polynomial.shape[1] - 1
+    steps, cycles = min(count, order), -((length - order) // period) if period else 0
+    width, inputs = length + cycles * period, []
+    size = max(_HANKEL_ELEMENTS // (steps * width), 1)
+    for own, past in zip(polynomial.split(size), rows.split(size, 1), strict=True):
+        weights = torch.constant_pad_nd(own[:, 1:].flip(1), [width + steps - 1 - order, 0])
+        hankel = weights.unfold(1, width, 1)  # The last step first.
+        total = hankel[..., -length:].contiguous()
+        if cycles:
+            total[..., :period] += hankel[..., :-length].unflatten(2, (cycles, period)).sum(2)
+        inputs.append(-(past.transpose(0, 1) @ total.mT).transpose(0, 1).flip(2))
+    return convolved(torch.cat(inputs, 1), impulse_response(polynomial, count), count)
 
 
 def impulse_response(polynomial: Tensor, count: int) -> Tensor:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchtfm._base.tracing import is_traced
 from torchtfm._linalg.conjugate import solve_rows
 from torchtfm._linalg.modes import Loadings, common_component, multiply_modes
 
@@ -19,7 +20,7 @@ def least_squares(centred: Tensor, loadings: Loadings) -> Tensor:
     observed, eps = ~centred.isnan(), torch.finfo(centred.dtype).eps
     weights = observed.to(centred.dtype)
     target = multiply_modes(centred.where(observed, 0), loadings)
-    if math.prod(target.shape[2:]) > _MOST_DIRECT:
+    if math.prod(target.shape[2:]) > _MOST_DIRECT and not is_traced(target):
         return _iterated(weights, loadings, target, target.new_zeros(()), 1, eps**0.75)
     # A slight ridge keeps a singular system finite, and one refinement takes its bias back out.
     return _factorised(weights, loadings, target, target.new_full((), eps**0.55), refine=True)
@@ -70,12 +71,11 @@ def _factorised(
     weights: Tensor, loadings: Loadings, target: Tensor, ridge: Tensor, refine: bool
 ) -> Tensor:
     targets = target.flatten(2)
-    step = max(1, _GRAM_ELEMENTS // (len(targets) * targets.shape[2] ** 2))
-    parts = []
-    for weight, wanted, added in zip(
-        *(whole.split(step, 1) for whole in (weights, targets, ridge.expand_as(targets))),
-        strict=True,
-    ):
+    stretches, parts = [(weights, targets, ridge.expand_as(targets))], []
+    if not is_traced(target):  # A graph must serve any length.
+        step = max(1, _GRAM_ELEMENTS // (len(targets) * targets.shape[2] ** 2))
+        stretches = list(zip(*(whole.split(step, 1) for whole in stretches[0]), strict=True))
+    for weight, wanted, added in stretches:
         gram, wanted = _gram(weight, loadings), wanted[..., None]
         root = torch.linalg.cholesky_ex(gram + added.diag_embed())[0]
         factors = torch.cholesky_solve(wanted, root)

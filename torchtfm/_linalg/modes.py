@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
+import torch
 from torch import Tensor
 
 Loadings: TypeAlias = Sequence[Tensor]
@@ -30,7 +31,8 @@ def multiply_modes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     batch, n_times = x.shape[:n_batch], x.shape[n_batch]
     result = [matrix.shape[-1] for matrix in matrices]
     # A merged matrix larger than the data costs more than it saves. torch.compile needs the list.
-    numbers = n_times * math.prod([max(matrix.shape[-2:]) for matrix in matrices])
+    length = _LARGEST_MERGED if torch.compiler.is_compiling() else n_times  # Which may vary.
+    numbers = length * math.prod([max(matrix.shape[-2:]) for matrix in matrices])
     matrices = _merged(matrices, min(numbers, _LARGEST_MERGED))
     sizes = [matrix.shape[-2] for matrix in matrices]
     # What shrinks the data most goes first, and what swells them last.

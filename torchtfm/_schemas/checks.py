@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchtfm._base.checks import check_int
 from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.inference.influence import MOST_WAVES
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._forecast.ensemble.dynamics import Dynamics
@@ -24,6 +25,18 @@ def check_cp(model: CPModel) -> None:
     _check_matrices("loadings", model.loadings)
     _check_shapes("loadings", model.loadings, [(size, model.rank) for size in model.dims])
     _check_centred(model)
+
+
+def check_features(model: FeatureModel) -> None:
+    _check_labels(model)
+    count, parts = math.prod(model.dims), model._preparation
+    by_series = [
+        (count, *part.shape[1:2]) if part is parts.loadings else (count,) for part in parts
+    ]
+    _check_shapes("scales", parts, by_series)
+    _check_shapes("weights", [model._weights], [(len(model._spans), count, len(model.names))])
+    for span in model._spans:
+        check_int(span, "each span", 1, 10_000)
 
 
 def check_tensor_ar(model: TensorAR) -> None:
@@ -89,7 +102,7 @@ def _check_centred(model: CentredModel) -> None:
             raise ValueError(f"a cycle of the model has shape {shape}, which does not suit {cells}")
 
 
-def _check_labels(model: CentredModel | Dynamics) -> None:
+def _check_labels(model: CentredModel | Dynamics | FeatureModel) -> None:
     modes, labels, dims = model.modes, model.labels, model.dims
     if modes is not None and len(modes) != len(dims):
         raise ValueError(f"the model names {len(modes)} modes, but has {len(dims)}")

@@ -3,16 +3,18 @@
 from typing import Any
 
 from torchtfm._factor.cp.model import CPModel
+from torchtfm._factor.features.model import FeatureModel
+from torchtfm._factor.features.preparation import Preparation
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._forecast.tensor_ar.model import TensorAR
-from torchtfm._io.fields import Codec, Plain, each, key, numbered, optional, record
+from torchtfm._io.fields import Codec, Plain, each, if_any, key, numbered, optional, record
 from torchtfm._io.schemas import Schema, register
-from torchtfm._model import FactorModel, RankEstimate
+from torchtfm._model import FactorModel, Labelling, RankEstimate
 from torchtfm._schemas import checks
 
 _CENTRED = {
     "mean": key("mean"),
-    "scale": Codec(lambda v: {} if v is None else {"scale": v}, lambda plain: plain.get("scale")),
+    "scale": if_any("scale"),
     "cycles": numbered("cycles"),
     "converged": key("converged", bool),
     "n_iter": key("n_iter", int),
@@ -84,8 +86,21 @@ _ERRORS = record(
     loadings=numbered("errors"),
     degrees_of_freedom=key("degrees_of_freedom", int),
 )
+_PREPARATION = "is_differenced centre inverse_scale persistence loadings precision"
+_FEATURES = record(
+    FeatureModel,
+    names=key("names", each(str)),
+    gains=key("gains", each(float)),
+    horizon=key("horizon", optional(int)),
+    dims=key("dims", each(int)),
+    _preparation=record(Preparation, _PREPARATION),
+    _spans=key("spans", each(int)),
+    _weights=key("weights"),
+    _labelling=record(Labelling, modes=key("modes", object), labels=key("labels", object)),
+)
 
 register(FactorModel, Schema("torchtfm.FactorModel", _FACTOR_MODEL, checks.check_factor_model))
 register(CPModel, Schema("torchtfm.CPModel", _CP, checks.check_cp))
+register(FeatureModel, Schema("torchtfm.FeatureModel", _FEATURES, checks.check_features))
 register(TensorAR, Schema("torchtfm.TensorAR", _TENSOR_AR, checks.check_tensor_ar))
 register(StandardErrors, Schema("torchtfm.StandardErrors", _ERRORS, checks.check_standard_errors))

@@ -9,10 +9,12 @@ from torchtfm._forecast.ensemble.prediction import Apart, EnsemblePrediction
 from torchtfm._forecast.factor_var.prediction import FactorPrediction
 from torchtfm._forecast.factor_var.var import VAR
 from torchtfm._forecast.history import History
+from torchtfm._forecast.pooled_prediction import PooledPrediction
 from torchtfm._forecast.restricted import RestrictedPrediction
+from torchtfm._forecast.stacked import StackedPrediction
 from torchtfm._forecast.tensor_ar.prediction import TensorARPrediction
 from torchtfm._forecast.totals import SummedPrediction
-from torchtfm._io.fields import Codec, each, key, optional, record
+from torchtfm._io.fields import Codec, each, if_any, key, optional, record
 from torchtfm._io.schemas import Schema, dumped, register, restored
 from torchtfm._labels.prediction import LabelledPrediction
 from torchtfm._schemas.dynamics import BASIS, STATE
@@ -21,7 +23,9 @@ from torchtfm._timeseries.effects.effects import Adjustment
 from torchtfm._timeseries.regression import Residuals
 
 _DIMS = key("dims", each(int))
-_HISTORY = record(History, "values covariates", dims=_DIMS, start=key("start", int))
+_HISTORY = record(
+    History, "values covariates", dims=_DIMS, start=key("start", int), offsets=if_any("offsets")
+)
 _ADJUSTMENT = record(
     Adjustment, "effect is_closed is_unknown", is_relative=key("is_relative", bool)
 )
@@ -37,6 +41,7 @@ _ENSEMBLE = {
 _BASIS = key("basis", BASIS)
 _VAR = record(VAR, "slopes constant", lags=key("lags", each(int)))
 _OF_FACTOR_VAR = "_means _deviations _loadings _root _late _noise _unit"
+_OF_POOL = "_own _own_deciles _deciles _floors _is_count _shares"
 # A user's array pickles itself.
 _ARRAY = Codec(
     lambda array: dumped(array) if isinstance(array, Residuals) else array,
@@ -60,6 +65,8 @@ _register(EnsemblePrediction, "Prediction.ensemble", "_means _skipped", **_ENSEM
 _register(TensorARPrediction, "Prediction.tensor_ar", "_model _means _skipped")
 _register(FactorPrediction, "Prediction.factor_var", _OF_FACTOR_VAR, _var=_VAR)
 _register(ARPrediction, "Prediction.ar", "_means _deviations _response _unit", _basis=_BASIS)
+_register(PooledPrediction, "Prediction.pooled", _OF_POOL)
+_register(StackedPrediction, "Prediction.stacked", "_groups _places _batch_shape")
 _register(SummedPrediction, "Prediction.summed", "_parts _plan")
 _register(RestrictedPrediction, "Prediction.restricted", "_free _low _high _is_absent")
 _register(LabelledPrediction, "Prediction.labelled", "_bare _template")

@@ -121,8 +121,8 @@ class RescaledBoxCox(NamedTuple):
 def _f(values: Tensor, power: float, shift: Tensor) -> Tensor:
     if power == 1:
         return values
-    values = values.clamp_min(0)
-    return values.sqrt_() if power == 0.5 else values.div_(shift).log1p_()
+    # Unlike a clamp, `relu` stops the root's infinite gradient at zero.
+    return values.relu().sqrt() if power == 0.5 else values.clamp_min(0).div_(shift).log1p_()
 
 
 @in_parts

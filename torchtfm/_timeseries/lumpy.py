@@ -71,10 +71,11 @@ class Lumps(NamedTuple):
         values = self._amounts(means, doubt, levels)
         rows = (self.is_small_count & self.is_lumpy).nonzero()[:, 0]
         if len(rows):
-            mean = means[rows].float().clamp_min(1e-12)
-            odds = (self.excess[rows] + doubt.expand_as(means)[rows] * mean).clamp_min(1e-3)
-            found = _negative_binomial(mean.flatten(), odds.flatten(), levels[:, rows].flatten(1).T)
-            values[:, rows] = found.T.reshape(-1, *mean.shape).to(values)
+            mean = means.detach()[..., rows, :].float().clamp_min(1e-12)
+            odds = (self.excess[rows] + doubt.expand_as(means)[..., rows, :] * mean).clamp_min(1e-3)
+            levels = levels[..., rows, :].flatten(1).T
+            found = _negative_binomial(mean.flatten(), odds.flatten(), levels)
+            values[..., rows, :] = found.T.reshape(-1, *mean.shape).to(values)
         return values
 
     def _amounts(self, means: Tensor, doubt: Tensor, levels: Tensor) -> Tensor:
@@ -82,13 +83,13 @@ class Lumps(NamedTuple):
         among_sales = (1 - (1 - levels) / chance).clamp_max(1 - 1e-6)
         variance = self.log_variance + doubt.log1p() * chance
         logs = variance.sqrt() * torch.special.ndtri(among_sales.clamp_min(1e-6)) - variance / 2
-        ratios: Tensor = (logs.exp_() / chance).masked_fill_(among_sales <= 0, 0)
+        ratios: Tensor = (logs.exp() / chance).masked_fill_(among_sales <= 0, 0)
         return means * ratios
 
 
 def is_whole(values: Tensor) -> Tensor:
     """(series, 1): whether a series holds only whole numbers."""
-    return (values.frac().nan_to_num_(0) == 0).all(1, True)
+    return (values.detach().frac().nan_to_num_(0) == 0).all(-1, True)
 
 
 def log_likelihood(counts: Tensor, mean: Tensor, odds: Tensor) -> Tensor:

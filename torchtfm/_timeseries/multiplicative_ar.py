@@ -66,7 +66,12 @@ def _blanked(
     times, mask = [t for t, flag in enumerate(has_gaps[span]) if flag], mask[:, None, span]
     if not times:
         return block
+
+    def masked(coordinates: Tensor, cells: Tensor) -> Tensor:
+        rows = basis.out_of(coordinates.flatten(1)).view(coordinates.shape) * cells
+        return basis.into(rows.flatten(1)).view(coordinates.shape)
+
     if 4 * len(times) > block.shape[2]:
-        return basis.into(basis.out_of(block) * mask)
+        return masked(block, mask)
     at = sent(times, block)
-    return block.index_copy(2, at, basis.into(basis.out_of(block[..., at]) * mask[..., at]))
+    return block.index_copy(2, at, masked(block[..., at], mask[..., at]))

@@ -8,9 +8,9 @@ from torch import Tensor
 _NESTED_SHARE = 0.8  # Of the shops that lie in just one region. A few have moved, or share a name.
 
 
-def may_be_nested(row: Tensor) -> bool:
-    """From one time point. With two regions or more, about half of its cells are gaps."""
-    return bool(row.isnan().sum() >= _NESTED_SHARE / 2 * row.numel())
+def may_be_nested(cells: Tensor) -> Tensor:
+    """From the (..., series) cells of one time. With two regions or more, half of them are gaps."""
+    return cells.isnan().sum(-1) >= _NESTED_SHARE / 2 * cells.shape[-1]
 
 
 def absent_series(x: Tensor) -> Tensor | None:
@@ -18,7 +18,7 @@ def absent_series(x: Tensor) -> Tensor | None:
 
     It is None if no mode is nested. Other series that were never seen do exist, and are guessed.
     """
-    if x.ndim < 3 or not may_be_nested(x[-1]):
+    if x.ndim < 3 or not may_be_nested(x[-1].flatten()):
         return None
     is_seen = ~x.isnan().all(0)
     absent = torch.zeros_like(is_seen)

@@ -14,8 +14,8 @@ _TOLERANCE, _MOST_STEPS = 3e-3, 50  # Of conjugate gradients.
 
 def publication_lags(values: Tensor) -> Tensor:
     """(series, 1): the time points since each of the (series, T) rows last had a value."""
-    order = torch.arange(1, values.shape[1] + 1, device=values.device)
-    return values.shape[1] - (order * ~values.isnan()).amax(1, True)
+    order = torch.arange(1, values.shape[-1] + 1, device=values.device)
+    return values.shape[-1] - (order * ~values.isnan()).amax(-1, True)
 
 
 def filter_step(
@@ -39,7 +39,7 @@ def filter_step(
 
 
 def kronecker_gain(
-    basis: KroneckerBasis, variance: Tensor, n_observed: int, innovations: Tensor, observed: Tensor
+    basis: KroneckerBasis, variance: Tensor, innovations: Tensor, observed: Tensor
 ) -> Tensor:
     """`S[:, o] S[o, o]^-1 v_o`, for errors of covariance `S = U diag(variance) U'`.
 
@@ -51,11 +51,13 @@ def kronecker_gain(
 
     def solved(spectrum: Tensor, cells: Tensor, target: Tensor) -> Tensor:
         def image(rows: Tensor) -> Tensor:
-            return (times(spectrum, rows.T) * cells).T
+            return (times(spectrum, rows.mT) * cells).mT
 
-        diagonal = basis.variances(spectrum).T
-        return solve_rows(image, (target * cells).T, diagonal, _TOLERANCE, _MOST_STEPS).T
+        diagonal = basis.variances(spectrum).mT
+        return solve_rows(image, (target * cells).mT, diagonal, _TOLERANCE, _MOST_STEPS).mT
 
-    if 2 * n_observed < len(observed):
-        return times(variance, solved(variance, observed, innovations))
-    return innovations - solved(1 / variance, ~observed, times(1 / variance, innovations))
+    is_sparse = 2 * observed.sum(-2, True) < observed.shape[-2]
+    cells = observed == is_sparse
+    spectrum = variance.where(is_sparse, 1 / variance)
+    found = solved(spectrum, cells, innovations.where(is_sparse, times(spectrum, innovations)))
+    return times(variance, found).where(is_sparse, innovations - found)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtfm._base.checks import ArrayLike, as_tensor, check_int, check_series_shape
 from torchtfm._base.context import computing_on
+from torchtfm._base.tracing import traceable
 from torchtfm.ops._registration import call
 
 
@@ -16,7 +17,7 @@ def _lay_out(x: ArrayLike, weights: ArrayLike, mode: int) -> tuple[Tensor, Tenso
     x, weights = as_tensor(x, "x"), as_tensor(weights, "weights")
     check_series_shape(tuple(x.shape))
     mode = check_int(mode, "mode", 0, x.ndim - 2)
-    size, inner = x.shape[mode + 1], math.prod(x.shape[mode + 2 :])
+    size, inner = int(x.shape[mode + 1]), int(math.prod(x.shape[mode + 2 :]))
     fibres = math.prod(x.shape[1:]) // size
     if weights.ndim != 2 or weights.shape[1] != fibres:
         raise ValueError(
@@ -26,6 +27,7 @@ def _lay_out(x: ArrayLike, weights: ArrayLike, mode: int) -> tuple[Tensor, Tenso
     return x[None], weights.to(x)[None], size, inner
 
 
+@traceable
 def fibre_sum(x: ArrayLike, weights: ArrayLike, mode: int) -> Tensor:
     """Weighted sums of one mode's fibres: `out[b, t] = mat_k(x[t]) @ weights[b]`.
 
@@ -49,6 +51,7 @@ def fibre_sum(x: ArrayLike, weights: ArrayLike, mode: int) -> Tensor:
     return sums[0]
 
 
+@traceable
 def projected_covariance(x: ArrayLike, weights: ArrayLike, mode: int) -> Tensor:
     """The covariance over time, divided by T, of each `fibre_sum`.
 

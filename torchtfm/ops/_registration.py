@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.context import computing_on
-from torchtfm.ops import _dispatch
+from torchtfm._base.tracing import is_recording, is_wrapped
+from torchtfm.ops import _dispatch, _reference
 from torchtfm.ops._reference import eigenpairs
 
 
@@ -125,6 +126,8 @@ _register(
 
 def call(op: str, *arguments: Any) -> Any:
     """Run an op, past PyTorch's dispatcher unless autograd or a tracer may need to see it."""
-    if torch.is_grad_enabled() or torch.compiler.is_compiling() or type(arguments[0]) is not Tensor:
+    if not torch.compiler.is_compiling() and is_wrapped(*arguments):
+        return getattr(_reference, op)(*arguments)  # Which every transform of `torch.func` knows.
+    if torch.is_grad_enabled() or is_recording() or type(arguments[0]) is not Tensor:
         return getattr(torch.ops.torchtfm, op)(*arguments)
     return _dispatch.run(op, *arguments)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import check_int
-from torchtfm._base.compiling import never_compiled
+from torchtfm._base.tracing import never_compiled
 from torchtfm._base.warning import FitWarning, warn
 from torchtfm._estimation.iteration import Step, settle
 from torchtfm._estimation.momentum import Momentum

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.checks import check_flag, check_share
-from torchtfm._base.compiling import never_compiled
 from torchtfm._base.context import computing_on
+from torchtfm._base.tracing import never_compiled
 from torchtfm._base.warning import FitWarning, warn
 from torchtfm._factor.inference import influence
 from torchtfm._factor.inputs import normalized_by, open_single
+from torchtfm._io.state_dicts import HasStateDict
 from torchtfm._linalg.student import critical_value
 from torchtfm._model import FactorModel, check_model
 from torchtfm._series.block import Block
@@ -31,7 +32,7 @@ _REASONS = {
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class StandardErrors:
+class StandardErrors(HasStateDict):
     """The result of `standard_errors`.
 
     Attributes:

@@ -12,6 +12,7 @@ from torchtfm._forecast.correction.network import Network
 from torchtfm._forecast.error_quantiles import at_scores
 
 _QUERIES_AT_ONCE = 1 << 18
+_CACHED_ROWS = 2048  # Whose hidden layers stay in the cache.
 _LEVELS_AVERAGED = 200
 
 
@@ -42,11 +43,13 @@ class Correction(NamedTuple):
 
     def outputs(self, situation: Situation, queries: Queries) -> Tensor:
         """(queries, 3), before the trust."""
-        found = []
-        for parts in zip(*(part.split(_QUERIES_AT_ONCE) for part in queries), strict=True):
+        found, size = [], max(_QUERIES_AT_ONCE // queries.mean[..., 0].numel(), 1)
+        for parts in zip(*(part.split(size, -1) for part in queries), strict=True):
             inputs = features(situation, Queries(*parts), self.identity, self.phases, self.present)
-            found.append(self.network((inputs - self.centre) @ self.mixing).mean(0))
-        return torch.cat(found)
+            rows = ((inputs - self.centre) @ self.mixing).flatten(0, -2).split(_CACHED_ROWS)
+            outputs = torch.cat([self.network(part).mean(0) for part in rows])
+            found.append(outputs.unflatten(0, inputs.shape[:-1]))
+        return torch.cat(found, -2)
 
 
 def stretches(outputs: Tensor, errors: Tensor) -> Tensor:

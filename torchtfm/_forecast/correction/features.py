@@ -8,7 +8,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,12 +25,10 @@ class Situation(NamedTuple):
     values: Tensor  # (series, T), with the gaps interpolated.
     usual: Tensor  # (series, T or more): the level and the seasons.
     zero: Tensor  # (series, 1): where zero lies.
-    drivers: tuple[
-        Tensor, ...
-    ]  # Each is (series or modes, T or more): the effects, then covariates.
+    drivers: tuple[Tensor, ...]  # (series or modes, T or more): the effects, then the covariates.
     dims: tuple[int, ...]
     seasons: tuple[int, ...]
-    start: int
+    start: int | Tensor  # A batch of windows has one each, and its axis leads.
 
 
 class Queries(NamedTuple):
@@ -53,8 +51,9 @@ def features(
     """(queries, inputs). Nothing after a query's origin is read, unless it is known in advance."""
     reader = _Reader(situation, queries)
     groups = reader.recent(), reader.same_phase(phases), reader.panel(), reader.drivers()
-    found = torch.stack([*itertools.chain(*groups), *reader.clock(phases, present)], 1)
-    return torch.cat([found.nan_to_num_(0).clamp_(-6, 6), identity[queries.series]], 1)
+    columns = torch.broadcast_tensors(*itertools.chain(*groups), *reader.clock(phases, present))
+    found = torch.stack(columns, -1).nan_to_num_(0).clamp_(-6, 6)
+    return torch.cat([found, identity[queries.series].expand(*found.shape[:-1], -1)], -1)
 
 
 def _day(seasons: tuple[int, ...]) -> int:
@@ -66,7 +65,7 @@ class _Reader:
         self.situation, self.day = situation, _day(situation.seasons)
         self.series, self.origin, self.step, self.mean, self.scale = queries
         self.target, self.values = self.origin + self.step, situation.values
-        self.rest = self.values - situation.usual[:, : self.values.shape[1]]
+        self.rest = self.values - situation.usual[..., : self.values.shape[-1]]
         self.usual = self.at(situation.usual, self.target)
 
     def recent(self) -> Iterator[Tensor]:
@@ -76,7 +75,7 @@ class _Reader:
         yield from map(self.apart, (self.usual, self.latest(values, 1), self.latest(values, day)))
         for lag in (1, 3):
             yield self.relative(self.at(rest, origin) - self.at(rest, origin - lag))
-        changes = rest.diff(prepend=rest[:, :1]).abs_()
+        changes = rest.diff(prepend=rest[..., :1]).abs_()
         for window in (3, math.ceil(day / 2), 2 * day, 16 * day):
             yield (self.latest(changes, window) / self.scale + 0.02).log()
         departures = (rest - trailing_means(rest, 4 * day)).abs_()
@@ -107,8 +106,8 @@ class _Reader:
     def panel(self) -> Iterator[Tensor]:
         """What the other series have just done: all of them, and those of the same rows."""
         dims = self.situation.dims
-        news = (self.rest - trailing_means(self.rest, 4 * self.day)).view(*dims, -1)
-        modes = [mode for mode, size in enumerate(dims) if size > 1][:3]
+        news = (self.rest - trailing_means(self.rest, 4 * self.day)).unflatten(-2, dims)
+        modes = [mode for mode, size in enumerate(dims, -len(dims) - 1) if size > 1][:3]
         for mode in modes:
             rows = news.mean(mode, True)
             sizes = news.diff(prepend=news[..., :1]).abs_().mean(mode, True)
@@ -117,12 +116,14 @@ class _Reader:
             yield (self.latest(sizes, 4) / self.scale + 0.02).log()
 
     def clock(self, periods: tuple[int, ...], present: int) -> Iterator[Tensor]:
+        start = self.situation.start
+        start = start[..., 0] if isinstance(start, Tensor) else start
         yield self.step.float().log()
         for period in periods[:1]:
-            yield ((self.origin + self.situation.start - present) % period == 0).float()
+            yield ((self.origin + start - present) % period == 0).float()
         for period in periods:
             for times, harmonics in ((self.target, 3), (self.origin, 1)):
-                angle = ((times + self.situation.start) % period).float() * (2 * math.pi / period)
+                angle = ((times + start) % period).float() * (2 * math.pi / period)
                 for harmonic in range(1, harmonics + 1):
                     yield from ((harmonic * angle).cos(), (harmonic * angle).sin())
 
@@ -135,8 +136,7 @@ class _Reader:
             yield from changes if place else map(self.relative, changes)
             yield now if place else self.relative(now)
             # How the rest has lately moved with it, for an effect that drifts.
-            length = self.values.shape[1]
-            own = (driver - level)[..., :length].expand(*self.situation.dims, -1).flatten(0, -2)
+            own = self.by_mode((driver - level)[..., : self.values.shape[-1]]).reshape_as(self.rest)
             products = (self.rest - trailing_means(self.rest, self.day)).mul_(own)
             window = 16 * self.day
             slope = self.latest(products, window) / (self.latest(own.square(), window) + 1e-3)
@@ -144,11 +144,13 @@ class _Reader:
 
     def at(self, rows: Tensor, times: Tensor) -> Tensor:
         """From (series, times), or from (d_1 or 1, ..., d_K or 1, times) with no copy."""
-        if rows.ndim == 2 and len(rows) == len(self.values):
-            return rows[self.series, times.clamp_min(0)]
-        dims = self.situation.dims
-        cells = torch.unravel_index(self.series, dims)
-        return rows.expand(*dims, -1)[(*cells, times.clamp_min(0))]
+        if rows.shape[:-1] == self.values.shape[:-1]:
+            return rows[..., self.series, times.clamp_min(0)]
+        cells: Any = ..., *torch.unravel_index(self.series, self.situation.dims), times.clamp_min(0)
+        return self.by_mode(rows)[cells]
+
+    def by_mode(self, shared: Tensor) -> Tensor:
+        return shared.expand(*self.values.shape[:-2], *self.situation.dims, -1)
 
     def latest(self, rows: Tensor, window: int) -> Tensor:
         return self.at(trailing_means(rows, window) if window > 1 else rows, self.origin)

@@ -35,7 +35,7 @@ def fit_correction(
     """None unless it lowers the held-out loss. `quantiles` are of the errors over the scales."""
     rng, like, count = np.random.default_rng(_SEED), past.errors, past.errors.shape[2]
     phases = tuple(p for p in situation.seasons[:2] if p * tuning.CYCLES_FOR_PHASE <= count)
-    present = situation.start + situation.values.shape[1] - 1
+    present = int(situation.start) + situation.values.shape[1] - 1
     cells = _sampled(past, phases[0] if phases else 1, rng)
     series, knots, columns = sent(cells, like)
     blocks = cells[2] * tuning.BLOCKS // count

@@ -39,10 +39,12 @@ class Restoration(NamedTuple):
 
 def on_local_clock(history: History) -> tuple[History, LocalGrid | None]:
     """The history in even steps of its clock, with the phase that the fit would give it."""
-    clock = history.known.clock
-    grid, start = LocalGrid.of(clock), history.start + (int(clock.shifts[0]) if clock else 0)
-    values, known = history.values, history.known
-    if grid is not None:
-        values = values[:, sent(grid.rows[: grid.length(history.length)], values)]
+    values, known, start, offsets = history.values, history.known, history.start, history.offsets
+    if known.clock and offsets is not None:
+        offsets = offsets + sent(known.clock.shifts[:, :1, None], offsets)
+    elif known.clock:
+        start += int(known.clock.shifts[0])
+    if grid := LocalGrid.of(known.clock):
+        values = values[..., sent(grid.rows[: grid.length(history.length)], values)]
         known = known.rows(grid.rows)
-    return History(values, history.dims, start, history.covariates, known), grid
+    return History(values, history.dims, start, history.covariates, known, 0, offsets), grid

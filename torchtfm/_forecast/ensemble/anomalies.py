@@ -5,10 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import ArrayLike, check_finite, check_offset
-from torchtfm._base.compiling import never_compiled
+from torchtfm._base.checks import ArrayLike, check_finite
 from torchtfm._base.devices import sent
-from torchtfm._base.warning import unnamed_outliers
+from torchtfm._base.offsets import check_offset
+from torchtfm._base.tracing import never_compiled
+from torchtfm._base.warning import OutlierWarning, silenced
 from torchtfm._estimation.in_memory import check_no_offset, in_memory, working
 from torchtfm._forecast.covariates import Covariates, known_from
 from torchtfm._forecast.ensemble.dynamics import Dynamics
@@ -59,7 +60,7 @@ def anomalies(
     check_finite(x, "x", allow_nan=True)
     if model is None:
         check_no_offset(offset)
-        with unnamed_outliers():
+        with silenced(OutlierWarning):
             model = fit_dynamics(x, seasons, "auto", covariates, nonlinear=False, progress=progress)
     elif isinstance(model, Dynamics):
         FittedEnsemble(model).using(covariates, seasons=seasons)

@@ -11,6 +11,7 @@ from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.validation import step_shares
 from torchtfm._forecast.history import History
 from torchtfm._linalg.deterministic import lower_median
+from torchtfm._linalg.gaps import quotient, where_known
 from torchtfm._series.normalize import row_effects
 
 
@@ -48,11 +49,12 @@ class Donors:
         self._weights = _recency_weights(history.values)
         past = history.values.where(is_donor, torch.nan)
         level = past.nanmean(1, True)
-        size = (past - level).square_().nanmean(1, True).sqrt_()
-        centred = torch.cat([past, ahead], 1) - level
+        size = where_known(torch.square, past - level).nanmean(1, True).relu().sqrt()
+        centred = torch.cat([past, ahead.where(is_donor, torch.nan)], 1) - level
         self._unit = _by_rows(size, self._dims)
-        self._shape, absolute = self._split((centred / size.where(size > 0, torch.nan)).float())
-        growth = (centred / level.where(is_floored & (level > 0), torch.nan)).float()
+        standardized = quotient(centred, size.where(size > 0, torch.nan))
+        self._shape, absolute = self._split(standardized.float())
+        growth = quotient(centred, level.where(is_floored & (level > 0), torch.nan)).float()
         self._is_relative = is_floored & ~growth.isnan().all()
         shape, relative = self._split(growth)
         self._shape = shape.clamp_min(tuning.LEAST_SHAPE - 1).where(self._is_relative, self._shape)
@@ -63,7 +65,8 @@ class Donors:
         values, weights = self._values.nan_to_num(0), self._weights
         shape = (weights * self._shape[:, : values.shape[1]]).sum(1, True)
         mean = (weights * values).sum(1, True)
-        return (mean / (1 + shape)).where(self._is_relative, mean - self._unit * shape)
+        levels = (mean / (1 + shape)).where(self._is_relative, mean - self._unit * shape)
+        return levels.where(weights.any(1, True), torch.nan)
 
     def borrowed(self, earlier: Tensor) -> Borrowed:
         """`earlier` holds the levels of series that have no value in the history."""
@@ -71,17 +74,15 @@ class Donors:
         is_silent, level = level.isnan(), level.where(~level.isnan(), earlier.to(level))
         unit = level.abs().where(self._is_relative, self._unit)
         fitted = level + unit * self._shape
-        own = ((self._values - fitted[:, :length]) / unit).float()
-        relative, absolute = (
-            self._variances(rest[:, :length], own, is_silent) for rest in self._rests
-        )
-        growth = relative * (1 + self._shape[:, length:])
-        deviations = (
-            growth.clamp_max(tuning.WIDEST_RELATIVE**2).where(self._is_relative, absolute).sqrt()
-        )
-        return Borrowed(
-            fitted[:, length:], (tuning.BORROWED_MARGIN * unit * deviations).nan_to_num(0)
-        )
+        with torch.no_grad():  # The width of so short a series' band is too rough to follow.
+            own = ((self._values - fitted[:, :length]) / unit).float()
+            relative, absolute = (
+                self._variances(rest[:, :length], own, is_silent) for rest in self._rests
+            )
+            growth = (relative * (1 + self._shape[:, length:])).clamp_max(tuning.WIDEST_RELATIVE**2)
+            deviations = growth.where(self._is_relative, absolute).sqrt()
+            scales = (tuning.BORROWED_MARGIN * unit * deviations).nan_to_num(0)
+        return Borrowed(fitted[:, length:], scales)
 
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """g and r. Each series is left out of its own g, and the panel counts as one more donor."""
@@ -103,7 +104,8 @@ class Donors:
         # Where donors share little, their mean is noise. So g counts as far as it foretells them.
         past = slice(self._values.shape[1])
         known = shape[:, past] * ~rows[:, past].isnan()
-        slope = ((known * rows[:, past]).nansum() / known.square().sum()).nan_to_num(1).clamp(0, 1)
+        slope = quotient((known * rows[:, past].nan_to_num(0)).sum(), known.square().sum())
+        slope = slope.nan_to_num(1).clamp(0, 1)
         reach = tuning.SHAPE_REACH * shape[:, past].abs().amax(1, True)
         shape = slope * shape.clamp(-reach, reach)
         return shape, rows - shape
@@ -121,7 +123,7 @@ class Donors:
         beyond = (torch.arange(1, reach + 1, device=rest.device).float() / lags[-1]).clamp_min(1)
         variogram = (growth @ step_shares(lags, reach, growth))[0] * beyond.sqrt()
 
-        weights, times = self._weights.nan_to_num(0), torch.arange(length, device=rest.device)
+        weights, times = self._weights, torch.arange(length, device=rest.device)
         age = (weights * (length - 1 - times)).sum(1, True).round().long() + is_silent * length
         ahead = variogram[age + torch.arange(count, device=rest.device)]
         seen = ~own.isnan()
@@ -135,6 +137,7 @@ class Donors:
         return noise * (2 * ahead - (1 - weights.square().sum(1, True)) * ~is_silent)
 
 
+@torch.no_grad()
 def lent_scales(
     scales: Tensor, means: Tensor, is_relative: Tensor, dims: tuple[int, ...]
 ) -> Tensor:
@@ -149,7 +152,7 @@ def _recency_weights(values: Tensor) -> Tensor:
     seen = ~values.isnan()
     later = seen.sum(1, True) - seen.cumsum(1)
     weights = seen * 0.5 ** (later.float() / tuning.LEVEL_HALF_LIFE)
-    return weights / weights.sum(1, True)
+    return (weights / weights.sum(1, True)).nan_to_num_(0)
 
 
 def _by_rows(sizes: Tensor, dims: tuple[int, ...]) -> Tensor:

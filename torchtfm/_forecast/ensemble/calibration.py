@@ -13,6 +13,7 @@ from torchtfm._forecast.ensemble.validation import ValidationSplit, step_shares
 from torchtfm._forecast.error_quantiles import at_scores, error_quantiles, robust_deviations
 from torchtfm._forecast.history import History
 from torchtfm._linalg.deterministic import running_sums_
+from torchtfm._linalg.gaps import quotient
 from torchtfm._timeseries.seasonality.means import folded
 
 
@@ -36,15 +37,16 @@ class IntervalCalibration(NamedTuple):
         self, combination: Combination, history: History, means: Tensor, late: Tensor
     ) -> Tensor:
         """(series, horizon), for forecasts of series last published `late` steps ago."""
-        horizon, period = means.shape[1], len(self.by_phase)
+        horizon, period = means.shape[-1], len(self.by_phase)
         longest, member = horizon + int(late.max()), combination.covariance_member
         growth = member.error_variances(member.response(longest)).sqrt()
         growth = growth * (self.by_step @ step_shares(combination.steps, longest, growth))
-        factors = growth.gather(1, late + torch.arange(horizon, device=late.device))
+        steps = late + torch.arange(horizon, device=late.device)
+        factors = growth.expand(*late.shape[:-1], -1).gather(-1, steps)
         factors *= self.by_series * self.by_phase[history.times(history.length, horizon) % period]
         recent = history.last(volatility_window(period) + 1)
-        factors *= _recent_volatility(_changes(combination, recent), self.usual_change, period)[-1]
-        factors = factors * member.terms.box_cox.derivative(means)
+        volatility = _recent_volatility(_changes(combination, recent), self.usual_change, period)
+        factors = factors * volatility[..., None, -1:] * member.terms.box_cox.derivative(means)
         return factors * _relative_level(combination, means) ** self.level_power
 
     def past_scales(
@@ -166,13 +168,14 @@ def _changes(combination: Combination, history: History) -> Tensor:
     """The absolute differences of the covariance member's residuals, or NaN."""
     terms = combination.covariance_member.terms
     rest = terms.box_cox.forward(history.values) - terms.at(history, 0, history.length)
-    return rest.diff(prepend=torch.full_like(rest[:, :1], torch.nan)).abs_()
+    return rest.diff(prepend=torch.full_like(rest[..., :1], torch.nan)).abs_()
 
 
 def _recent_volatility(changes: Tensor, usual: Tensor, period: int) -> Tensor:
     """(T,): the panel's volatility up to each time, relative to the usual, to a power."""
-    relative = widened((changes / usual.where(usual > 0, torch.nan)).clamp_max_(10).nanmean(0))
+    relative = quotient(changes, usual.where(usual > 0, torch.nan)).clamp_max_(10)
+    relative = widened(relative.nanmean(-2))
     sums = running_sums_(torch.stack([relative.nan_to_num(0), ~relative.isnan()]))
     width = volatility_window(period)
-    sums[:, width:] -= sums[:, :-width].clone()
+    sums[..., width:] -= sums[..., :-width].clone()
     return ((sums[0] + 1) / (sums[1] + 1)).float().to(changes.device) ** tuning.VOLATILITY_POWER

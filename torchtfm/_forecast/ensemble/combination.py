@@ -12,6 +12,7 @@ from torchtfm._forecast.ensemble.seasonal_ar import SeasonalAR
 from torchtfm._forecast.ensemble.validation import ValidationSplit, series_shares, step_shares
 from torchtfm._forecast.forecaster import Forecaster
 from torchtfm._forecast.history import History
+from torchtfm._linalg.gaps import any_in_row
 from torchtfm._timeseries.box_cox import BoxCox
 from torchtfm._timeseries.ragged_edge import publication_lags
 
@@ -47,15 +48,15 @@ class Combination:
 
     def floors(self, history: History) -> Tensor:
         """(series, 1). A series that has gone below zero can do so again."""
-        holds = self.is_floored & ~(history.values < 0).any(1, True)
+        holds = self.is_floored & ~any_in_row(history.values < 0)
         return torch.where(holds, 0, -torch.inf).to(history.values)
 
     def forecast(self, history: History, horizon: int) -> Tensor:
         """(series, horizon) mean values."""
         active = history.without(self.is_constant)
-        total = history.values.new_zeros(len(history.values), horizon)
+        total = history.values.new_zeros(*history.values.shape[:-1], horizon)
         for member, share in self._shares(history, range(1, horizon + 1)):
-            total += share * member.forecast(_for_member(active, member), horizon)
+            total += share * _forecast(member, _for_member(active, member), horizon)
         if active is not history:
             total = total.where(~self.is_constant, self._last_values(history))
         return total.maximum(self.floors(history))
@@ -74,21 +75,30 @@ class Combination:
         """The members in use, each with its (series, steps) share."""
         by_step = self.weights @ step_shares(self.steps, steps[-1], self.weights)
         by_step = by_step[:, sent(steps, by_step) - 1]
-        takes_any = sent([member.takes_negatives for member in self.members], by_step)[:, None]
-        tilts = (takes_any | self.floors(history).isfinite().T).float()
-        tilts = tilts[..., None]
+        takes_any = sent([member.takes_negatives for member in self.members], by_step)
+        holds = self.floors(history).isfinite()
+        if holds.ndim > 2 and (holds == holds[0]).all():  # Then the windows share their shares.
+            holds = holds[0]
+        tilts = (takes_any[:, None, None] | holds.unsqueeze(-3)).float()
         if self.tilts is not None:  # They fade past the steps that they were measured at.
             tilts = tilts * self.tilts[..., None] ** (
                 self.steps[-1] / sent(steps, tilts, tilts.dtype)
             ).clamp_max(1)
-        shares = series_shares(by_step.to(history.values), tilts.to(history.values))
+        shares = series_shares(by_step.to(history.values), tilts.to(history.values)).movedim(-3, 0)
         used = shares.flatten(1).any(1).tolist()
         return [(m, s) for m, s, is_used in zip(self.members, shares, used, strict=True) if is_used]
 
     def _last_values(self, history: History) -> Tensor:
         """Of a series that never moved, the fit learnt nothing better."""
-        values = torch.cat([self.scaling.level.to(history.values), history.values], 1)
-        return values.gather(1, history.length - publication_lags(values).clamp_max(history.length))
+        level = self.scaling.level.to(history.values).expand(*history.values.shape[:-1], 1)
+        values = torch.cat([level, history.values], -1)
+        return values.gather(-1, (history.length - publication_lags(values)).clamp_min(0))
+
+
+def _forecast(member: Forecaster, history: History, horizon: int) -> Tensor:
+    if history.offsets is None or isinstance(member, SeasonalAR):
+        return member.forecast(history, horizon)
+    return torch.stack([member.forecast(one, horizon) for _, one in history.windows()])
 
 
 def _for_member(history: History, member: Forecaster) -> History:

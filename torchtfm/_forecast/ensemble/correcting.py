@@ -55,14 +55,14 @@ def reshaping(
     correction: Correction, state: EnsembleState, history: History, means: Tensor, scales: Tensor
 ) -> Reshaping:
     """For the (series, steps) forecasts that follow the history."""
-    count, scaling, trust = means.shape[1], state.combination.scaling, correction.trust
-    cells = torch.arange(means.numel(), device=means.device)
+    count, scaling, trust = means.shape[-1], state.combination.scaling, correction.trust
+    cells = torch.arange(means.shape[-2] * count, device=means.device)
     queries = Queries(
         cells // count,
         torch.full_like(cells, history.length - 1),
         cells % count + 1,
-        scaling.forward(means).flatten(),
-        (scales / scaling.scale).float().flatten().clamp_min(1e-6),
+        scaling.forward(means).flatten(-2),
+        (scales / scaling.scale).float().flatten(-2).clamp_min(1e-6),
     )
     situation = _situation(state, history, count, correction.sources)
     outputs = correction.outputs(situation, queries).view(*means.shape, -1)
@@ -93,12 +93,12 @@ def _situation(
 ) -> Situation:
     terms, scaling, effects = state.combination.terms[0], state.combination.scaling, state.effects
     usual = terms.at(history, 0, history.length + ahead)
-    values = terms.residuals(history) + usual[:, : history.length]
+    values = terms.residuals(history) + usual[..., : history.length]
     zero, drivers = scaling.forward(torch.zeros_like(scaling.level)), []
     if effects is not None and effects.terms:
-        design = effects.design(history.known, history.dims, history.start, history.length + ahead)
+        design = effects.design(history.known, history.dims, history.starts, history.length + ahead)
         unit = zero.abs() if effects.unit is None else (effects.unit / scaling.scale).float()
-        drivers = [(effects.linear(design) * unit).view(*history.dims, -1)]
+        drivers = [(effects.linear(design) * unit).unflatten(-2, history.dims)]
         drivers += map(design.standardized, sources)
-    seasons = state.config.seasons
-    return Situation(values, usual, zero, tuple(drivers), history.dims, seasons, history.start)
+    seasons, usual = state.config.seasons, usual.expand(*values.shape[:-1], -1)
+    return Situation(values, usual, zero, tuple(drivers), history.dims, seasons, history.starts)

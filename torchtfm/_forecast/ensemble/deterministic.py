@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchtfm._forecast import tuning
 from torchtfm._forecast.history import History
+from torchtfm._linalg.gaps import any_in_row
 from torchtfm._timeseries.box_cox import BoxCox
 from torchtfm._timeseries.pooling import pooled_slopes, products
 from torchtfm._timeseries.seasonality.harmonics import shrunk_seasonal_means
@@ -31,19 +32,20 @@ class DeterministicTerms:
     noise_share: Tensor  # From 0 for a random walk to 1 for white noise.
     seasonal_dof: float  # The effective degrees of freedom of a series' seasonal means.
 
-    def at(self, history: History, first: int, count: int, seasonal: bool = True) -> Tensor:
+    def at(self, history: History, first: int, count: int) -> Tensor:
         """All terms but the trend, for `count` times from the history's `first`."""
         values = self.level.expand(-1, count)
-        for means in self.seasonal_means if seasonal else ():
-            values = values + repeated(means, count, history.start + first)
+        for means in self.seasonal_means:
+            values = values + repeated(means, count, history.starts + first)
         if len(history.covariates):
-            values = values + self.coefficients @ history.covariates[:, first : first + count]
+            values = values + self.coefficients @ history.covariates[..., first : first + count]
         return values
 
     def trend(self, history: History, first: int, count: int) -> Tensor:
         """Linear up to the history's end, and then damped over as many steps as the fit had."""
         times, span = history.times(first, count), self.length
-        ahead, known = (times - history.end).clamp_min(0).float(), times.clamp_max(history.end)
+        ahead = (times - history.starts - history.length).clamp_min(0)
+        ahead, known = ahead.float(), times - ahead
         return self.slope * (known.float() - self.length / 2 + span * (ahead / span).tanh())
 
     def adjustment(
@@ -53,19 +55,20 @@ class DeterministicTerms:
         extra = self.level.new_zeros(1, 1).expand(len(self.level), count)
         if has_trend:
             extra = self.trend(history, first, count)
-        if not has_seasonal_means:
-            extra = extra + self.at(history, first, count, seasonal=False)
-            extra = extra - self.at(history, first, count)
+        for means in () if has_seasonal_means else self.seasonal_means:
+            extra = extra - repeated(means, count, history.starts + first)
         return extra
 
     def residuals(self, history: History) -> Tensor:
         """z less `at`, with the gaps interpolated."""
         rest = self.box_cox.forward(history.values).sub_(self.at(history, 0, history.length))
         observed = ~rest.isnan()
-        if observed.all():
+        if not any_in_row(~observed).any():
             return rest
         trend = self.trend(history, 0, history.length)
-        return _interpolated(rest - trend, observed, self.noise_share) + trend
+        noise_share = self.noise_share.expand(*rest.shape[:-1], 1)
+        rows = (part.flatten(0, -2) for part in (rest - trend, observed, noise_share))
+        return _interpolated(*rows).view_as(rest) + trend
 
 
 def fit_terms(history: History, box_cox: BoxCox, seasons: tuple[int, ...]) -> DeterministicTerms:

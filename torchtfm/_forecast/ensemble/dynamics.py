@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import secrets
+import weakref
 from typing import Any
 
 from torchtfm._calendar.clock import DAYS_PER_YEAR
 from torchtfm._calendar.timeline import Timeline
 from torchtfm._forecast.ensemble.state import EnsembleState
 from torchtfm._io.pickling import PickledBySchema
-from torchtfm._model import Labelling, check_floating
+from torchtfm._io.state_dicts import HasStateDict
+from torchtfm._model import HasLabelling, Labelling, check_floating
 
 
-class Dynamics(PickledBySchema):
+class Dynamics(HasLabelling, HasStateDict, PickledBySchema):
     """The ensemble forecaster from `fit_dynamics`, for `forecast`, `predict` and `backtest`.
 
     Example:
@@ -23,16 +26,11 @@ class Dynamics(PickledBySchema):
 
     def __init__(self, _state: EnsembleState, _labelling: Labelling | None = None) -> None:
         self._state, self._labelling = _state, _labelling or Labelling()
+        self._key = _registered(self)
 
-    @property
-    def modes(self) -> tuple[Any, ...] | None:
-        """The name of each mode if the data were labelled, else None."""
-        return self._labelling.modes
-
-    @property
-    def labels(self) -> tuple[tuple[Any, ...], ...] | None:
-        """Likewise, for each mode, the labels of its d_k rows."""
-        return self._labelling.labels
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._key = _registered(self)
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -112,3 +110,22 @@ class Dynamics(PickledBySchema):
         covariates = f", n_covariates={self.n_covariates}" if self.n_covariates else ""
         modes = f", modes={self.modes}" if self.modes else ""
         return f"Dynamics(dims={self.dims}{modes}, seasons={self.seasons}{covariates})"
+
+
+_BY_KEY: weakref.WeakValueDictionary[str, Dynamics] = weakref.WeakValueDictionary()
+
+
+def _registered(model: Dynamics) -> str:
+    """A graph names its model by this key. It is random, so a stored graph never finds another."""
+    key = secrets.token_hex(8)
+    _BY_KEY[key] = model
+    return key
+
+
+def dynamics_by_key(key: str) -> Dynamics:
+    if (model := _BY_KEY.get(key)) is None:
+        raise RuntimeError(
+            "this graph forecasts with a Dynamics that no longer exists, since a graph holds no "
+            "copy of it; keep the model, or load it and trace again"
+        )
+    return model

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchtfm._base.checks import check_flag
-from torchtfm._base.compiling import never_compiled
+from torchtfm._base.tracing import never_compiled
 from torchtfm._base.warning import DataWarning, warn
 from torchtfm._calendar.holidays import HolidaysLike, check_holidays
 from torchtfm._estimation.in_memory import checked, working

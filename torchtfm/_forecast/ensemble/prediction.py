@@ -55,7 +55,7 @@ class EnsemblePrediction(Prediction):
         return self._shaped(self._final_means)
 
     def _quantiles(self, levels: Tensor) -> Tensor:
-        levels = levels[:, None, None]
+        levels = levels.view(-1, *[1] * self._means.ndim)
         with computing_on(self._means.device):
             values = self._at_scores(sent(torch.special.ndtri(levels), self._means, torch.float32))
         if self._state.lives:
@@ -67,12 +67,14 @@ class EnsemblePrediction(Prediction):
 
     def _paths(self, n: int, rng: np.random.Generator) -> Tensor:
         with computing_on(self._means.device):
-            batches = (self._with_own_scores(one, rng) for one in self._copula.scores(n, rng))
-            return torch.cat(list(map(self._at_scores, batches)))
+            scores = self._copula.scores(n * self._means[..., 0, 0].numel(), rng)
+            if self._means.ndim > 2:
+                scores = iter([torch.cat(list(scores)).view(n, *self._means.shape)])
+            return torch.cat([self._at_scores(self._with_own_scores(one, rng)) for one in scores])
 
     @functools.cached_property
     def _copula(self) -> Copula:
-        member, count = self._state.combination.covariance_member, self._means.shape[1]
+        member, count = self._state.combination.covariance_member, self._means.shape[-1]
         return Copula.of(member, count, self._state.calibration.correlations)
 
     def _with_own_scores(self, scores: Tensor, rng: np.random.Generator) -> Tensor:
@@ -80,7 +82,7 @@ class EnsemblePrediction(Prediction):
         if self._apart is None:
             return scores
         own = sent(
-            rng.standard_normal((*scores.shape[:2], scores.shape[2] + 1), np.float32), scores
+            rng.standard_normal((*scores.shape[:-1], scores.shape[-1] + 1), np.float32), scores
         )
         return torch.where(self._apart.borrows, (own[..., :1] + own[..., 1:]) * 0.5**0.5, scores)
 
@@ -131,23 +133,23 @@ class EnsemblePrediction(Prediction):
             scales = self._state.calibration.scales(combination, history, self._means, late)
         low, high = self._range()
         if self._state.lives:  # A logarithm's error, measured among zeros, can be vast.
-            steps = late + torch.arange(1, scales.shape[1] + 1, device=scales.device)
+            steps = late + torch.arange(1, scales.shape[-1] + 1, device=scales.device)
             most = (high - low).maximum(self._means.abs()) * steps.to(scales).sqrt()
             scales = scales.minimum(tuning.WIDEST_RELATIVE * most)
         # A series that was constant in the fit, but has since moved, can move as far again.
         scales = scales.where(~is_constant, high - low)
         # One that has hardly been observed only looks constant.
-        is_new = is_constant & ((~history.values.isnan()).sum(1, True) < tuning.LEAST_VALUES)
-        usual = lower_median(scales.masked_fill(is_constant, torch.nan), 0).nan_to_num(0)
+        is_new = is_constant & ((~history.values.isnan()).sum(-1, True) < tuning.LEAST_VALUES)
+        usual = lower_median(scales.masked_fill(is_constant, torch.nan), -2).nan_to_num(0)
         # Of one never observed, all that is known is how far apart the others lie.
         unobserved = scaling.level.std(correction=0) + scaling.scale
         scales = scales.maximum(usual * is_new).where(low <= high, unobserved)
         if self._apart is None:
             return scales
-        lent = lent_scales(
-            scales.masked_fill(is_constant, torch.nan), self._means, low >= 0, history.dims
-        )
-        least = lent.maximum(self._means.clamp_min(0).sqrt() * self._is_count)  # Poisson's.
+        lending, lent = scales.masked_fill(is_constant, torch.nan), torch.zeros_like(scales)
+        for at, _ in history.windows(self._apart.borrows):
+            lent[at] = lent_scales(lending[at], self._means[at], low[at] >= 0, history.dims)
+        least = lent.maximum(self._means.relu().sqrt() * self._is_count)  # Poisson's.
         return self._apart.scales.maximum(least).where(self._apart.borrows, scales)
 
     def _range(self) -> tuple[Tensor, Tensor]:
@@ -184,7 +186,7 @@ class EnsemblePrediction(Prediction):
     def _warn_if_exploding(self, with_effects: bool) -> None:
         """An effect that the panel has shown may take a series far past its own range."""
         low, high = self._state.lowest, self._state.highest
-        means = self._final_means if with_effects else self._means
+        means = (self._final_means if with_effects else self._means).detach()
         for _ in range(2):
             room = tuning.EXPLOSION_RATIO * (high - low)
             is_near = (means >= low - room) & (means <= high + room)
@@ -193,6 +195,7 @@ class EnsemblePrediction(Prediction):
             if not is_far.any():
                 return
             low, high = self._range()
+        is_far = is_far.view(-1, *is_far.shape[-2:]).any(0)
         step = max(int(is_far.any(0).byte().argmax()) - self._skipped, 0) + 1
         warn(
             ForecastWarning,

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from torchtfm._forecast.ar_prediction import ARPrediction
@@ -51,11 +50,12 @@ class SeasonalAR(Forecaster):
 
     def forecast(self, history: History, horizon: int) -> Tensor:
         first = max(history.length - self.context_length, 0)
-        count = history.length - first
-        extra = self.adjustment(history, first, count + horizon)
-        past = self.past(residuals(self.terms, history)[:, first:] - extra[:, :count])
-        z = self.basis.out_of(continued(past, self.polynomial, horizon))
-        z = z + extra[:, count:] + self.terms.at(history, history.length, horizon)
+        past = residuals(self.terms, history)[..., first:]
+        if self.has_trend or not self.has_seasonal_means:
+            past = past - self.adjustment(history, first, history.length - first)
+        z = self.basis.out_of(self.continued(self.basis.into(past), horizon))
+        z = z + self.adjustment(history, history.length, horizon)
+        z = z + self.terms.at(history, history.length, horizon)
         if self.terms.box_cox.power == 1:
             return self.terms.box_cox.inverse_mean(z)
         return self.terms.box_cox.inverse_mean(z, self.error_variances(self.response(horizon)))
@@ -81,11 +81,10 @@ class SeasonalAR(Forecaster):
     def adjustment(self, history: History, first: int, count: int) -> Tensor:
         return self.terms.adjustment(history, first, count, self.has_trend, self.has_seasonal_means)
 
-    def past(self, rows: Tensor) -> Tensor:
-        """The coordinates at the last times, as many as the filter reads."""
+    def continued(self, coordinates: Tensor, count: int) -> Tensor:
+        """A short history is taken to have begun with more cycles like its first."""
         period = max((means.shape[1] for means in self.terms.seasonal_means), default=1)
-        length = self.context_length
-        return _padded(self.basis.into(rows[:, -length:]), length, period)
+        return continued(coordinates, self.polynomial, count, period)
 
     def response(self, count: int) -> Tensor:
         return impulse_response(self.polynomial, count)
@@ -98,12 +97,3 @@ class SeasonalAR(Forecaster):
 def residuals(terms: DeterministicTerms, history: History) -> Tensor:
     """Members with the same terms share them."""
     return history.once(terms, lambda: terms.residuals(history))
-
-
-def _padded(rows: Tensor, length: int, period: int) -> Tensor:
-    """A short history is taken to have begun with more cycles like its first."""
-    short = length - rows.shape[1]
-    if short <= 0:
-        return rows
-    period = min(period, rows.shape[1])
-    return torch.cat([rows[:, :period].repeat(1, -(-short // period))[:, -short:], rows], 1)

@@ -59,6 +59,9 @@ class EnsembleState(NamedTuple):
 
     def suited(self, like: Tensor) -> EnsembleState:
         """On the device of `like`. What is in the data's units takes its dtype too."""
+        if like.requires_grad and self.lowest.is_inference():  # Autograd could not keep those.
+            copy: EnsembleState = converted(Tensor.clone, self)
+            return copy.suited(like)
         if (self.lowest.dtype, self.lowest.device) == (like.dtype, like.device):
             return self
         scales = [tensor for terms in self.combination.terms for tensor in terms.box_cox[1:]]
@@ -76,9 +79,10 @@ class EnsembleState(NamedTuple):
         mean, scale = self.covariate_mean, self.covariate_scale
         if not len(mean):
             return self.lowest.new_empty(0, 0)
+        first = -len(self.config.dims) - 1  # The first mode's axis.
         for place, one in enumerate(known.covariates):
-            if one.values[..., 0].numel() > 1:
+            if one.values.shape[first:-1].numel() > 1:
                 raise ValueError(f"all series shared {one.title(place)} in the fit, and still must")
-        rows = torch.stack([one.values.flatten().to(mean) for one in known.covariates])
-        check_finite(rows.T, "covariates")
+        rows = torch.stack([one.values.flatten(first).to(mean) for one in known.covariates], -2)
+        check_finite(rows.mT, "covariates")
         return ((rows - mean) / scale).float().to(self.lowest.device)

@@ -19,6 +19,7 @@ from torchtfm._forecast.ensemble.prediction import Apart, EnsemblePrediction
 from torchtfm._forecast.ensemble.state import EnsembleState
 from torchtfm._forecast.history import History
 from torchtfm._linalg.deterministic import lower_median
+from torchtfm._linalg.gaps import any_in_row
 from torchtfm._timeseries.effects.effects import Adjustment
 from torchtfm._timeseries.effects.known import Known
 from torchtfm._timeseries.effects.novelty import check_horizon
@@ -45,8 +46,8 @@ def predicted(
     """The `count` steps after the history, of which the first are skipped."""
     restoration, adjustment, effects, is_novel = None, None, state.effects, False
     if effects is not None:
-        design = effects.design(history.known, history.dims, history.start, history.length + count)
-        is_live = ~history.values[:, -tuning.LONGEST_SILENCE :].isnan().all(1, True)
+        design = effects.design(history.known, history.dims, history.starts, history.length + count)
+        is_live = any_in_row(~history.values[..., -tuning.LONGEST_SILENCE :].isnan())
         is_novel = check_horizon(effects, design, count - skipped, is_live)
         adjustment = None if effects.is_empty else effects.at(design)
     history, has_broken, has_stopped = _vetted(state, history, adjustment, place)
@@ -68,6 +69,8 @@ def predicted(
     if correction := state.correction:
         current = current.without(is_apart)
         prediction._reshaping = reshaping(correction, state, current, means, prediction._scales)
+    if means.requires_grad:  # Now, since it is cached, and may first be needed under `no_grad`.
+        prediction._mean()
     prediction._warn_if_exploding(with_effects=is_novel)
     return prediction
 
@@ -77,23 +80,36 @@ def _vetted(
 ) -> tuple[History, Tensor, Tensor]:
     """The history with gaps for what is set aside, and the series that have broken, or stopped."""
     if state.vetting is None:
-        none = torch.zeros_like(state.combination.is_constant)
+        none = torch.zeros_like(history.values[..., :1], dtype=torch.bool)
         return history, none, none
     found, is_set_aside = state.vetting.findings(history, adjustment)
-    warn_of(found, history.values, history.dims, *place)
+    if history.offsets is None:
+        warn_of(found, history.values, history.dims, *place)
+    elif any_in_row(found.is_wild | found.is_outdated).any():
+        _warn_of_windows()
     history = history.without(is_set_aside)
     when_open = (
-        history.without(adjustment.is_closed[:, : history.length]) if adjustment else history
+        history.without(adjustment.is_closed[..., : history.length]) if adjustment else history
     )
-    has_stopped = after_stop(when_open.values, state.vetting.screen.pause)[:, -1:]
-    return history, found.is_outdated[:, :1], has_stopped
+    has_stopped = after_stop(when_open.values, state.vetting.screen.pause)[..., -1:]
+    return history, found.is_outdated[..., :1], has_stopped
+
+
+def _warn_of_windows() -> None:
+    """The text never varies, so that a training loop shows it once."""
+    warn(
+        OutlierWarning,
+        "some windows hold wild values or breaks, which are set aside; forecast from one alone to "
+        "have them named, or if they are true, fit with robust=False",
+    )
 
 
 def _borrowers(state: EnsembleState, history: History, has_broken: Tensor) -> Tensor:
     """Those of the fit, and those that have since begun or broken."""
     if state.lives is None:
         return has_broken
-    has_begun = (state.lowest >= 0) & (state.highest <= 0) & (history.values.abs() > 0).any(1, True)
+    has_sold = any_in_row(history.values.abs() > 0)
+    has_begun = (state.lowest >= 0) & (state.highest <= 0) & has_sold
     return state.lives.borrows | has_broken | has_begun
 
 
@@ -102,23 +118,23 @@ def _is_estranged(state: EnsembleState, history: History) -> Tensor:
     low, high, none = state.lowest, state.highest, torch.zeros_like(state.combination.is_constant)
     if state.vetting is None:
         return none
-    values = history.without(state.combination.is_constant).values
+    values = history.without(state.combination.is_constant).values.detach()
     # The range of a few sales says little of the next one.
     values = values.masked_fill(state.lumpy.lumps.is_lumpy, torch.nan) if state.lumpy else values
-    excess = ((values - values.clamp(low, high)) / (high - low)).abs_()
-    is_outside = excess > 1
-    if not is_outside.any():
+    is_outside = (values < 2 * low - high) | (values > 2 * high - low)
+    if not any_in_row(is_outside).any():
         return none
+    excess = ((values - values.clamp(low, high)) / (high - low)).abs_()
     norms = state.vetting.screen.norms
     is_outside &= ~norms.is_in_tail(norms.scale.z(values))
     brief = tuning.BRIEF_SPIKE
-    is_outside &= (is_outside.sum(1, True) > brief) | is_outside[:, -brief:].any(1, True)
+    is_outside &= (is_outside.sum(-1, True) > brief) | is_outside[..., -brief:].any(-1, True)
     levels = carried_forward(values)
-    leaps = (levels.diff(prepend=levels[:, :1]) / (high - low)).abs_().nan_to_num_(0, 0)
-    leap = (leaps * (is_outside | is_outside.roll(1, 1))).amax(1, True) / tuning.LEAP_RANGES
-    size = leap.maximum(lower_median(excess, 1).nan_to_num_(0, 0))
-    found = size > 1 + tuning.PANEL_ALLOWANCE * -lower_median(-size, 0)
-    if names := series_names(found.view(history.dims)):
+    leaps = (levels.diff(prepend=levels[..., :1]) / (high - low)).abs_().nan_to_num_(0, 0)
+    leap = (leaps * (is_outside | is_outside.roll(1, -1))).amax(-1, True) / tuning.LEAP_RANGES
+    size = leap.maximum(lower_median(excess, -1).nan_to_num_(0, 0))
+    found = size > 1 + tuning.PANEL_ALLOWANCE * -lower_median(-size, -2)
+    if names := series_names(found.view(-1, *history.dims).any(0)):
         warn(
             OutlierWarning,
             f"series {listing(names)} are far outside their range in the fit, so they are "
@@ -130,10 +146,9 @@ def _is_estranged(state: EnsembleState, history: History) -> Tensor:
 def _with_borrowed(
     state: EnsembleState, history: History, means: Tensor, borrows: Tensor, has_stopped: Tensor
 ) -> tuple[Tensor, Apart]:
-    if not borrows.any():
-        return means, Apart(borrows, has_stopped, torch.zeros_like(means))
     is_floored = state.lowest.minimum(history.extremes()[0]) >= 0
-    donors = Donors(history, means, ~state.combination.is_constant, is_floored)
-    found = donors.borrowed(state.lives.levels if state.lives else state.lowest)
-    own = found.means.maximum(state.combination.floors(history))
-    return own.where(borrows, means), Apart(borrows, has_stopped, found.scales)
+    floors, own, scales = state.combination.floors(history), means.clone(), torch.zeros_like(means)
+    for at, one in history.windows(borrows):
+        donors = Donors(one, means[at], ~state.combination.is_constant[at], is_floored[at])
+        own[at], scales[at] = donors.borrowed(state.lives.levels if state.lives else state.lowest)
+    return own.maximum(floors).where(borrows, means), Apart(borrows, has_stopped, scales)

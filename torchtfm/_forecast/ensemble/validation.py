@@ -84,8 +84,8 @@ def series_shares(weights: Tensor, tilts: Tensor) -> Tensor:
     Where no member with a weight suits a series, those that do suit it share alike.
     """
     shares = weights[:, None] * tilts
-    shares = shares.where(shares.any(0), tilts)
-    return shares / shares.sum(0)
+    shares = shares.where(shares.any(-3, True), tilts)
+    return shares / shares.sum(-3, True)
 
 
 def combination_weights(losses: Tensor, split: ValidationSplit) -> Tensor:

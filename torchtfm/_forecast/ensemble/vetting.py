@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchtfm._calendar.holidays import Holidays
 from torchtfm._forecast.history import History
+from torchtfm._linalg.gaps import any_in_row
 from torchtfm._timeseries.effects import candidates
 from torchtfm._timeseries.effects.design import Design
 from torchtfm._timeseries.effects.effects import Adjustment
@@ -36,21 +37,22 @@ class Vetting(NamedTuple):
 
     def findings(self, history: History, adjustment: Adjustment | None) -> tuple[Findings, Tensor]:
         """What is new in the history, and all that is to be set aside."""
-        values, screen = history.values, self.screen
+        values, screen = history.values.detach(), self.screen
         is_known, is_old = self._verdicts(history)
-        if (is_known | values.isnan()).all():
+        is_new = any_in_row(~(is_known | values.isnan())).any(-2, True)
+        if not is_new.any():
             return Findings(*[torch.zeros_like(is_old)] * 4), is_old
         values = values.masked_fill(is_old, torch.nan)
         is_unborn = before_launch(values, screen.pause)
-        is_unborn &= ~is_unborn[:, -1:]
-        values = values.masked_fill(is_unborn, torch.nan)
-        found = screen.findings(values, history.dims, history.start)
+        is_unborn &= ~is_unborn[..., -1:] & is_new
+        values = values.masked_fill_(is_unborn, torch.nan)
+        found = self._screened(history.with_values(values), is_new)
         if adjustment is not None and found.is_set_aside.any():
-            again = screen.findings(adjustment.removed(values), history.dims, history.start)
+            again = self._screened(history.with_values(adjustment.removed(values)), is_new)
             found = Findings(*map(torch.logical_and, found, again))
         # A series that had never sold has no norms to leave, and a stop is no break.
-        has_norms = (screen.norms.scale.usual != 0).any(1, True) | ~is_unborn[:, :1]
-        is_break = has_norms & ~after_stop(values, screen.pause)[:, -1:]
+        has_norms = (screen.norms.scale.usual != 0).any(1, True) | ~is_unborn[..., :1]
+        is_break = has_norms & ~after_stop(values, screen.pause)[..., -1:]
         found = found._replace(
             is_wild=found.is_wild & ~is_known & has_norms,
             is_outdated=found.is_outdated & is_break,
@@ -58,15 +60,26 @@ class Vetting(NamedTuple):
         )
         return found, is_old | found.is_set_aside
 
+    def _screened(self, history: History, is_new: Tensor) -> Findings:
+        """Most windows are calm, and only the others need the whole screen."""
+        is_suspect = is_new & ~self.screen.norms.is_calm(history.values, history.starts)
+        masks = history.values.new_zeros(4, *history.values.shape, dtype=torch.bool)
+        for at, one in history.windows(is_suspect):
+            found = self.screen.findings(one.values, one.dims, one.start)
+            masks.movedim(0, -3)[at] = torch.stack(found)
+        return Findings(*masks)
+
     def _verdicts(self, history: History) -> tuple[Tensor, Tensor]:
         """Which cells the fit has judged, and which of those it set aside."""
         is_known = torch.zeros_like(history.values, dtype=torch.bool)
         is_old, start = is_known.clone(), self.end - self.values.shape[1]
-        first, end = max(start, history.start), min(self.end, history.end)
-        if first < end:
-            ours, theirs = (slice(first - s, end - s) for s in (start, history.start))
-            is_known[:, theirs] = history.values[:, theirs].float() == self.values[:, ours]
-            is_old[:, theirs] = is_known[:, theirs] & self.is_set_aside[:, ours]
+        for at, one in history.windows():
+            first, end = max(start, one.start), min(self.end, one.end)
+            if first < end:
+                ours, theirs = (slice(first - s, end - s) for s in (start, one.start))
+                is_same = one.values[:, theirs].float() == self.values[:, ours]
+                is_known[at][:, theirs] = is_same
+                is_old[at][:, theirs] = is_same & self.is_set_aside[:, ours]
         return is_known, is_old
 
 

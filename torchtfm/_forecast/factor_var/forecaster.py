@@ -8,15 +8,17 @@ from torch import Tensor
 
 from torchtfm._base.checks import check_real
 from torchtfm._base.context import computing_on
+from torchtfm._base.offsets import Offset
+from torchtfm._base.tracing import never_compiled
 from torchtfm._estimation.options import options_of
 from torchtfm._factor.fit import METHODS, fit
-from torchtfm._factor.inputs import normalized_by, open_for, seasonal_means_by_member
+from torchtfm._factor.inputs import normalized_by, offsets_for, open_for, seasonal_means_by_member
 from torchtfm._factor.loadings.diagnostics import unjudged
 from torchtfm._forecast import tuning
 from torchtfm._forecast.factor_var.gaps import FactorsWithGaps
 from torchtfm._forecast.factor_var.prediction import FactorForecast, FactorPrediction
 from torchtfm._forecast.factor_var.var import check_bounded, fit_var
-from torchtfm._forecast.forecaster import Forecaster, Request, as_forecaster
+from torchtfm._forecast.forecaster import FORECASTERS, Forecaster, Request
 from torchtfm._forecast.history import History
 from torchtfm._forecast.inputs import check_dims, check_lags
 from torchtfm._linalg.modes import common_component, multiply_modes
@@ -49,6 +51,9 @@ class FactorVAR(Forecaster):
             self.model.batch_shape
         )
 
+    def offsets(self, x: SeriesLike, offset: object) -> Offset:
+        return offsets_for(x, self.model, offset)
+
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
         """A rule chooses the rank again. Loadings of unknown origin are fitted by `hooi`."""
         model = check_single(self.model)
@@ -66,6 +71,7 @@ class FactorVAR(Forecaster):
     def predict_from(self, x: SeriesLike, request: Request) -> FactorPrediction:
         return FactorPrediction.of(self._run(x, request))
 
+    @never_compiled
     def forecast_from(self, x: SeriesLike, request: Request) -> Tensor:
         return self._run(x, request).means
 
@@ -110,4 +116,4 @@ def _seasonal_allowance(length: int, seasons: tuple[float, ...]) -> float:
     return math.sqrt((length + period) / (length - period)) if length >= 2 * period else 1
 
 
-as_forecaster.register(FactorModel, FactorVAR)
+FORECASTERS[FactorModel] = FactorVAR

@@ -93,10 +93,6 @@ class FactorPrediction(GaussianPrediction):
             noise = correlation * noise + (1 - correlation.square()).sqrt() * normal(cells)
         return (torch.stack(errors, 2).movedim(1, 0) * self._unit).reshape(n, *self._means.shape)
 
-    def __repr__(self) -> str:
-        horizon, *dims = self._means.shape[-len(self._loadings) - 1 :]
-        return f"Prediction(horizon={horizon}, dims={tuple(dims)})"
-
 
 def _cells(factors: Tensor, loadings: Loadings) -> Tensor:
     """Both sides are flat: from (batch, n, count) to (batch, n, d)."""

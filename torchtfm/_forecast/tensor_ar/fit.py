@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from torchtfm._base.checks import check_choice, check_int
-from torchtfm._base.compiling import never_compiled
 from torchtfm._base.naming import mode_name
+from torchtfm._base.tracing import never_compiled
 from torchtfm._base.warning import FitWarning, warn
 from torchtfm._estimation.in_memory import in_memory
 from torchtfm._estimation.options import Options, RuleOptions, check_keywords

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtfm._base.checks import check_finite
 from torchtfm._estimation.options import options_of
 from torchtfm._forecast import tuning
-from torchtfm._forecast.forecaster import Forecaster, as_forecaster
+from torchtfm._forecast.forecaster import FORECASTERS, Forecaster
 from torchtfm._forecast.history import History
 from torchtfm._forecast.inputs import check_dims
 from torchtfm._forecast.tensor_ar.fit import tensor_ar
@@ -35,7 +35,7 @@ class TensorARForecaster(Forecaster):
 
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
         model, options = self.model, options_of(self.model, progress)
-        return as_forecaster(tensor_ar(history.x, model.lags, method=model.method, **options))
+        return TensorARForecaster(tensor_ar(history.x, model.lags, method=model.method, **options))
 
     def predict(self, history: History, horizon: int) -> TensorARPrediction:
         check_dims(history.x, self.model.dims)
@@ -67,4 +67,4 @@ def _last_lags(model: TensorAR, centred: Tensor) -> tuple[list[Tensor], int]:
     return past, int(publication_lags(centred.flatten(1).T).min())
 
 
-as_forecaster.register(TensorAR, TensorARForecaster)
+FORECASTERS[TensorAR] = TensorARForecaster

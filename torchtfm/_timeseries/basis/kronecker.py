@@ -13,7 +13,7 @@ from torchtfm._timeseries.basis.mode import ModeBasis, fit_mode_basis
 
 
 class KroneckerBasis(NamedTuple):
-    """`U = U_1 kron ... kron U_K`, for (series, n) rows. With no `bases` it is the identity."""
+    """`U = U_1 kron ... kron U_K`, for (..., series, n) rows. No `bases` is the identity."""
 
     dims: tuple[int, ...]
     bases: tuple[ModeBasis, ...] = ()
@@ -38,6 +38,6 @@ class KroneckerBasis(NamedTuple):
     def _by_mode(self, change: Callable[[ModeBasis, Tensor], Tensor], rows: Tensor) -> Tensor:
         changed = rows
         for mode, basis in enumerate(self.bases):
-            before = math.prod(self.dims[:mode])
+            before = math.prod((*rows.shape[:-2], *self.dims[:mode]))
             changed = change(basis, changed.reshape(before, self.dims[mode], -1))
         return changed.reshape(rows.shape)

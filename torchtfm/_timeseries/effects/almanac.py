@@ -91,5 +91,5 @@ class Almanac:
 
 def waves(cycles: NDArray[Any], first: float, last: float) -> NDArray[Any]:
     """The cosines and sines of these harmonics, at times that are counted in cycles."""
-    angles = 2 * np.pi * np.arange(first, last + 1)[:, None] * (cycles % 1)
+    angles = np.multiply.outer(2 * np.pi * np.arange(first, last + 1), cycles % 1)
     return np.concatenate([np.cos(angles), np.sin(angles)])

@@ -44,9 +44,17 @@ class Design:
     scalings: tuple[Scaling, ...]
     holidays: Holidays | None
     dims: tuple[int, ...]
-    start: int  # The steps from the start of the fit.
+    start: int | Tensor  # The steps from the start of the fit, or of each window of a batch.
     length: int
     device: torch.device
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return (len(self.start),) if isinstance(self.start, Tensor) else ()
+
+    def by_series(self, cells: Tensor) -> Tensor:
+        """(series, times), from (d_1 or 1, ..., d_K or 1, times)."""
+        return cells.expand(*self.batch_shape, *self.dims, -1).flatten(len(self.batch_shape), -2)
 
     def columns(self, term: Term) -> Tensor:
         """(d_1 or 1, ..., d_K or 1, columns, times) in float32."""
@@ -74,22 +82,28 @@ class Design:
             raise ValueError("the model has effects of the calendar, so x needs its dates")
         return Almanac(self.known.clock.rows(slice(self.length)), self.holidays)
 
+    @functools.cached_property
+    def _starts(self) -> int | np.ndarray:
+        return self.start.cpu().numpy()[:, 0] if isinstance(self.start, Tensor) else self.start
+
     def _waves(self, period: float, *harmonics: float) -> np.ndarray:
-        return waves((np.arange(self.length) + self.start) / period, *harmonics)
+        return waves((np.arange(self.length) + self._starts) / period, *harmonics)
 
     def _shared(self, columns: np.ndarray) -> Tensor:
         like = torch.empty(0, dtype=torch.float32, device=self.device)
-        return sent(columns, like, torch.float32).view(*[1] * len(self.dims), *columns.shape)
+        shape = *self.batch_shape, *[1] * len(self.dims), len(columns), -1
+        return sent(columns, like, torch.float32).movedim(0, -2).reshape(shape)
 
 
 def applied(slopes: Tensor, columns: Tensor) -> Tensor:
     """(series, times), from (d_1, ..., d_K, columns) slopes. Shared columns are not expanded."""
-    if math.prod(columns.shape[:-2]) == 1:
-        return slopes.flatten(0, -2) @ columns.flatten(0, -2)
+    first = columns.ndim - slopes.ndim - 1  # The first mode's axis, after that of any batch.
+    if math.prod(columns.shape[first:-2]) == 1:
+        return slopes.flatten(0, -2) @ columns.flatten(first, -2)
     total = slopes[..., :1] * columns[..., 0, :]
     for index in range(1, slopes.shape[-1]):
         total.addcmul_(slopes[..., index, None], columns[..., index, :])
-    return total.flatten(0, -2)
+    return total.flatten(first, -2)
 
 
 def _value(design: Design, term: Term) -> list[Tensor]:
@@ -123,7 +137,8 @@ def _curved_memory(design: Design, term: Term) -> list[Tensor]:
 def _neighbours(design: Design, term: Term) -> list[Tensor]:
     """The means along these modes, such as the price of a shop's other brands."""
     c = design.standardized(term.source)
-    return list(torch.broadcast_tensors(*(c.mean(int(mode), True) for mode in term.details)))
+    axes = (len(design.batch_shape) + int(mode) for mode in term.details)
+    return list(torch.broadcast_tensors(*(c.mean(axis, True) for axis in axes)))
 
 
 def _equals(design: Design, term: Term) -> list[Tensor]:

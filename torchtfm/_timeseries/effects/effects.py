@@ -25,11 +25,11 @@ class Adjustment(NamedTuple):
 
     def times(self, first: int, end: int | None = None) -> Adjustment:
         effect, is_relative, *masks = self
-        return Adjustment(effect[:, first:end], is_relative, *(m[:, first:end] for m in masks))
+        return Adjustment(effect[..., first:end], is_relative, *(m[..., first:end] for m in masks))
 
     def removed(self, values: Tensor) -> Tensor:
         """From the first times. A closed cell says nothing of the others, and so becomes a gap."""
-        effect, is_relative, is_closed, is_unknown = self.times(0, values.shape[1])
+        effect, is_relative, is_closed, is_unknown = self.times(0, values.shape[-1])
         rest = values / effect.to(values) if is_relative else values - effect.to(values)
         return rest.masked_fill_(is_closed | is_unknown, torch.nan)
 
@@ -72,12 +72,14 @@ class Effects(NamedTuple):
         """The covariates that have an effect, and `CALENDAR` if that has."""
         return {one.term.source for one in self.terms} | {one.term.source for one in self.closures}
 
-    def design(self, known: Known, dims: tuple[int, ...], start: int, length: int) -> Design:
+    def design(
+        self, known: Known, dims: tuple[int, ...], start: int | Tensor, length: int
+    ) -> Design:
         return Design(known, self.scalings, self.holidays, dims, start, length, self.centre.device)
 
     def linear(self, design: Design) -> Tensor:
         """e, as (series, times)."""
-        total = -self.centre.expand(-1, design.length)
+        total = -self.centre.expand(*design.batch_shape, -1, design.length)
         for term, slopes, _ in self.terms:
             total += applied(slopes, design.columns(term))
         return total if self.unit is not None else total.clamp_(-self.bound, self.bound)
@@ -91,6 +93,6 @@ class Effects(NamedTuple):
             gaps = design.raw(source).isnan().to(design.device)
             gaps &= gaps.float().mean(-1, True) < tuning.MOST_UNKNOWN
             if gaps.any():
-                is_unknown = is_unknown | gaps.expand(*design.dims, -1).flatten(0, -2)
+                is_unknown = is_unknown | design.by_series(gaps)
         effect = linear.exp_() if self.unit is None else linear.to(self.unit) * self.unit
         return Adjustment(effect, self.unit is None, is_closed, is_unknown)

@@ -31,3 +31,12 @@ class Known(NamedTuple):
 
         covariates = tuple(one._replace(values=cut(one.values)) for one in self.covariates)
         return Known(covariates, self.clock and self.clock.rows(index))
+
+    def of_windows(self, places: NDArray[np.int64]) -> Known:
+        """Of a batch, whose axis leads the covariates and the clock."""
+        chosen = (
+            one._replace(values=one.values[sent(places, one.values)]) for one in self.covariates
+        )
+        clock = self.clock
+        clock = clock and clock._replace(shown=clock.shown[places], shifts=clock.shifts[places])
+        return Known(tuple(chosen), clock)

@@ -17,11 +17,8 @@ def check_horizon(effects: Effects, design: Design, horizon: int, is_live: Tenso
     for source, scaling in enumerate(effects.scalings):
         covariate, coming = design.known.covariates[source], design.raw(source)[..., -horizon:]
         title = covariate.title(source)
-        lacks = (
-            (coming.isnan().to(is_live.device) & is_live.view(*design.dims, 1))
-            .flatten(0, -2)
-            .any(0)
-        )
+        lacks = design.by_series(coming.isnan().to(is_live.device)) & is_live
+        lacks = lacks.flatten(0, -2).any(0)
         if lacks.any():
             raise ValueError(
                 f"{title} must be known to the end of the horizon, but lacks a value at step "

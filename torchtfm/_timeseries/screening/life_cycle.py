@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._linalg.deterministic import row_quantiles
+from torchtfm._linalg.gaps import any_in_row
 from torchtfm._timeseries.screening import tuning
 
 
@@ -35,9 +36,11 @@ def longest_pause(values: Tensor) -> Tensor:
 
 def before_launch(values: Tensor, pause: Tensor) -> Tensor:
     """The times before a series' first value other than zero, if its zeros are too many."""
-    is_early = (values.nan_to_num(0) != 0).cumsum(1) == 0
-    return is_early & ((is_early & (values == 0)).sum(1, True) > pause)
+    if not any_in_row(is_zero := values == 0).any():
+        return is_zero
+    is_early = (values.nan_to_num(0) != 0).cumsum(-1) == 0
+    return is_early & ((is_early & is_zero).sum(-1, True) > pause)
 
 
 def after_stop(values: Tensor, pause: Tensor) -> Tensor:
-    return before_launch(values.flip(1), pause).flip(1)
+    return before_launch(values.flip(-1), pause).flip(-1)

@@ -90,8 +90,8 @@ def excursions(rows: Tensor, is_leap: Tensor) -> Tensor:
 
 def carried_forward(rows: Tensor) -> Tensor:
     """Each gap takes the last value before it, if there is one."""
-    times = torch.arange(rows.shape[1], device=rows.device)
-    return rows.gather(1, (times * ~rows.isnan()).cummax(1)[0])
+    times = torch.arange(rows.shape[-1], device=rows.device)
+    return rows.gather(-1, (times * ~rows.isnan()).cummax(-1)[0])
 
 
 def median_of_three(rows: Tensor, lags: tuple[int, int, int] = (-1, 0, 1)) -> Tensor:

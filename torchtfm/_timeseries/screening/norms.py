@@ -10,7 +10,13 @@ from torch import Tensor
 from torchtfm._linalg.deterministic import lower_median, row_quantiles
 from torchtfm._timeseries.lumpy import is_whole
 from torchtfm._timeseries.screening import tuning
-from torchtfm._timeseries.screening.neighbours import Packed, departures, errors, excursions
+from torchtfm._timeseries.screening.neighbours import (
+    Packed,
+    carried_forward,
+    departures,
+    errors,
+    excursions,
+)
 from torchtfm._timeseries.screening.scale import LogScale
 from torchtfm._timeseries.seasonality.means import repeated
 from torchtfm._timeseries.smoothing import interpolated, moving_average
@@ -41,8 +47,26 @@ class Norms(NamedTuple):
         heaviness = (tail.nan_to_num(0) / tuning.NORMAL_TAIL).clamp(1, tuning.HEAVIEST_TAIL)
         return cls(scale, profile, spread, low_spread, tuning.LIMIT * heaviness)
 
-    def deseasonalized(self, z: Tensor, start: int) -> Tensor:
-        return z - repeated(self.profile, z.shape[1], start)
+    def deseasonalized(self, z: Tensor, start: int | Tensor) -> Tensor:
+        return z - repeated(self.profile, z.shape[-1], start)
+
+    def is_calm(self, values: Tensor, start: int | Tensor) -> Tensor:
+        """(..., series, 1): whether a row surely holds no wild value and no break.
+
+        No departure exceeds the larger step beside it, and a break must leave the usual span.
+        """
+        z, margin = self.scale.z(values), self.limit * self.spread
+        rest, steps = self.deseasonalized(z, start), z.diff()
+        if not steps.abs().amin() > 0:  # Gaps drop out, and equal values in a row are one.
+            z, levels = carried_forward(z), carried_forward(values)
+            is_held = torch.constant_pad_nd(levels.diff() == 0, [1, 0])
+            rest, steps = carried_forward(rest.masked_fill_(is_held, torch.nan)), z.diff()
+        plain, seasonal = (s.abs_().nan_to_num_(0).amax(-1, True) for s in (steps, rest.diff()))
+        is_calm = plain.minimum(seasonal.where(plain < tuning.LEAST_LEAP, plain)) < margin
+        low, high = z.nan_to_num_(0).aminmax(dim=-1, keepdim=True)
+        is_calm &= ~(self.scale.is_far_out(low) | self.scale.is_far_out(high))
+        first, last = torch.split(self.scale.usual, 1, 1)
+        return is_calm & (low > first - margin) & (high < last + margin)
 
     def departures(self, z: Tensor, packed: Packed, start: int) -> Tensor:
         """In spreads, and NaN in a gap. A peak that is a step late, or never comes, is none."""

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchtfm._base.offsets import Offset
 from torchtfm._calendar.phases import Phases
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
@@ -19,17 +20,27 @@ _BACKFITS = 4  # Rounds of backfitting, for periods that are no multiples of eac
 
 
 def means_at(
-    means: Sequence[Tensor], phases: Phases, first: int, count: int, axis: int = 1
+    means: Sequence[Tensor], phases: Phases, first: Offset, count: int, axis: int = 1
 ) -> Tensor:
-    """The sum of each season's means, whose phases run along `axis`, at `count` times on."""
-    parts = [
-        season.index_select(axis, phases.at(period, season.shape[axis], first, count, season))
-        for season, period in zip(means, phases.periods, strict=True)
-    ]
+    """The sum of each season's means, whose phases run along `axis`, at `count` times on.
+
+    With a `first` time for each member, the means are (1 or members, phases, d_1, ..., d_K).
+    """
+    parts = []
+    for season, period in zip(means, phases.periods, strict=True):
+        places = phases.at(period, season.shape[axis], first, count, season)
+        if places.ndim == 1:
+            parts.append(season.index_select(axis, places))
+        else:
+            parts.append(
+                season[torch.arange(season.shape[0], device=season.device)[:, None], places]
+            )
     return sum(parts[1:], parts[0])
 
 
-def deseasonalized(raw: Series, means: Sequence[Tensor], phases: Phases, offset: int = 0) -> Series:
+def deseasonalized(
+    raw: Series, means: Sequence[Tensor], phases: Phases, offset: Offset = 0
+) -> Series:
     """Each of `means` is (batch, phases, d_1, ..., d_K). The series starts at `offset`."""
     if not means:
         return raw

@@ -15,8 +15,11 @@ def folded(rows: Tensor, period: int) -> Tensor:
     return rows.view(len(rows), -1, period)
 
 
-def repeated(means: Tensor, count: int, first: int = 0) -> Tensor:
-    """(series, period) seasonal means, at `count` times from the time `first`."""
+def repeated(means: Tensor, count: int, first: int | Tensor = 0) -> Tensor:
+    """(series, period) seasonal means, at `count` times from `first`, or from each of several."""
+    if isinstance(first, Tensor):
+        by_phase = repeated(means, count + means.shape[1] - 1).unfold(1, count, 1).movedim(1, 0)
+        return by_phase[first.flatten() % means.shape[1]]
     period, phase = means.shape[1], first % means.shape[1]
     cycles = -(-(phase + count) // period)
     return (means if cycles == 1 else means.repeat(1, cycles))[:, phase : phase + count]

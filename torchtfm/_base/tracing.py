@@ -1,0 +1,56 @@
+"""What `torch.compile`, `torch.export`, `jit.trace`, `make_fx` and `torch.func` need of us."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_jit: Any = torch.jit  # Its tracer has no types.
+
+
+def is_recording() -> bool:
+    """Whether operations go into a graph, in which a branch on values would be fixed for good."""
+    if torch.compiler.is_compiling() or _jit.is_tracing():
+        return True
+    proxies = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    return proxies is not None and proxies.get_proxy_mode() is not None
+
+
+def is_wrapped(*values: object) -> bool:
+    """Whether some are within `vmap` or another of `torch.func`, and so have no memory to read."""
+    return any(isinstance(v, Tensor) and torch.func.debug_unwrap(v) is not v for v in values)
+
+
+def is_traced(*values: object) -> bool:
+    """If so, code can check their shapes, but must not look at their values."""
+    return is_recording() or is_wrapped(*values) or any(getattr(v, "is_meta", 0) for v in values)
+
+
+def traceable(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For one that branches on shapes only to check them, of which `jit.trace` need not warn."""
+
+    @functools.wraps(function)
+    def run(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        if not _jit.is_tracing():
+            return function(*arguments, **keywords)
+        with warnings.catch_warnings(action="ignore", category=_jit.TracerWarning):
+            return function(*arguments, **keywords)
+
+    return run
+
+
+def never_compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`torch.compiler.disable`, put off until it is needed, as it takes a second to import."""
+
+    @functools.wraps(function)
+    def run(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        eager = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return cast(_Result, eager(*arguments, **keywords))
+
+    return run
