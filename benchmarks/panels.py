@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -41,7 +41,7 @@ class Outcome(NamedTuple):
     seconds: float  # Of the CPU, over all threads.
 
 
-def ours(window: Window) -> np.ndarray:
+def ours(window: Window, **options: Any) -> np.ndarray:
     """One call, with its defaults."""
 
     def labelled(values: np.ndarray) -> xarray.DataArray | np.ndarray:
@@ -54,7 +54,8 @@ def ours(window: Window) -> np.ndarray:
 
     covariates = {name: labelled(values) for name, values in window.covariates.items()}
     with warnings.catch_warnings(action="ignore"):
-        ahead = tfm.predict(labelled(window.past), horizon=window.horizon, covariates=covariates)
+        past = labelled(window.past)
+        ahead = tfm.predict(past, horizon=window.horizon, covariates=covariates, **options)
     return np.asarray(ahead.quantile(LEVELS.tolist()))
 
 

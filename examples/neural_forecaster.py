@@ -1,87 +1,120 @@
-"""Train one small network for all series, with and without torchtfm's features.
+"""Train a network on a DataLoader's windows: alone, and to correct torchtfm's forecast.
 
 Give a .npy file of shape (T, d_1, ..., d_K), without gaps. With none, the series is simulated.
-The features are fitted on the first half, the network on what follows, and the last fifth is
-forecast one step ahead. So the network learns from features that are as good as they will be later.
+torchtfm is fitted on the first half, the networks on the first four fifths, and the rest is scored.
 """
 
 import argparse
+import io
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
 
 import torchtfm as tfm
 
-STEPS, BATCH = 1000, 512
+HORIZON, LAGS = 6, 24
 
 
-def features(x: torch.Tensor, start: int, rank: int | str) -> dict[str, list[torch.Tensor]]:
-    """For each cell of `x[start:]`, what was known one step before it."""
+class Forecaster(nn.Module):
+    """One small network for all series, which learns what a base forecast leaves."""
 
-    def lagged(values: torch.Tensor, *lags: int) -> list[torch.Tensor]:
-        return [values[start - lag : len(x) - lag] for lag in lags]
+    def __init__(self, dynamics: tfm.Dynamics | None = None) -> None:
+        super().__init__()
+        self.dynamics = dynamics
+        inputs = LAGS + HORIZON
+        self.layers = nn.Sequential(nn.Linear(inputs, 64), nn.GELU(), nn.Linear(64, HORIZON))
+        for weights in self.layers[-1].parameters():  # So that it starts from the base.
+            nn.init.zeros_(weights)
 
-    dynamics = tfm.fit_dynamics(x[:start])
-    model = tfm.fit(x[:start], rank, method="hooi", seasons=dynamics.seasons)
-    factors = tfm.transform(x, model)
-    usual = tfm.reconstruct(torch.zeros_like(factors), model)  # Each series' mean by phase.
-    forecasts = torch.cat([tfm.forecast(x[:time], dynamics, 1) for time in range(start, len(x))])
-    return {
-        "own past": [usual[start:], *lagged(x - usual, 1, 2, 3, *dynamics.seasons)],
-        "+ factors": lagged(tfm.reconstruct(factors, model) - usual, 1, 2),
-        "+ forecast": [forecasts - usual[start:]],
-    }
+    def base(self, windows: Tensor, starts: Tensor) -> Tensor:
+        if self.dynamics is None:
+            return windows.mean(1, True).repeat_interleave(HORIZON, 1)
+        return tfm.forecast(windows, self.dynamics, HORIZON, offset=starts)
+
+    def forward(self, windows: Tensor, starts: Tensor) -> Tensor:
+        base, scale = self.base(windows, starts), windows.std(1, keepdim=True) + 1e-6
+        inputs = (torch.cat([windows[:, -LAGS:], base], 1) - windows.mean(1, True)) / scale
+        return base + scale * self.layers(inputs.movedim(1, -1)).movedim(-1, 1)
+
+    # These two put the model in the network's own `state_dict`.
+    def get_extra_state(self) -> dict[str, Any]:
+        return self.dynamics.state_dict() if self.dynamics else {}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self.dynamics = tfm.load(state) if state else None
 
 
-def train(inputs: torch.Tensor, targets: torch.Tensor) -> nn.Module:
-    network = nn.Sequential(nn.Linear(inputs.shape[1], 32), nn.GELU(), nn.Linear(32, 1))
+def loader(x: Tensor, origins: range, length: int) -> DataLoader:
+    """Each window comes with its start, which gives its phase, and with what followed it."""
+    spans = x.unfold(0, length + HORIZON, 1).movedim(-1, 1)
+    starts = torch.tensor(origins) - length
+    spans = spans[starts[0] : starts[-1] + 1]
+    return DataLoader(TensorDataset(spans[:, :length], starts, spans[:, length:]), 32, shuffle=True)
+
+
+def trained(network: Forecaster, batches: DataLoader, epochs: int) -> Forecaster:
     optimizer = torch.optim.AdamW(network.parameters())
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, STEPS)
-    for batch in torch.randint(len(inputs), (STEPS, BATCH)):
-        optimizer.zero_grad()
-        nn.functional.mse_loss(network(inputs[batch])[:, 0], targets[batch]).backward()
-        optimizer.step()
-        schedule.step()
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-2, epochs * len(batches))
+    for _ in range(epochs):
+        for windows, starts, truth in batches:
+            optimizer.zero_grad()
+            nn.functional.mse_loss(network(windows, starts), truth).backward()
+            optimizer.step()
+            schedule.step()
     return network
 
 
-def score(x: torch.Tensor, rank: int | str) -> dict[str, float]:
-    """The RMSE of each forecast of the last fifth."""
-    start, n_scored = len(x) // 2, len(x) // 5
-    groups, columns, errors = features(x, start, rank), [], {}
-    departures = x[start:] - groups["own past"][0]
-    unit = departures[:-n_scored].std()
-    for name, group in groups.items():
-        columns += group
-        inputs = torch.stack(columns, -1)
-        past = inputs[:-n_scored].flatten(0, -2)
-        mean, scale = past.mean(0), past.std(0) + 1e-9
-        network = train((past - mean) / scale, departures[:-n_scored].flatten() / unit)
-        with torch.no_grad():
-            predicted = unit * network((inputs[-n_scored:] - mean) / scale)[..., 0]
-        misses = predicted - departures[-n_scored:]
-        errors[f"network, {name}"] = misses.square().mean().sqrt().item()
-    return errors | tfm.backtest(x, n_scored=n_scored).rmse
+def through_a_checkpoint(network: Forecaster) -> Forecaster:
+    torch.save(network.state_dict(), file := io.BytesIO())
+    restored = Forecaster()
+    restored.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    return restored
 
 
-def simulated() -> torch.Tensor:
-    """Noisy factors with a memory, on top of a daily season."""
-    x = tfm.simulate(800, (12, 10), noise="independent", noise_scale=3, dtype=torch.float32).x
-    hours = torch.arange(len(x)).view(-1, 1, 1)
-    return x + 5 * torch.sin(torch.pi * hours / 12 + 2 * torch.rand(x.shape[1:]))
+@torch.no_grad()
+def rmse(forecast: Any, batches: DataLoader) -> float:
+    errors = [forecast(windows, starts) - truth for windows, starts, truth in batches]
+    return torch.cat(errors).square().mean().sqrt().item()
+
+
+def scores(x: Tensor, length: int, epochs: int) -> dict[str, float]:
+    half, cut = len(x) // 2, len(x) - len(x) // 5
+    # The hybrid learns only from forecasts of times that its model never saw.
+    alone, hybrid = (loader(x, range(first, cut - HORIZON), length) for first in (length, half))
+    scored = loader(x, range(cut, len(x) - HORIZON), length)
+    network = trained(Forecaster(tfm.fit_dynamics(x[:half])), hybrid, epochs)
+    network = through_a_checkpoint(network)
+    return {
+        "network alone": rmse(trained(Forecaster(), alone, 5 * epochs), scored),
+        "torchtfm alone": rmse(network.base, scored),
+        "both": rmse(network, scored),
+    }
+
+
+def simulated() -> Tensor:
+    """Noisy factors with a memory, and a daily season. Every burst has an echo nine hours on."""
+    x = tfm.simulate(800, (10, 8), noise="independent", noise_scale=3, dtype=torch.float32).x
+    hours, bursts = torch.arange(len(x)).view(-1, 1, 1), 15 * (torch.rand(x.shape) < 0.01)
+    season = 5 * torch.sin(torch.pi * hours / 12 + 2 * torch.rand(x.shape[1:]))
+    return x + season + bursts - bursts.roll(9, 0)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", nargs="?", type=Path)
-    parser.add_argument("--rank", type=int, help="by default, chosen by validation")
+    parser.add_argument("--length", type=int, default=96, help="of each window")
+    parser.add_argument("--epochs", type=int, default=8)
     options = parser.parse_args()
-    path, rank = options.path, options.rank or "validation"
     torch.manual_seed(0)
+    path = options.path
     series = torch.from_numpy(np.load(path).astype(np.float32)) if path else simulated()
     if not series.isfinite().all():
         parser.error(f"{path} has gaps or infinite values, which this network cannot take")
-    for name, error in score(series, rank).items():
-        print(f"{name:22} RMSE {error:.4g}")
+    if not LAGS <= options.length <= len(series) // 2:
+        parser.error(f"--length must be from {LAGS} to half the series' {len(series)} time points")
+    for name, error in scores(series, options.length, options.epochs).items():
+        print(f"{name:16} RMSE {error:.4g}")

@@ -46,12 +46,24 @@ def test_french_loadings(run, tmp_path):
     assert (tmp_path / "loadings.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_our_features_help_the_neural_forecaster(run):
-    lines = re.findall(r"(.*?) +RMSE (.*)", run("neural_forecaster"))
-    errors = {name: float(error) for name, error in lines}
-    simple = min(errors[name] for name in ("last value", "seasonal mean", "seasonal mean + AR(1)"))
-    assert errors["network, + factors"] < 0.98 * errors["network, own past"]
-    assert errors["network, + forecast"] < 0.97 * simple
+def errors_in(output):
+    lines = re.findall(r"^(\S.*?)  +(?:RMSE|scaled quantile loss) (\S+)$", output, re.MULTILINE)
+    return {name: float(error) for name, error in lines}
+
+
+def test_our_forecast_helps_the_neural_forecaster(run):
+    errors = errors_in(run("neural_forecaster", "--epochs=3", "--length=72"))
+    assert errors["both"] < errors["torchtfm alone"] < 0.99 * errors["network alone"]
+
+
+def test_the_targeted_feature_helps_the_ridge(run):
+    errors = errors_in(run("targeted_features"))
+    assert errors["+ targeted feature"] < 0.9 * errors["own past"]
+
+
+def test_chronos_as_a_member(run):
+    errors = errors_in(run("chronos_member", "--windows=1"))
+    assert errors["both"] < max(errors["Chronos alone"], errors["torchtfm alone"])
 
 
 def test_sharded_under_torchrun():
@@ -85,7 +97,8 @@ RESULTS = {
     "forecasts.md": lambda v: (
         ((v.ahead.mean((1, 2)) - v.x[-24:].mean((1, 2))).abs().mean() < 1)
         and is_around(v.low, v.high, v.ahead)
-        and v.paths.shape == (1000, 24, 8, 6)
+        and v.scores.sql["torchtfm"] < v.scores.sql["usual"]
+        and len(v.table) == 48 * 48
     ),
     "hard-data.md": lambda v: (
         list(v.plan) == ["week", "region", "units", "q0.1", "q0.9"]
@@ -113,6 +126,12 @@ RESULTS = {
         and v.search.predict(v.wide).shape == (120,)
     ),
     "noise.md": lambda v: v.model.rank == v.truth.rank,
+    "pipelines.md": lambda v: (
+        torch.corrcoef(torch.stack([v.features[300:-1, 0], v.y[301:]]))[0, 1] > 0.3
+        and torch.allclose(v.each, v.factors)
+        and v.windows.grad.any()
+        and list(v.ahead.weights) == ["torchtfm", "chronos"]
+    ),
     "scale.md": lambda v: v.factors.shape == (2000, 2, 2),
 }
 
