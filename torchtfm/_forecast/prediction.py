@@ -27,7 +27,8 @@ else:
     _Values, _Stack = map(TypeVar, ["_Values", "_Stack"])
 
 OURS = "torchtfm"  # Our name among members and rivals.
-_SCORES, _LARGEST_SCORE, _AT_ONCE = 81, 4.0, 9
+_SCORES, _LARGEST_SCORE = 81, 4.0  # Of the sum that stands for an expectation.
+_AT_ONCE = 9
 
 
 # No `ABC`: a pickle makes an empty `Prediction`, and its state then says which subclass it is.

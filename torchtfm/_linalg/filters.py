@@ -21,11 +21,12 @@ def continued(rows: Tensor, polynomial: Tensor, count: int, period: int = 0) -> 
     Rows that are shorter than the filter are taken to have begun with more cycles like their first
     `period` values, or else with zeros. A leading axis of `rows` is a batch.
     """
-    rows, period = rows[..., 1 - polynomial.shape[1] :], min(period, rows.shape[-1])
+    order, period = polynomial.shape[1] - 1, min(period, rows.shape[-1])
+    rows = rows[..., max(rows.shape[-1] - order, 0) :]
     if rows.ndim > 2:
         return _continued_at_once(rows, polynomial, count, period)
-    weights, rows = -polynomial[:, 1:].flip(1), padded(rows, polynomial.shape[1] - 1, period)
-    known = min(rows.shape[1], weights.shape[1])
+    weights, rows = -polynomial[:, 1:].flip(1), _padded(rows, order, period)
+    known = rows.shape[1]
     path = torch.cat([rows, rows.new_empty(len(rows), count)], 1)
     for time in range(known, known + count):
         reach = min(time, weights.shape[1])
@@ -33,9 +34,9 @@ def continued(rows: Tensor, polynomial: Tensor, count: int, period: int = 0) -> 
     return path[:, known:]
 
 
-def padded(rows: Tensor, length: int, period: int) -> Tensor:
+def _padded(rows: Tensor, length: int, period: int) -> Tensor:
     """With more cycles like the first in front, if the rows are shorter than `length`."""
-    short, period = length - rows.shape[-1], min(period, rows.shape[-1])
+    short = length - rows.shape[-1]
     if short <= 0 or not period:
         return rows
     return torch.cat([rows[..., :period].tile(-(-short // period))[..., -short:], rows], -1)

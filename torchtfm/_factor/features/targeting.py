@@ -40,19 +40,20 @@ def aimed(views: Sequence[Tensor], dims: tuple[int, ...], examples: Examples) ->
 
 
 def _shares(goal: Tensor, forecasts: Tensor, log_priors: Tensor, examples: Examples) -> Tensor:
-    """Of the regressions, by their held-out errors. A garrote (Breiman, 1995) then shrinks all.
+    """Of the regressions, by their held-out errors. A nonnegative garrote then shrinks all.
 
-    It must reach zero, since a downstream model would rescale whatever was left.
+    That is Breiman's (1995). It must reach zero, since a downstream model would rescale any rest.
     """
     weights, horizon = examples.weights, examples.horizon
     losses = (weights * (goal - forecasts)).square().mean(0) + 1e-12
-    power = tuning.LOSS_POWER * _separate_errors(weights * goal, horizon)
+    power = tuning.LOSS_POWER * _effective_sample_size(weights * goal, horizon)
     # Shares that were chosen on these errors would flatter the test.
     mean = forecasts @ log_priors.softmax(0)[:, None]
     # A downstream model weighs all times alike, so the test must pass in that way too.
-    t = _agreement(goal, mean, horizon).minimum(_agreement(weights * goal, weights * mean, horizon))
-    doubt = (tuning.LEAST_AGREEMENT / t.nan_to_num(0).clamp_min(0)) ** tuning.GARROTE_POWER
-    return (log_priors - power * losses.log()).softmax(0) * (1 - doubt).clamp_min(0)
+    t = _clark_west(goal, mean, horizon)
+    t = t.minimum(_clark_west(weights * goal, weights * mean, horizon))
+    shrinkage = (tuning.CRITICAL_VALUE / t.nan_to_num(0).clamp_min(0)) ** tuning.GARROTE_POWER
+    return (log_priors - power * losses.log()).softmax(0) * (1 - shrinkage).clamp_min(0)
 
 
 class _Regressions:
@@ -66,9 +67,9 @@ class _Regressions:
         deviations = rows.std(0)
         self._inverse_scale = (1 / deviations).where(deviations > 1e-3, 0)
         self._z, self._examples = (rows - rows.mean(0)) * self._inverse_scale, examples
-        self._most = max(len(rows) // tuning.TIMES_PER_SLOPE, 1)
+        most = max(len(rows) // tuning.TIMES_PER_SLOPE, 1)
         # These know nothing of the target, so every fold can share them.
-        components = principal_directions(self._z, min(tuning.PLAIN_RANKS[-1], self._most))[0]
+        components = principal_directions(self._z, min(tuning.PLAIN_RANKS[-1], most))[0]
         self._plain = [components[:, :rank] for rank in tuning.PLAIN_RANKS]
         self._plain += _kronecker_directions(self._z, dims, components.shape[1])
 
@@ -103,13 +104,13 @@ def _kronecker_directions(z: Tensor, dims: tuple[int, ...], most: int) -> list[T
     return [functools.reduce(torch.kron, bases)]
 
 
-def _separate_errors(errors: Tensor, horizon: int) -> Tensor:
-    """Their effective number. Overlap alone gives an autocorrelation of `1 - 1 / horizon`."""
-    novelty = errors.diff(dim=0).square().mean() / (2 * errors.var())
-    return len(errors) * novelty.clamp_max(1 / max(horizon, 1))
+def _effective_sample_size(errors: Tensor, horizon: int) -> Tensor:
+    """`n (1 - rho)`, for the autocorrelation rho, which overlap alone makes `1 - 1 / horizon`."""
+    one_less_rho = errors.diff(dim=0).square().mean() / (2 * errors.var())
+    return len(errors) * one_less_rho.clamp_max(1 / max(horizon, 1))
 
 
-def _agreement(goal: Tensor, forecast: Tensor, horizon: int) -> Tensor:
+def _clark_west(goal: Tensor, forecast: Tensor, horizon: int) -> Tensor:
     """The t statistic of Clark and West (2007), for a model nested in the one that is tested."""
     products = (goal - goal.mean()) * (forecast - forecast.mean())
-    return products.mean() / products.std() * _separate_errors(goal, horizon).sqrt()
+    return products.mean() / products.std() * _effective_sample_size(goal, horizon).sqrt()

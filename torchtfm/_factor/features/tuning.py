@@ -24,8 +24,8 @@ TIMES_PER_SLOPE = 4  # A regression with fewer is not tried.
 
 # Their weights
 FOLDS = 4
-LOSS_POWER = 0.25  # Per separate error. Half the likelihood's, as the best is partly lucky.
-SPAN_PENALTY = 1.0  # A smoother regression has fewer separate errors, and overfits sooner.
-LEAST_AGREEMENT = 2.0  # The t statistic of the held-out forecasts' covariance with the target.
+LOSS_POWER = 0.25  # Per independent error. Half the likelihood's, as the best is partly lucky.
+SPAN_PENALTY = 1.0  # A smoother regression has fewer independent errors, and overfits sooner.
+CRITICAL_VALUE = 2.0  # Of Clark and West's t statistic: one-sided, at about 2.5%.
 GARROTE_POWER = 4  # So that a feature with twice that evidence keeps 94% of its size.
 LEAST_TIMES = 24  # With a target, to leave each fold a few.
