@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.testing import assert_close
@@ -23,6 +24,10 @@ def around(centre, spread):
         return centre(history, horizon).expand(horizon, -1, -1) + spread * scores
 
     return member
+
+
+def usual(history, horizon, covariates, levels):
+    return history[-28:].quantile(levels, 0)[:, None].expand(-1, horizon, -1)
 
 
 ORACLE = around(lambda past, horizon: FULL[len(past) :][:horizon], 0.05)
@@ -103,6 +108,32 @@ def test_a_member_gets_bare_copies_that_end_at_its_origin_and_no_typo():
     assert sorted(calls) == [(82, 6), (88, 6), (94, 6), (100, 6)]
     assert ahead.mean.dims == ("time", "shop", "size")
     assert x[50, 0, 0] == 9999
+
+
+def test_bare_data_with_an_offset_are_weighed_on_their_own_dates():
+    days = pd.date_range("2019-01-01", "2023-01-10")
+    christmas = pd.to_datetime([f"{year}-12-25" for year in range(2019, 2024)])
+    x = 20 + torch.randn(len(days), 3, generator=seeded()).double()
+    x[days.isin(christmas)] += 300
+    frame = pd.DataFrame(x.numpy(), days)
+    model = tfm.fit_dynamics(frame, 7, holidays=list(christmas), nonlinear=False)
+    dated = tfm.predict(frame[200:], model, 14, members={"usual": usual})
+    bare = tfm.predict(x[200:], model, 14, members={"usual": usual}, offset=200)
+    assert bare.weights == pytest.approx(dated.weights)
+    assert bare.weights["usual"] < 0.01  # It misses the last Christmas.
+
+
+@pytest.mark.parametrize("fit", [tfm.hooi, tfm.tensor_ar])
+def test_the_weighing_follows_a_clock_change(fit):
+    hours = pd.date_range("2023-02-20", "2023-03-28", freq="h", tz="Europe/Oslo")
+    x = 8 * torch.tensor(np.sin(hours.hour.to_numpy() * np.pi / 12))[:, None]
+    x = x + torch.randn(len(hours), 3, generator=seeded())
+    frame, members = pd.DataFrame(x.numpy(), hours), {"usual": usual}
+    model, own = fit(frame, 1, seasons=24), fit(frame[100:], 1, seasons=24)
+    wanted = tfm.predict(frame[100:], own, 14, members=members).weights
+    assert tfm.predict(frame[100:], model, 14, members=members).weights == pytest.approx(wanted)
+    bare = tfm.predict(x[100:], model, 14, members=members, offset=100)
+    assert bare.weights == pytest.approx(wanted)
 
 
 def test_a_history_too_short_to_weigh_on_gives_equal_weights():

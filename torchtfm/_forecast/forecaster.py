@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,8 @@ from torchtfm._base.checks import any_of
 from torchtfm._base.context import computing_on
 from torchtfm._base.offsets import Offset, check_offset
 from torchtfm._base.tracing import never_compiled
+from torchtfm._calendar.clock import Clock
+from torchtfm._calendar.timeline import Timeline
 from torchtfm._forecast.covariates import known_from
 from torchtfm._forecast.history import History
 from torchtfm._forecast.prediction import Prediction
@@ -65,6 +68,11 @@ class Forecaster(abc.ABC):
     def takes_negatives(self) -> bool:
         return True
 
+    @property
+    def timeline(self) -> tuple[Any, ...] | None:
+        """The times of the fit, if it had any."""
+        return None
+
     def is_batch(self, x: SeriesLike) -> bool:
         return False
 
@@ -97,6 +105,13 @@ class Forecaster(abc.ABC):
     def cleaned(self, history: History) -> History:
         """With a likely value in place of each one that it takes to be wild."""
         return history
+
+    def clock(self, history: History, first: int, end: int) -> Clock | None:
+        """At those of the history's times. Bare data get their dates from the model."""
+        if history.known.clock:
+            return history.known.clock.rows(slice(first, end))
+        rows = np.arange(first, end) + history.start
+        return Timeline(*self.timeline).clock_at(rows) if self.timeline else None
 
     def ready_for(self, x: SeriesLike, request: Request) -> Forecaster:
         """Itself, unless it must first be fitted to the user's series."""

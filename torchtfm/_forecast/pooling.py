@@ -9,6 +9,7 @@ from torch import Tensor
 from torchtfm._base.context import computing_on
 from torchtfm._base.devices import widened
 from torchtfm._base.warning import TorchtfmWarning, silenced
+from torchtfm._calendar.clock import lending
 from torchtfm._forecast import tuning
 from torchtfm._forecast.forecaster import Forecaster, Request
 from torchtfm._forecast.history import History
@@ -43,10 +44,8 @@ class Pool(Forecaster):
         return dataclasses.replace(self, own=own, weights=weights)
 
     def predict(self, history: History, horizon: int) -> Prediction:
-        own, theirs = (
-            self.own.predict(history, horizon),
-            self._theirs(self.own.cleaned(history), horizon),
-        )
+        own = self.own.predict(history, horizon)
+        theirs = self._theirs(self.own.cleaned(history), horizon)
         return self._pooled(own, theirs, history, self.weights)
 
     def predict_from(self, x: SeriesLike, request: Request) -> Prediction:
@@ -54,7 +53,9 @@ class Pool(Forecaster):
             raise ValueError("members forecast one series at a time, but x is a batch")
         fitted = self.own.ready_for(x, request)
         own, history = fitted.predict_from(x, request), fitted.history_of(x, request)
-        history = dataclasses.replace(history, start=0)
+        # A new fit counts its steps from 0, so the start can no longer tell the dates.
+        clock = fitted.clock(history, 0, history.length + request.horizon)
+        history = dataclasses.replace(history, start=0, known=history.known._replace(clock=clock))
         cleaned = fitted.cleaned(history)
         theirs = self._theirs(cleaned, request.horizon)
         return self._pooled(own, theirs, history, self._weighed(history, cleaned))
@@ -87,7 +88,12 @@ class Pool(Forecaster):
 
     def _own_forecasts(self, history: History, origins: range) -> list[Prediction]:
         """There are none if the data before the origins are too few, or lack a covariate."""
-        with silenced(TorchtfmWarning), torch.no_grad(), computing_on(history.values.device):
+        with (
+            silenced(TorchtfmWarning),
+            torch.no_grad(),
+            computing_on(history.values.device),
+            lending(lambda: history.known.clock, history.start),
+        ):
             try:
                 fitted = self.own.refit(history.first(origins.start), False)
                 return [fitted.predict(history.first(origin), origins.step) for origin in origins]

@@ -11,7 +11,6 @@ from torchtfm._base.checks import as_tensor, check_finite
 from torchtfm._base.context import computing_on
 from torchtfm._base.offsets import Offset, batch_offsets
 from torchtfm._calendar.clock import LocalGrid
-from torchtfm._calendar.timeline import Timeline
 from torchtfm._estimation.in_memory import check_no_offset, in_memory
 from torchtfm._forecast.covariates import as_fitted, known_from, on_device
 from torchtfm._forecast.ensemble.adjusting import on_local_clock
@@ -93,6 +92,10 @@ class FittedEnsemble(Forecaster):
     def periods(self) -> tuple[int, ...]:
         return self.model._state.config.seasons
 
+    @property
+    def timeline(self) -> tuple[Any, ...] | None:
+        return self.model._labelling.timeline
+
     def is_batch(self, x: SeriesLike) -> bool:
         shape, dims = tuple(getattr(x, "shape", ())), self.model.dims
         return len(shape) > len(dims) + 1 and shape[-len(dims) :] == dims
@@ -127,7 +130,7 @@ class FittedEnsemble(Forecaster):
             config.uses_calendar,
         )
         fitted = fit_ensemble(Recent(history.x), known, settings, progress)
-        timeline = self.model._labelling.timeline if history.known.clock is None else None
+        timeline = self.timeline if history.known.clock is None else None
         return FittedEnsemble(fitted._labelled(fitted._labelling._replace(timeline=timeline)))
 
     def predict(self, history: History, horizon: int) -> Prediction:
@@ -151,10 +154,8 @@ class FittedEnsemble(Forecaster):
         state, values = self.model._state, history.values.contiguous()
         if not state.config.is_robust:
             return history
-        known, holidays = (
-            self._known(history, 0, history.length),
-            state.effects and state.effects.holidays,
-        )
+        known = self._known(history, 0, history.length)
+        holidays = state.effects and state.effects.holidays
         with computing_on(values.device):
             events = list(known_events(dataclasses.replace(history, known=known), holidays))
             found = fit_screen(
@@ -181,12 +182,10 @@ class FittedEnsemble(Forecaster):
             check_dims(history.x, self.model.dims)
 
     def _known(self, history: History, first: int, end: int) -> Known:
-        """As the fit had it. Bare data get their dates from the model."""
+        """As the fit had it."""
         self._check_dims(history)
-        covariates, clock = history.known.rows(slice(first, end))
-        labelling = self.model._labelling
-        if clock is None and labelling.timeline:
-            clock = Timeline(*labelling.timeline).clock_at(np.arange(first, end) + history.start)
+        covariates = history.known.rows(slice(first, end)).covariates
+        labelling, clock = self.model._labelling, self.clock(history, first, end)
         categories = labelling.categories or [None] * self.model.n_covariates
         return Known(as_fitted(covariates, labelling.covariates, categories), clock)
 

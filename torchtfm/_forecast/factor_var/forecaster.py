@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,6 +46,10 @@ class FactorVAR(Forecaster):
     @property
     def periods(self) -> tuple[int, ...]:
         return tuple(map(round, self.model.seasons))
+
+    @property
+    def timeline(self) -> tuple[Any, ...] | None:
+        return self.model._timeline
 
     def is_batch(self, x: SeriesLike) -> bool:
         return len(getattr(x, "shape", ())) > len(self.model.dims) + 1 or bool(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,6 +33,10 @@ class TensorARForecaster(Forecaster):
     @property
     def periods(self) -> tuple[int, ...]:
         return tuple(map(round, self.model.seasons))
+
+    @property
+    def timeline(self) -> tuple[Any, ...] | None:
+        return self.model._timeline
 
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
         model, options = self.model, options_of(self.model, progress)
