@@ -13,6 +13,7 @@ class _Names(NamedTuple):
 
 
 _names: contextvars.ContextVar[_Names | None] = contextvars.ContextVar("names", default=None)
+_rows = contextvars.ContextVar[Sequence[Sequence[int]]]("rows", default=())
 
 
 @contextlib.contextmanager
@@ -24,6 +25,16 @@ def naming(
         yield
     finally:
         _names.reset(token)
+
+
+@contextlib.contextmanager
+def naming_among(rows: Sequence[Sequence[int]]) -> Iterator[None]:
+    """For work on these rows of each mode, which counts its series from 0."""
+    token = _rows.set(rows)
+    try:
+        yield
+    finally:
+        _rows.reset(token)
 
 
 def time_name(index: tuple[int, ...]) -> object:
@@ -43,13 +54,20 @@ def row_name(mode: int, index: tuple[int, ...]) -> object:
 
 
 def series_name(index: tuple[int, ...]) -> object:
+    index = _in_panel(index)
     if names := _names.get():
         return repr(_plain(tuple(row[n] for row, n in zip(names.labels, index, strict=True))))
     return _plain(index)
 
 
 def cell_name(index: tuple[int, ...]) -> object:
-    return f"{time_name(index)} in {series_name(index[1:])}" if _names.get() else index
+    return f"{time_name(index)} in {series_name(index[1:])}" if _names.get() else _in_panel(index)
+
+
+def _in_panel(index: tuple[int, ...]) -> tuple[int, ...]:
+    rows = _rows.get()
+    first = len(index) - len(rows)
+    return *index[:first], *(own[n] for own, n in zip(rows, index[first:], strict=True))
 
 
 def _plain(index: tuple[Any, ...]) -> object:

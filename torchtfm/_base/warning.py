@@ -6,9 +6,13 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _silenced = contextvars.ContextVar[tuple[type, ...]]("silenced", default=())
+_Held: TypeAlias = dict[tuple[Any, object, int], dict[str, None]]  # By category and line.
+_held = contextvars.ContextVar[_Held | None]("held", default=None)
+_MOST_ALIKE = 3
 
 
 class TorchtfmWarning(UserWarning):
@@ -84,9 +88,30 @@ def silenced(*categories: type[TorchtfmWarning]) -> Iterator[None]:
         _silenced.reset(token)
 
 
+@contextlib.contextmanager
+def abridged() -> Iterator[None]:
+    """For work on many parts of a panel. Of the warnings from each place, it gives a few."""
+    held: _Held = {}
+    token = _held.set(held)
+    try:
+        yield
+    finally:
+        _held.reset(token)
+    for (category, *_), distinct in held.items():
+        messages = list(distinct)[:_MOST_ALIKE]
+        if rest := len(distinct) - len(messages):
+            messages[-1] += f" (likewise in {rest} more of the panel's tiles)"
+        for message in messages:
+            warn(category, message)
+
+
 def warn(category: type[TorchtfmWarning], message: str) -> None:
     """Warn from the user's own line, however deep in the package we are."""
     if issubclass(category, _silenced.get()):
+        return
+    if (held := _held.get()) is not None:
+        caller = sys._getframe(1)
+        held.setdefault((category, caller.f_code, caller.f_lineno), {})[message] = None
         return
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -6,15 +6,14 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import as_tensor, check_finite, check_series_shape, listing
+from torchtfm._base.checks import as_tensor, check_series_shape
 from torchtfm._base.context import computing_on
 from torchtfm._base.offsets import check_offset
 from torchtfm._base.progress import Progress
-from torchtfm._base.warning import DataWarning, warn
-from torchtfm._estimation.diagnostics import series_names
+from torchtfm._estimation.census import Census
 from torchtfm._estimation.options import Options, check_keywords
-from torchtfm._series.source import Chunked, SeriesLike, Sharded
-from torchtfm._timeseries.nesting import absent_series
+from torchtfm._series.holding import Holding
+from torchtfm._series.source import Chunked, Sharded
 from torchtfm._timeseries.seasonality.periods import Search, check_seasons
 
 
@@ -26,23 +25,10 @@ def in_memory(x: object, caller: str) -> Tensor:
     return tensor
 
 
-def checked(
-    x: SeriesLike, seasons: object, caller: str
-) -> tuple[Tensor, tuple[float, ...] | Search]:
-    x = in_memory(x, caller)
-    periods = check_seasons(seasons, len(x))
-    check_finite(x, "x", allow_nan=True)
-    never = x.isnan().all(0)
-    if never.all():
-        raise ValueError("x has no observed cell: every value is NaN, so there is nothing to go on")
-    absent = absent_series(x)
-    if cells := series_names(never if absent is None else never & ~absent):
-        warn(
-            DataWarning,
-            f"{len(cells)} series are never observed, so their values are only guessed from the "
-            f"other series: {listing(cells)}",
-        )
-    return x, periods
+def checked(panel: Holding, seasons: object) -> tuple[Census, tuple[float, ...] | Search]:
+    periods, census = check_seasons(seasons, panel.shape[0]), Census.of(panel)
+    census.warn_of_unseen()
+    return census, periods
 
 
 def check_no_offset(offset: object) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -45,12 +45,19 @@ class ARPrediction(GaussianPrediction):
 
 
 def simulated_errors(
-    response: Tensor, basis: KroneckerBasis, n: int, rng: np.random.Generator
+    response: Tensor,
+    basis: KroneckerBasis,
+    n: int,
+    rng: np.random.Generator,
+    tie: Callable[[Tensor], Tensor] = lambda shocks: shocks,
 ) -> Iterator[Tensor]:
-    """Batches of (paths, series, horizon), which make `n` paths in all."""
+    """Batches of (paths, series, horizon), which make `n` paths in all.
+
+    `tie` may make the shocks depend on others, so long as they stay standard normal.
+    """
     count, steps = response.shape
     batch = max(_DRAWN_CELLS // (count * steps), 1)
     for done in range(0, n, batch):
         shocks = rng.standard_normal((min(batch, n - done), count, steps), np.float32)
-        errors = convolved(sent(shocks, response), response, steps)
+        errors = convolved(tie(sent(shocks, response)), response, steps)
         yield basis.out_of(errors)

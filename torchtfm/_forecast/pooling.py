@@ -18,7 +18,7 @@ from torchtfm._forecast.outside import Outside
 from torchtfm._forecast.pooled_prediction import PooledPrediction, stacked_deciles
 from torchtfm._forecast.prediction import OURS, Prediction
 from torchtfm._forecast.quantile_loss import pinball
-from torchtfm._series.source import SeriesLike
+from torchtfm._series.source import SeriesLike, is_sharded_by_rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,6 +51,8 @@ class Pool(Forecaster):
     def predict_from(self, x: SeriesLike, request: Request) -> Prediction:
         if self.own.is_batch(x):
             raise ValueError("members forecast one series at a time, but x is a batch")
+        if is_sharded_by_rows(x):
+            raise ValueError("members need whole histories, but x is sharded by a mode")
         fitted = self.own.ready_for(x, request)
         own, history = fitted.predict_from(x, request), fitted.history_of(x, request)
         # A new fit counts its steps from 0, so the start can no longer tell the dates.

@@ -13,6 +13,7 @@ from torchtfm._base.limits import check_horizon
 from torchtfm._base.offsets import Offset, OffsetLike
 from torchtfm._base.tracing import never_compiled, traceable
 from torchtfm._calendar.holidays import HolidaysLike
+from torchtfm._estimation.census import absent_rows
 from torchtfm._forecast import operator
 from torchtfm._forecast.covariates import Covariates
 from torchtfm._forecast.ensemble.dynamics import Dynamics
@@ -26,7 +27,8 @@ from torchtfm._forecast.recent import recent
 from torchtfm._forecast.restricted import Bounds, RestrictedPrediction, check_bounds
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._model import FactorModel
-from torchtfm._series.source import SeriesLike
+from torchtfm._series.holding import Holding
+from torchtfm._series.source import SeriesLike, is_sharded_by_rows
 from torchtfm._timeseries.nesting import absent_series, may_be_nested
 from torchtfm._timeseries.seasonality.periods import Seasons
 
@@ -200,7 +202,9 @@ def _restricted(
 def _absent(x: SeriesLike, forecaster: Forecaster) -> Tensor | None:
     if forecaster.is_batch(x):
         return _absent_by_window(x, forecaster) if isinstance(forecaster, FittedEnsemble) else None
-    is_likely = may_be_nested(recent(x, "predict", 1, most=1).x[-1].flatten())
+    if is_sharded_by_rows(x):
+        return absent_rows(Holding.of(x))
+    is_likely = may_be_nested(recent(x, "predict", 1, most=1).x[-1].flatten().isnan())
     return absent_series(recent(x, "predict", _LEAST_READ).x) if is_likely else None
 
 
@@ -208,7 +212,7 @@ def _absent_by_window(x: SeriesLike, ensemble: FittedEnsemble) -> Tensor | None:
     x, axis = as_tensor(x, "x"), -len(ensemble.model.dims) - 1
     windows = x.detach().reshape(-1, *x.shape[axis:])
     absent = torch.zeros_like(windows[:, :1], dtype=torch.bool)
-    for place in may_be_nested(windows[:, -1].flatten(1)).nonzero()[:, 0].tolist():
+    for place in may_be_nested(windows[:, -1].flatten(1).isnan()).nonzero()[:, 0].tolist():
         if (found := absent_series(windows[place])) is not None:
             absent[place] = found
     return absent.view(*x.shape[:axis], *absent.shape[1:]) if absent.any() else None

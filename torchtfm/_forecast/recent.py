@@ -11,13 +11,17 @@ from torchtfm._series.series import Series
 from torchtfm._series.source import Chunked, SeriesLike, Sharded, open_source
 from torchtfm._series.survey import reject_non_finite
 
-BYTES_PER_NUMBER = 192  # That a forecaster's fit holds at its peak.
+_BYTES_PER_NUMBER = 192  # That a forecaster's fit holds at its peak.
 _LEAST_NUMBERS = 1 << 19  # A budget that is meant for blocks must not starve the fit.
 
 
 class Recent(NamedTuple):
     x: Tensor
     skipped: int = 0  # The earlier time points, which were not read.
+
+
+def affordable_numbers(memory: int) -> int:
+    return max(memory // _BYTES_PER_NUMBER, _LEAST_NUMBERS)
 
 
 def recent(
@@ -27,7 +31,7 @@ def recent(
     if not isinstance(x, Chunked | Sharded):
         return Recent(in_memory(x, caller))
     series = Series(open_source(x, request=(caller, request)), None, Progress(False))
-    numbers = max(series.source.memory // BYTES_PER_NUMBER, _LEAST_NUMBERS)
+    numbers = affordable_numbers(series.source.memory)
     count = min(max(numbers // series.cells, least), most or series.n_times)
     with torch.no_grad():
         rows = series.last(count)[0]

@@ -19,6 +19,7 @@ from torchtfm._impute.factor_model import fill_by_model
 from torchtfm._impute.filler import fillers
 from torchtfm._model import FactorModel, check_model
 from torchtfm._series.draws import Draws
+from torchtfm._series.holding import Holding
 from torchtfm._series.source import Chunked, SeriesLike, Sharded
 from torchtfm._timeseries.nesting import absent_series
 from torchtfm._timeseries.seasonality.periods import Seasons
@@ -74,8 +75,9 @@ def impute(
         is_one = not isinstance(x, Chunked | Sharded) and filled.ndim == len(model.dims) + 1
         return _without_absent(filled, in_memory(x, "impute")) if is_one else filled
     check_no_offset(offset)
-    x, periods = checked(x, seasons, "impute without a model")
-    if not x.isnan().any():
+    x = in_memory(x, "impute without a model")
+    census, periods = checked(Holding.of(x), seasons)
+    if not census.has_gaps:
         return x.clone()
     with working(x, "impute", progress) as bar:
         adjusted = Adjusted.of(x, periods, check_flag(robust, "robust"))
@@ -116,10 +118,11 @@ def sample_gaps(
         torch.Size([5, 40, 3, 2])
     """
     check_keywords("sample_gaps", Options(progress=progress), Options)
-    x, periods = checked(x, seasons, "sample_gaps")
+    x = in_memory(x, "sample_gaps")
+    census, periods = checked(Holding.of(x), seasons)
     draws, n_draws = Draws(generator), check_draws(n_draws, "n_draws", x.numel())
     result = x.expand(n_draws, *x.shape).clone(memory_format=torch.contiguous_format)
-    if not x.isnan().any():
+    if not census.has_gaps:
         return result
     with working(x, "sample_gaps", progress) as bar:
         adjusted = Adjusted.of(x, periods, check_flag(robust, "robust"))

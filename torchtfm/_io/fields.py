@@ -48,7 +48,7 @@ def key(name: str, part: Codec | type = Tensor) -> Codec:
 
 
 def if_any(name: str) -> Codec:
-    """A field that is a tensor or None, and for None has no key."""
+    """A field that is stored as it is, and for None has no key."""
     return Codec(
         lambda value: {} if value is None else {name: value}, lambda plain: plain.get(name)
     )

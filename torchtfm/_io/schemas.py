@@ -67,7 +67,9 @@ def schema_named(kind: object) -> Schema:
 
 
 def types_with_files() -> list[type]:
-    return [stored for stored, schema in _BY_TYPE.items() if schema.has_file]
+    """Without those that users know by the name of another."""
+    kinds = [stored for stored, schema in _BY_TYPE.items() if schema.has_file]
+    return [stored for stored in kinds if stored.__base__ not in kinds]
 
 
 def dumped(value: object) -> Plain:

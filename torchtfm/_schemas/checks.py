@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchtfm._base.checks import check_int
@@ -10,7 +11,7 @@ from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.inference.influence import MOST_WAVES
 from torchtfm._factor.inference.standard_errors import StandardErrors
-from torchtfm._forecast.ensemble.dynamics import Dynamics
+from torchtfm._forecast.ensemble.dynamics import Dynamics, TiledDynamics
 from torchtfm._forecast.ensemble.seasonal_ar import SeasonalAR
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._model import CentredModel, FactorModel
@@ -51,6 +52,23 @@ def check_standard_errors(errors: StandardErrors) -> None:
     check_factor_model(errors.model)
     _check_shapes("standard errors", errors.loadings, [a.shape for a in errors.model.loadings])
     check_int(errors.degrees_of_freedom, "degrees_of_freedom", 1, MOST_WAVES)
+
+
+def check_tiled(model: TiledDynamics) -> None:
+    _check_labels(model)
+    owners = torch.zeros(model.dims, device="cpu")
+    for tile, state in zip(model._tiles, model._states, strict=True):
+        owners[tuple(slice(*ends) for ends in tile.box)] += 1
+        are_rows = all(
+            set(range(*ends)) <= set(rows) <= set(range(size))
+            for rows, ends, size in zip(tile.rows, tile.box, model.dims, strict=True)
+        )
+        if not are_rows or (state and state.config.dims != tile.dims):
+            raise ValueError(f"a tile's rows do not suit its box {tile.box} or its model")
+        if state:
+            check_dynamics(Dynamics(state))
+    if (owners != 1).any():
+        raise ValueError(f"its tiles do not cover the dimensions {model.dims}")
 
 
 def check_dynamics(model: Dynamics) -> None:

@@ -6,7 +6,7 @@ from torchtfm._forecast.ensemble.calibration import IntervalCalibration
 from torchtfm._forecast.ensemble.combination import Combination
 from torchtfm._forecast.ensemble.counts import LumpyErrors
 from torchtfm._forecast.ensemble.deterministic import DeterministicTerms
-from torchtfm._forecast.ensemble.dynamics import Dynamics
+from torchtfm._forecast.ensemble.dynamics import Dynamics, TiledDynamics
 from torchtfm._forecast.ensemble.seasonal_ar import SeasonalAR
 from torchtfm._forecast.ensemble.state import EnsembleState, LifeCycles
 from torchtfm._forecast.ensemble.training import EnsembleConfig
@@ -15,8 +15,9 @@ from torchtfm._io.fields import Codec, Plain, each, key, optional, record
 from torchtfm._io.labels import LABEL_KEYS
 from torchtfm._io.schemas import ANY_KIND, Schema, register
 from torchtfm._model import Labelling
-from torchtfm._schemas.checks import check_dynamics
+from torchtfm._schemas.checks import check_dynamics, check_tiled
 from torchtfm._schemas.effects import CORRECTION, EFFECTS
+from torchtfm._series.tiles import Tile
 from torchtfm._timeseries.basis.kronecker import KroneckerBasis
 from torchtfm._timeseries.basis.mode import ModeBasis
 from torchtfm._timeseries.box_cox import BoxCox
@@ -118,3 +119,14 @@ _LABELLING = record(Labelling, **{name: key(name, object) for name in LABEL_KEYS
 _DYNAMICS = record(Dynamics, _state=key("state", STATE), _labelling=_LABELLING)
 
 register(Dynamics, Schema("torchtfm.Dynamics", _DYNAMICS, check_dynamics))
+
+BOX = each(each(int))
+TILES = key("tiles", each(record(Tile, rows=key("rows", each(each(int))), box=key("box", BOX))))
+_TILED = record(
+    TiledDynamics,
+    _cuts=TILES,
+    _states=key("states", each(optional(STATE))),
+    _correlations=key("correlations"),
+    _labelling=_LABELLING,
+)
+register(TiledDynamics, Schema("torchtfm.Dynamics.tiled", _TILED, check_tiled))

@@ -6,6 +6,7 @@ from torchtfm._forecast.ar_prediction import ARPrediction
 from torchtfm._forecast.ensemble.adjusting import Restoration
 from torchtfm._forecast.ensemble.correcting import Reshaping
 from torchtfm._forecast.ensemble.prediction import Apart, EnsemblePrediction
+from torchtfm._forecast.ensemble.tiled_prediction import TiledPrediction
 from torchtfm._forecast.factor_var.prediction import FactorPrediction
 from torchtfm._forecast.factor_var.var import VAR
 from torchtfm._forecast.history import History
@@ -17,7 +18,7 @@ from torchtfm._forecast.totals import SummedPrediction
 from torchtfm._io.fields import Codec, each, if_any, key, optional, record
 from torchtfm._io.schemas import Schema, dumped, register, restored
 from torchtfm._labels.prediction import LabelledPrediction
-from torchtfm._schemas.dynamics import BASIS, STATE
+from torchtfm._schemas.dynamics import BASIS, BOX, STATE, TILES
 from torchtfm._series.source import Chunked, Sharded
 from torchtfm._timeseries.effects.effects import Adjustment
 from torchtfm._timeseries.regression import Residuals
@@ -67,9 +68,17 @@ _register(FactorPrediction, "Prediction.factor_var", _OF_FACTOR_VAR, _var=_VAR)
 _register(ARPrediction, "Prediction.ar", "_means _deviations _response _unit", _basis=_BASIS)
 _register(PooledPrediction, "Prediction.pooled", _OF_POOL)
 _register(StackedPrediction, "Prediction.stacked", "_groups _places _batch_shape")
+_register(
+    TiledPrediction,
+    "Prediction.tiled",
+    "_parts _correlations",
+    _tiles=TILES,
+    _dims=_DIMS,
+    _box=key("box", BOX),
+)
 _register(SummedPrediction, "Prediction.summed", "_parts _plan")
 _register(RestrictedPrediction, "Prediction.restricted", "_free _low _high _is_absent")
 _register(LabelledPrediction, "Prediction.labelled", "_bare _template")
 _register(Chunked, "Chunked", "_memory _device", _array=key("array", _ARRAY))
-_register(Sharded, "Sharded", "_local _group")
+_register(Sharded, "Sharded", "_local _group", _mode=if_any("mode"))
 _register(Residuals, "residuals", "x mean design slopes shape dtype device")

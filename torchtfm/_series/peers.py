@@ -1,8 +1,9 @@
 """The processes that hold one series. Only collectives that both gloo and NCCL have are used."""
 
+import contextlib
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -33,6 +34,23 @@ class Peers:
 
     def gather_integers(self, values: Sequence[int]) -> list[list[int]]:
         return [list(values)]
+
+    def exchange(self, outgoing: list[Tensor]) -> list[Tensor]:
+        """Sends each process its vector, and gives what each has sent. It may empty `outgoing`."""
+        return outgoing
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """For work with no collective in it: an error in one process becomes an error in all."""
+        try:
+            yield
+        except Exception:
+            self.gather_integers([1])
+            raise
+        if [1] in (failures := self.gather_integers([0])):
+            raise RuntimeError(
+                f"process {failures.index([1])} has failed; that process's error has the details"
+            )
 
 
 class ProcessGroup(Peers):
@@ -85,6 +103,15 @@ class ProcessGroup(Peers):
     def gather_integers(self, values: Sequence[int]) -> list[list[int]]:
         own = torch.tensor(values, dtype=torch.int64, device="cpu")
         return [part.tolist() for part in self.gather(own)]
+
+    def exchange(self, outgoing: list[Tensor]) -> list[Tensor]:
+        sizes, device = list(map(len, outgoing)), outgoing[0].device
+        coming = [theirs[self.index] for theirs in self.gather_integers(sizes)]
+        flat = torch.cat(outgoing).to(self._carrier(device))
+        outgoing.clear()
+        incoming = flat.new_empty(sum(coming))
+        dist.all_to_all_single(incoming, flat, coming, sizes, self._group)
+        return list(incoming.to(device).split(coming))
 
 
 def _finish(work: Any) -> None:

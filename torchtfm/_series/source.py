@@ -69,12 +69,14 @@ class Chunked(PickledBySchema):
 class Sharded(PickledBySchema):
     """A series that the processes of a `torch.distributed` group hold together.
 
-    Stretches follow one another in the order of the processes' ranks. Every process makes the same
-    call, and gets the same model.
+    Shards follow one another in the order of the processes' ranks, and every process makes the same
+    call. By default they are stretches of time, and all get the same model.
 
     Args:
-        local_x: This process's stretch of time, of any length, in memory or `Chunked`.
+        local_x: This process's shard, of any length, in memory or `Chunked`.
         group: The process group. By default all processes.
+        mode: For `fit_dynamics`, `predict` and `forecast`: each process holds its own rows of this
+            mode, counted from 0, for all times. It gets the model and the forecasts of those rows.
 
     Example:
         >>> import torch.distributed as dist
@@ -84,9 +86,15 @@ class Sharded(PickledBySchema):
         >>> dist.destroy_process_group()
     """
 
-    def __init__(self, local_x: ArrayLike | Chunked, group: Any = None) -> None:
+    def __init__(
+        self, local_x: ArrayLike | Chunked, group: Any = None, *, mode: int | None = None
+    ) -> None:
         # Checked on use, where one process's error can be raised on them all.
-        self._local, self._group = local_x, group
+        self._local, self._group, self._mode = local_x, group, mode
+
+
+def is_sharded_by_rows(x: object) -> bool:
+    return isinstance(x, Sharded) and x._mode is not None
 
 
 SeriesLike: TypeAlias = ArrayLike | Chunked | Sharded
@@ -142,13 +150,13 @@ def open_source(x: object, batch_dims: int = 0, request: object = "") -> Source:
     if isinstance(x, Chunked | Sharded) and batch_dims:
         raise ValueError(f"a batch needs x in memory, but x is {type(x).__name__}")
     if isinstance(x, Sharded):
-        return _open_shards(x, request)
-    source = _open_local(x, batch_dims)
+        return _open_stretches(x, request)
+    source = open_local(x, batch_dims)
     check_series_shape((*source.batch_shape, source.length, *source.empty.shape[2:]))
     return source
 
 
-def _open_local(x: object, batch_dims: int = 0) -> Source:
+def open_local(x: object, batch_dims: int = 0) -> Source:
     if isinstance(x, Chunked):
         return _open_chunks(x)
     tensor = as_tensor(x, "x")
@@ -191,15 +199,51 @@ def _open_chunks(chunked: Chunked) -> Source:
     return Source(read, empty, shape[:1], (), chunked._memory // needed, chunked._memory)
 
 
+def within(chunked: Chunked, box: tuple[slice, ...]) -> Chunked:
+    """These rows of each mode."""
+    return Chunked(_Within(chunked._array, box), memory=chunked._memory, device=chunked._device)
+
+
+class _Within:
+    def __init__(self, array: Any, box: tuple[slice, ...]) -> None:
+        self._array, self._box, self.dtype = array, box, array.dtype
+        self.shape = array.shape[0], *(rows.stop - rows.start for rows in box)
+        self.device = getattr(array, "device", "cpu")
+
+    def __getitem__(self, times: slice) -> Any:
+        if hasattr(self._array, "chunks") or isinstance(self._array, np.ndarray | Tensor):
+            return self._array[(times, *self._box)]  # HDF5 and zarr then read nothing else.
+        # Any other array need only slice along time, so whole rows are read, a few at a time.
+        step = max(len(range(times.start, times.stop)) * math.prod(self.shape[1:]), 1)
+        step = max(step // math.prod(self._array.shape[1:]), 1)
+        starts = range(times.start, min(times.stop, self.shape[0]), step)
+        rows = (as_tensor(self._array[t : min(t + step, times.stop)], "x") for t in starts)
+        return torch.cat([part[(slice(None), *self._box)].clone() for part in rows])
+
+
 class _Header(NamedTuple):
     """What a process tells the others of its shard."""
 
     length: int  # Negative if the shard is unusable.
-    memory: int
+    axis: int
+    memory: int  # Zero for a shard in memory.
     is_in_cpu_memory: int
     request_digest: int
     bits: int
     dims: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.length, *self.dims
+
+
+class Shards(NamedTuple):
+    peers: Peers
+    local: Source
+    axis: int
+    shapes: tuple[tuple[int, ...], ...]
+    memory: int | None  # The least budget of those that are on disk.
+    is_in_cpu_memory: bool
 
 
 def _exchange(peers: Peers, own: _Header) -> list[_Header]:
@@ -211,46 +255,66 @@ def _exchange(peers: Peers, own: _Header) -> list[_Header]:
     ]
 
 
-def _open_shards(sharded: Sharded, request: object) -> Source:
+def open_shards(sharded: Sharded, request: object) -> Shards:
     peers = ProcessGroup(sharded._group)
     try:
-        local = _open_local(sharded._local)
-        dims = tuple(local.empty.shape[2:])
+        local = open_local(sharded._local)
+        dims, mode = tuple(local.empty.shape[2:]), sharded._mode
         check_int(len(dims), "the number of modes of a Sharded series", 1, _MOST_MODES)
+        axis = 0 if mode is None else check_int(mode, "mode", 0, len(dims) - 1) + 1
     except (TypeError, ValueError):
-        _exchange(peers, _Header(-1, 0, False, 0, 0, ()))
+        _exchange(peers, _Header(-1, 0, 0, False, 0, 0, ()))
         raise
     digest, bits = zlib.crc32(repr(request).encode()), 8 * local.empty.element_size()
-    own = _Header(local.length, local.memory, local.is_in_cpu_memory, digest, bits, dims)
+    memory = local.memory if local.block_length else 0
+    own = _Header(local.length, axis, memory, local.is_in_cpu_memory, digest, bits, dims)
     headers = _exchange(peers, own)
     _check_alike(headers)
-    lengths = tuple(header.length for header in headers)
-    check_series_shape((sum(lengths), *dims))
-    # The budget decides how sums are grouped into messages, so all must use the same.
-    memory = min(header.memory for header in headers)
+    check_series_shape((sum(header.length for header in headers), *dims))
+    least = min((header.memory for header in headers if header.memory), default=None)
     is_in_cpu_memory = all(header.is_in_cpu_memory for header in headers)
+    return Shards(peers, local, axis, tuple(h.shape for h in headers), least, is_in_cpu_memory)
+
+
+def _open_stretches(sharded: Sharded, request: object) -> Source:
+    shards = open_shards(sharded, request)
+    if shards.axis:
+        raise ValueError(
+            "only the ensemble's fit_dynamics, predict and forecast take shards of a mode; for "
+            "anything else, give each process a stretch of time, as Sharded(local_x)"
+        )
     return dataclasses.replace(
-        local, lengths=lengths, memory=memory, peers=peers, is_in_cpu_memory=is_in_cpu_memory
+        shards.local,
+        lengths=tuple(shape[0] for shape in shards.shapes),
+        # The budget decides how sums are grouped into messages, so all must use the same.
+        memory=shards.memory or Source.memory,
+        peers=shards.peers,
+        is_in_cpu_memory=shards.is_in_cpu_memory,
     )
 
 
 def _check_alike(headers: list[_Header]) -> None:
     def describe(header: _Header) -> str:
-        return f"shape {(header.length, *header.dims)} in float{header.bits}"
+        return f"shape {header.shape} in float{header.bits}"
+
+    def shared(header: _Header) -> object:
+        return header.shape[:axis], header.shape[axis + 1 :], header.bits
 
     for process, header in enumerate(headers):
         if header.length < 0:
             raise ValueError(
-                f"the shard of process {process} is not a real array of shape (T, d_1, ..., d_K); "
-                "that process's error has the details"
+                f"the shard of process {process} is not a real array of shape (T, d_1, ..., d_K) "
+                "that has the mode given; that process's error has the details"
             )
+    axis = headers[0].axis
     for process, header in enumerate(headers):
-        if (header.dims, header.bits) != (headers[0].dims, headers[0].bits):
+        if header.axis == axis and shared(header) != shared(headers[0]):
+            free = f"the rows of mode {axis - 1}" if axis else "length"
             raise ValueError(
-                f"shards may differ in length only, but process {process} has {describe(header)} "
+                f"shards may differ in {free} only, but process {process} has {describe(header)} "
                 f"and process 0 has {describe(headers[0])}"
             )
-        if header.request_digest != headers[0].request_digest:
+        if (header.axis, header.request_digest) != (axis, headers[0].request_digest):
             raise ValueError(
                 f"every process must make the same call, but the arguments of process {process} "
                 "differ from those of process 0"

@@ -8,9 +8,9 @@ from torch import Tensor
 _NESTED_SHARE = 0.8  # Of the shops that lie in just one region. A few have moved, or share a name.
 
 
-def may_be_nested(cells: Tensor) -> Tensor:
+def may_be_nested(is_gap: Tensor) -> Tensor:
     """From the (..., series) cells of one time. With two regions or more, half of them are gaps."""
-    return cells.isnan().sum(-1) >= _NESTED_SHARE / 2 * cells.shape[-1]
+    return is_gap.sum(-1) >= _NESTED_SHARE / 2 * is_gap.shape[-1]
 
 
 def absent_series(x: Tensor) -> Tensor | None:
@@ -18,9 +18,12 @@ def absent_series(x: Tensor) -> Tensor | None:
 
     It is None if no mode is nested. Other series that were never seen do exist, and are guessed.
     """
-    if x.ndim < 3 or not may_be_nested(x[-1].flatten()):
+    if x.ndim < 3 or not may_be_nested(x[-1].flatten().isnan()):
         return None
-    is_seen = ~x.isnan().all(0)
+    return absent_among(~x.isnan().all(0))
+
+
+def absent_among(is_seen: Tensor) -> Tensor | None:
     absent = torch.zeros_like(is_seen)
     for pair in itertools.combinations(range(is_seen.ndim), 2):
         others = [axis for axis in range(is_seen.ndim) if axis not in pair]

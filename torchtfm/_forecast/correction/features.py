@@ -65,6 +65,9 @@ class _Reader:
         self.situation, self.day = situation, _day(situation.seasons)
         self.series, self.origin, self.step, self.mean, self.scale = queries
         self.target, self.values = self.origin + self.step, situation.values
+        # `torch.unravel_index` would import SymPy, which takes longer than a small fit.
+        dims = situation.dims
+        self.places = [self.series // math.prod(dims[k + 1 :]) % n for k, n in enumerate(dims)]
         self.rest = self.values - situation.usual[..., : self.values.shape[-1]]
         self.usual = self.at(situation.usual, self.target)
 
@@ -146,7 +149,7 @@ class _Reader:
         """From (series, times), or from (d_1 or 1, ..., d_K or 1, times) with no copy."""
         if rows.shape[:-1] == self.values.shape[:-1]:
             return rows[..., self.series, times.clamp_min(0)]
-        cells: Any = ..., *torch.unravel_index(self.series, self.situation.dims), times.clamp_min(0)
+        cells: Any = ..., *self.places, times.clamp_min(0)
         return self.by_mode(rows)[cells]
 
     def by_mode(self, shared: Tensor) -> Tensor:

@@ -30,7 +30,11 @@ class PastErrors(NamedTuple):
 
 
 def fit_correction(
-    situation: Situation, past: PastErrors, quantiles: Tensor, sources: tuple[int, ...]
+    situation: Situation,
+    past: PastErrors,
+    identity: Tensor,
+    quantiles: Tensor,
+    sources: tuple[int, ...],
 ) -> Correction | None:
     """None unless it lowers the held-out loss. `quantiles` are of the errors over the scales."""
     rng, like, count = np.random.default_rng(_SEED), past.errors, past.errors.shape[2]
@@ -45,7 +49,6 @@ def fit_correction(
     errors, scales = past.errors[series, knots, columns], past.scales[series, knots, columns]
     steps, targets = sent(past.steps, like)[knots], columns + situation.values.shape[1] - count
     means = situation.values[series, targets] - errors
-    identity = _identity(situation)
     queries = Queries(series, targets - steps, steps, means, scales)
     inputs = features(situation, queries, identity, phases, present)
     centre, mixing = _decorrelation(inputs)
@@ -92,21 +95,6 @@ def _weights(past: PastErrors, scales: Tensor, series: Tensor, knots: Tensor) ->
     """So that the loss is in the data's units, and every series and step counts alike."""
     usual = past.scales.where(past.scored, torch.nan).nanmean(2)[series, knots]
     return (scales / usual).nan_to_num_(1).clamp_(0, tuning.LARGEST_WEIGHT)
-
-
-def _identity(situation: Situation) -> Tensor:
-    """Each series' scores on the leading principal components of the recent panel."""
-    values = situation.values[:, -tuning.IDENTITY_TIMES :]
-    rows = values - values.mean(1, True)
-    rows = rows / (torch.linalg.vector_norm(rows, dim=1, keepdim=True) + 1e-20)
-    rows -= rows.mean(0)
-    size = min(tuning.IDENTITY_SIZE, len(rows) - 1, rows.shape[1])
-    scores: Tensor
-    if len(rows) <= rows.shape[1]:
-        scores = torch.linalg.eigh(rows @ rows.T)[1][:, len(rows) - size :]
-    else:
-        scores = rows @ torch.linalg.eigh(rows.T @ rows)[1][:, -size:]
-    return (scores / (scores.square().mean(0).sqrt() + 1e-20)).clamp_(-4, 4)
 
 
 def _decorrelation(inputs: Tensor) -> tuple[Tensor, Tensor]:

@@ -68,12 +68,14 @@ def anomalies(
         raise TypeError(f"model must be a Dynamics or None, but is a {type(model).__name__}")
     given = History.of(x, check_offset(offset), known_from(covariates, x, len(x), "be as long"))
     with working(x, "anomalies", progress):
-        state, history, grid = FittedEnsemble(model).stretch(given, 0, len(x), 0)
-        if state.effects and not state.effects.is_empty:
-            design = state.effects.design(
-                history.known, history.dims, history.start, history.length
-            )
-            history = history.with_values(state.effects.at(design).removed(history.values))
-        scores = anomaly_scores(state, history)
-        scores = scores[:, sent(grid.places, scores)] if grid else scores
-        return as_series(scores.to(x), given.dims).masked_fill_(x.isnan(), torch.nan)
+        scores = FittedEnsemble(model).by_tiles(_scores, given)
+        return as_series(scores, given.dims).masked_fill_(x.isnan(), torch.nan)
+
+
+def _scores(ensemble: FittedEnsemble, given: History) -> Tensor:
+    state, history, grid = ensemble.stretch(given, 0, given.length, 0)
+    if state.effects and not state.effects.is_empty:
+        design = state.effects.design(history.known, history.dims, history.start, history.length)
+        history = history.with_values(state.effects.at(design).removed(history.values))
+    scores = anomaly_scores(state, history)
+    return scores[:, sent(grid.places, scores)] if grid else scores

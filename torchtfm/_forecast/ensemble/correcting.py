@@ -11,6 +11,7 @@ from torchtfm._forecast.correction import tuning
 from torchtfm._forecast.correction.correction import Correction, corrected, mean_error
 from torchtfm._forecast.correction.features import Queries, Situation, context_length
 from torchtfm._forecast.correction.fit import PastErrors, fit_correction
+from torchtfm._forecast.correction.identity import Components
 from torchtfm._forecast.ensemble.state import EnsembleState
 from torchtfm._forecast.ensemble.validation import ValidationSplit, step_shares
 from torchtfm._forecast.error_quantiles import at_scores
@@ -30,7 +31,23 @@ class Reshaping(NamedTuple):
         return corrected(self.outputs, at_scores(self.quantiles, scores))
 
 
-def learnt_correction(state: EnsembleState, history: History) -> Correction | None:
+class SharedCorrection(NamedTuple):
+    """A correction that can serve other series than those that it was learnt on."""
+
+    correction: Correction
+    components: Components
+    length: int  # The last times, which it was learnt on.
+    layout: object
+
+    def suited(self, state: EnsembleState, history: History) -> Correction | None:
+        """For the series of this fit, unless they would give the network other inputs."""
+        if _layout(state) != self.layout:
+            return None
+        values = _situation(state, history.last(self.length), 0, ()).values
+        return self.correction._replace(identity=self.components.scores(values))
+
+
+def learnt_correction(state: EnsembleState, history: History) -> SharedCorrection | None:
     """From the linear ensemble's rolling errors on the history, which is what the effects leave."""
     config, combination, sources = state.config, state.combination, _sources(state, history)
     least = tuning.LEAST_LENGTH_WITH_COVARIATES if sources else tuning.LEAST_LENGTH
@@ -48,7 +65,10 @@ def learnt_correction(state: EnsembleState, history: History) -> Correction | No
     scales = state.calibration.past_scales(combination, history, steps, errors)
     past = PastErrors(errors, scales, split.scored, steps)
     situation = _situation(state, history, 0, sources)
-    return fit_correction(situation, past, state.calibration.quantiles, sources)
+    components = Components.fit(situation.values)
+    identity, quantiles = components.scores(situation.values), state.calibration.quantiles
+    correction = fit_correction(situation, past, identity, quantiles, sources)
+    return correction and SharedCorrection(correction, components, history.length, _layout(state))
 
 
 def reshaping(
@@ -71,6 +91,10 @@ def reshaping(
     outputs[..., 1] += trust.widening @ by_step * moves
     mean = mean_error(outputs, trust.quantiles) * (trust.of_mean @ by_step * moves)
     return Reshaping(outputs, trust.quantiles, mean)
+
+
+def _layout(state: EnsembleState) -> object:
+    return bool(state.effects and state.effects.terms), [size > 1 for size in state.config.dims]
 
 
 def _steps(longest: int, cells: int) -> tuple[int, ...]:

@@ -6,12 +6,16 @@ import secrets
 import weakref
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from torchtfm._calendar.clock import DAYS_PER_YEAR
 from torchtfm._calendar.timeline import Timeline
 from torchtfm._forecast.ensemble.state import EnsembleState
 from torchtfm._io.pickling import PickledBySchema
 from torchtfm._io.state_dicts import HasStateDict
 from torchtfm._model import HasLabelling, Labelling, check_floating
+from torchtfm._series.tiles import Tile, whole_box
 
 
 class Dynamics(HasLabelling, HasStateDict, PickledBySchema):
@@ -40,10 +44,11 @@ class Dynamics(HasLabelling, HasStateDict, PickledBySchema):
     @property
     def seasons(self) -> tuple[float, ...]:
         """The periods, given or found, shortest first. A year from the calendar is fractional."""
-        config, effects = self._state.config, self._state.effects
+        config = self._state.config
         periods = {*config.seasons, *config.fractional_seasons}
         timeline = self._labelling.timeline
-        if timeline and effects and any(term.kind == "year" for term, *_ in effects.terms):
+        terms = (term for one in self._held if one.effects for term, *_ in one.effects.terms)
+        if timeline and any(term.kind == "year" for term in terms):
             year = DAYS_PER_YEAR / Timeline(*timeline).days_per_step
             if all(abs(period / year - 1) > 0.01 for period in periods):
                 periods.add(round(year, 2) if year % 1 else int(year))
@@ -54,7 +59,7 @@ class Dynamics(HasLabelling, HasStateDict, PickledBySchema):
         """Those given, or else every lag that has a weight in some autoregression."""
         if self._state.config.lags is not None:
             return self._state.config.lags
-        members = self._state.combination.members
+        members = (member for state in self._held for member in state.combination.members)
         return tuple(sorted({lag for member in members for lag in member.used_lags()}))
 
     @property
@@ -70,7 +75,7 @@ class Dynamics(HasLabelling, HasStateDict, PickledBySchema):
         categories has a dict, with each one's effect against the mean of all times.
         """
         state, labelling = self._state, self._labelling
-        found = list(state.marginal_effects)
+        found = self._marginal_effects()
         if len(state.covariate_mean):
             terms = state.combination.terms[0]
             slopes = terms.coefficients * terms.box_cox.scale
@@ -101,6 +106,24 @@ class Dynamics(HasLabelling, HasStateDict, PickledBySchema):
         """
         like = check_floating(self._state.lowest.to(*args, **kwargs))
         like = like if like.element_size() > 2 else like.float()
+        return self._suited(like)
+
+    @property
+    def _tiles(self) -> tuple[Tile, ...]:
+        return (Tile.of(whole_box(self.dims)),)
+
+    @property
+    def _held(self) -> list[EnsembleState]:
+        return [self._state]
+
+    def _part(self, index: int) -> Dynamics:
+        """The model of one tile."""
+        return self
+
+    def _marginal_effects(self) -> list[Tensor]:
+        return list(self._state.marginal_effects)
+
+    def _suited(self, like: Tensor) -> Dynamics:
         return Dynamics(self._state.suited(like), self._labelling)
 
     def _labelled(self, labelling: Labelling) -> Dynamics:
@@ -110,6 +133,60 @@ class Dynamics(HasLabelling, HasStateDict, PickledBySchema):
         covariates = f", n_covariates={self.n_covariates}" if self.n_covariates else ""
         modes = f", modes={self.modes}" if self.modes else ""
         return f"Dynamics(dims={self.dims}{modes}, seasons={self.seasons}{covariates})"
+
+
+class TiledDynamics(Dynamics):
+    """One ensemble for each tile of a large panel. All have the same seasons and settings.
+
+    A process that was given some rows of a mode has only the tiles that hold those.
+    """
+
+    def __init__(
+        self,
+        _cuts: tuple[Tile, ...],
+        _states: tuple[EnsembleState | None, ...],
+        _correlations: Tensor,  # The `pair_correlations` of errors, in a sample of the whole panel.
+        _labelling: Labelling | None = None,
+    ) -> None:
+        self._cuts, self._states, self._correlations = _cuts, _states, _correlations
+        super().__init__(self._held[0], _labelling)
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return tuple(end for _, end in self._cuts[-1].box)
+
+    @property
+    def _tiles(self) -> tuple[Tile, ...]:
+        return self._cuts
+
+    @property
+    def _held(self) -> list[EnsembleState]:
+        return [state for state in self._states if state is not None]
+
+    def _part(self, index: int) -> Dynamics:
+        if (state := self._states[index]) is None:
+            raise ValueError(
+                "this model was fitted on shards of a mode, and has only its own process's rows; "
+                "pass those, as Sharded(local_x, mode=...)"
+            )
+        return Dynamics(state, self._labelling)
+
+    def _marginal_effects(self) -> list[Tensor]:
+        shapes = ((one, (len(one), *self.dims)) for one in self._state.marginal_effects)
+        found = [one.new_full(shape, torch.nan) for one, shape in shapes]
+        for tile, state in zip(self._cuts, self._states, strict=True):
+            for own, whole in zip(state.marginal_effects if state else (), found, strict=False):
+                tile.paste(own.unflatten(1, tile.dims), whole)
+        return [whole.flatten(1) for whole in found]
+
+    def _suited(self, like: Tensor) -> Dynamics:
+        states = tuple(state and state.suited(like) for state in self._states)
+        return TiledDynamics(
+            self._cuts, states, self._correlations.to(like.device), self._labelling
+        )
+
+    def _labelled(self, labelling: Labelling) -> Dynamics:
+        return TiledDynamics(self._cuts, self._states, self._correlations, labelling)
 
 
 _BY_KEY: weakref.WeakValueDictionary[str, Dynamics] = weakref.WeakValueDictionary()

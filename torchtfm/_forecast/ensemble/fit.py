@@ -4,22 +4,18 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-from torch import Tensor
-
 from torchtfm._base.checks import check_flag
 from torchtfm._base.tracing import never_compiled
-from torchtfm._base.warning import DataWarning, warn
 from torchtfm._calendar.holidays import HolidaysLike, check_holidays
 from torchtfm._estimation.in_memory import checked, working
-from torchtfm._forecast.covariates import Covariates, known_from, on_device
+from torchtfm._forecast.covariates import Covariates, known_from
 from torchtfm._forecast.ensemble.dynamics import Dynamics
-from torchtfm._forecast.ensemble.stages import fit_stages
+from torchtfm._forecast.ensemble.stages import Job
+from torchtfm._forecast.ensemble.tiled_fit import fit_by_tiles
 from torchtfm._forecast.ensemble.training import EnsembleConfig
-from torchtfm._forecast.history import History
 from torchtfm._forecast.inputs import LEAST_LENGTH, Lags, Nonlinear, check_lags, check_nonlinear
-from torchtfm._forecast.recent import BYTES_PER_NUMBER, Recent, recent
 from torchtfm._model import Labelling
+from torchtfm._series.holding import Holding
 from torchtfm._series.source import SeriesLike
 from torchtfm._timeseries.effects.known import Known
 from torchtfm._timeseries.seasonality.calendar import least_length
@@ -27,7 +23,6 @@ from torchtfm._timeseries.seasonality.periods import Search, Seasons, fractional
 
 _MOST_LAGS = 256
 _LEAST_CYCLES = 2
-_CYCLES_READ = 4
 
 
 class Settings(NamedTuple):
@@ -65,8 +60,9 @@ def fit_dynamics(
     quarter of `x` (after Bates and Granger, 1969). Those errors also calibrate the intervals, and
     train a small network that corrects the forecast.
 
-    A `Chunked` or `Sharded` series is fitted on as much of its end as its `memory` allows, and a
-    warning tells if that is not all of it.
+    A large panel is fitted in tiles of series, with the seasons, the members and the network
+    chosen on a sample. So a `Chunked` one is fitted within its `memory`, and the processes of a
+    `Sharded` one share the work.
 
     Args:
         seasons: "auto" to find them, a period in time steps, several periods, or () for none and
@@ -93,64 +89,51 @@ def fit_dynamics(
         >>> tfm.forecast(x, dynamics, 24).shape  # New data need no refit.
         torch.Size([24, 4, 3])
     """
-    end = recent(x, "fit_dynamics", _least_history(seasons, lags), (seasons, lags))
-    known = known_from(covariates, end.x, end.skipped + len(end.x), "be as long")
-    return fit_ensemble(end, known, Settings(seasons, lags, holidays, nonlinear, robust), progress)
+    settings = Settings(seasons, lags, holidays, nonlinear, robust)
+    panel = Holding.of(x, ("fit_dynamics", settings))
+    with panel.peers.together():
+        known = known_from(covariates, panel.like, panel.shape[0], "be as long")
+    return fit_ensemble(panel, known, settings, progress)
 
 
-def fit_ensemble(end: Recent, known: Known, settings: Settings, progress: bool | None) -> Dynamics:
-    """`known` starts where the series does, before any times that were skipped."""
-    x, periods = checked(end.x, settings.seasons, "fit_dynamics")
-    if end.skipped:
-        total = end.skipped + len(x)
-        warn(
-            DataWarning,
-            f"fit_dynamics uses the last {len(x)} of {total} time points; for all, pass Chunked a "
-            f"memory of {BYTES_PER_NUMBER * total * x[0].numel()} bytes",
-        )
+def fit_ensemble(
+    panel: Holding, known: Known, settings: Settings, progress: bool | None
+) -> Dynamics:
+    census, periods = checked(panel, settings.seasons)
     holidays = check_holidays(settings.holidays)
     if holidays and known.clock is None:
         raise ValueError("holidays needs the dates of x; pass labelled data whose times are dates")
-    times = (~x.isnan()).flatten(1).any(1).nonzero()[:, 0]
-    first, last = int(times[0]), int(times[-1]) + 1
-    named, is_refit = whole(periods), settings.uses_calendar is not None
-    _check_length(min(last - first, len(times) * 2) if named else len(times), named, is_refit)
-    _check_neighbours(x)
+    length, named, is_refit = (
+        census.end - census.first,
+        whole(periods),
+        settings.uses_calendar is not None,
+    )
+    _check_length(min(length, census.n_times * 2) if named else census.n_times, named, is_refit)
+    if not census.has_neighbours:
+        raise ValueError(
+            "no series has values at two time points in a row, so one step cannot be learnt; drop "
+            "the empty rows, as the data have a lower frequency"
+        )
     config = EnsembleConfig(
-        tuple(x.shape[1:]),
+        panel.dims,
         named,
-        _chosen_lags(settings.lags, last - first),
+        _chosen_lags(settings.lags, length),
         fractional(periods),
         bool(settings.uses_calendar if is_refit else periods),
         check_nonlinear(settings.nonlinear),
         check_flag(settings.is_robust, "robust"),
     )
-    start = end.skipped + first
-    known = on_device(known.rows(slice(start, end.skipped + last)), x.device)
-    history = History.of(x[first:last], start, known)
-    with working(x, "fit_dynamics", progress, "fits") as bar:
+    with working(panel.like, "fit_dynamics", progress, "fits") as bar:
         search = periods if isinstance(periods, Search) else None
-        state = fit_stages(history, config, search, holidays, bar)
+        model = fit_by_tiles(panel, census, known, Job(config, search, holidays, bar))
     names = tuple(one.name for one in known.covariates)
     categories = tuple(one.categories for one in known.covariates)
-    return Dynamics(
-        state,
+    return model._labelled(
         Labelling(
             covariates=names if names and None not in names else None,
             categories=categories if any(categories) else None,
-        ),
+        )
     )
-
-
-def _least_history(*named: object) -> int:
-    """Enough for any seasons and lags. They are checked once x is at hand."""
-    steps: list[object] = []
-    for value in named:
-        value = value.tolist() if isinstance(value, Tensor | np.ndarray) else value
-        steps += [*value[:1], *value[-1:]] if isinstance(value, range) else []
-        steps += value if isinstance(value, list | tuple) else [value]
-    numbers = [float(s) for s in steps if isinstance(s, int | float | np.integer | np.floating)]
-    return _CYCLES_READ * max([LEAST_LENGTH, *(int(n) for n in numbers if abs(n) < np.inf)])
 
 
 def _chosen_lags(lags: object, length: int) -> tuple[int, ...] | None:
@@ -179,13 +162,4 @@ def _check_length(length: int, seasons: tuple[int, ...], is_refit: bool) -> None
         raise ValueError(
             f"the history is too short for a season of {seasons[-1]}: it has {length} time points, "
             f"and needs two cycles, which are {_LEAST_CYCLES * seasons[-1]}; drop that season"
-        )
-
-
-def _check_neighbours(x: Tensor) -> None:
-    observed = ~x.isnan()
-    if not (observed[1:] & observed[:-1]).any():
-        raise ValueError(
-            "no series has values at two time points in a row, so one step cannot be learnt; drop "
-            "the empty rows, as the data have a lower frequency"
         )

@@ -1,6 +1,9 @@
 """The ensemble as a `Forecaster`, fitted or yet to be."""
 
+from __future__ import annotations
+
 import dataclasses
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,15 +12,20 @@ from torch import Tensor
 
 from torchtfm._base.checks import as_tensor, check_finite
 from torchtfm._base.context import computing_on
+from torchtfm._base.naming import naming_among
 from torchtfm._base.offsets import Offset, batch_offsets
+from torchtfm._base.warning import abridged
 from torchtfm._calendar.clock import LocalGrid
+from torchtfm._estimation.census import Census
 from torchtfm._estimation.in_memory import check_no_offset, in_memory
 from torchtfm._forecast.covariates import as_fitted, known_from, on_device
 from torchtfm._forecast.ensemble.adjusting import on_local_clock
-from torchtfm._forecast.ensemble.dynamics import Dynamics
+from torchtfm._forecast.ensemble.dynamics import Dynamics, TiledDynamics
 from torchtfm._forecast.ensemble.fit import Settings, fit_dynamics, fit_ensemble
+from torchtfm._forecast.ensemble.prediction import EnsemblePrediction
 from torchtfm._forecast.ensemble.state import EnsembleState
 from torchtfm._forecast.ensemble.steps import Place, predicted
+from torchtfm._forecast.ensemble.tiled_prediction import TiledPrediction
 from torchtfm._forecast.ensemble.training import EnsembleConfig
 from torchtfm._forecast.ensemble.vetting import known_events
 from torchtfm._forecast.ensemble.windows import groups_of
@@ -25,9 +33,11 @@ from torchtfm._forecast.forecaster import FORECASTERS, Forecaster, Request
 from torchtfm._forecast.history import History
 from torchtfm._forecast.inputs import Lags, Nonlinear, check_dims
 from torchtfm._forecast.prediction import Prediction
-from torchtfm._forecast.recent import Recent
 from torchtfm._forecast.stacked import StackedPrediction
-from torchtfm._series.source import Chunked, SeriesLike, Sharded
+from torchtfm._forecast.tile_histories import history_within, tile_histories
+from torchtfm._series.holding import Holding
+from torchtfm._series.source import Chunked, SeriesLike, Sharded, is_sharded_by_rows
+from torchtfm._series.tiles import Box, whole_box
 from torchtfm._timeseries.effects.design import CALENDAR
 from torchtfm._timeseries.effects.known import Known
 from torchtfm._timeseries.screening.screen import fit_screen
@@ -53,7 +63,9 @@ class AutoEnsemble(Forecaster):
 
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
         settings = Settings(self.seasons, self._lags, self.holidays, self.nonlinear, self._robust)
-        return FittedEnsemble(fit_ensemble(Recent(history.x), history.known, settings, progress))
+        return FittedEnsemble(
+            fit_ensemble(Holding.of(history.x), history.known, settings, progress)
+        )
 
     def predict_from(self, x: SeriesLike, request: Request) -> Prediction:
         return self.ready_for(x, request).predict_from(x, request)
@@ -86,7 +98,11 @@ class FittedEnsemble(Forecaster):
 
     @property
     def context_length(self) -> int:
-        return 2 * self.model._state.screened_length  # The last rows may be empty.
+        return 2 * self._screened_length  # The last rows may be empty.
+
+    @property
+    def _screened_length(self) -> int:
+        return max(state.screened_length for state in self.model._held)
 
     @property
     def periods(self) -> tuple[int, ...]:
@@ -101,12 +117,14 @@ class FittedEnsemble(Forecaster):
         return len(shape) > len(dims) + 1 and shape[-len(dims) :] == dims
 
     def offsets(self, x: SeriesLike, offset: object) -> Offset:
-        effects = self.model._state.effects
-        has_phase = bool(self.model.seasons or (effects and CALENDAR in effects.sources))
+        by_tile = (state.effects for state in self.model._held)
+        has_phase = bool(self.model.seasons) or any(e and CALENDAR in e.sources for e in by_tile)
         shape = getattr(x, "shape", ())[: -len(self.model.dims) - 1] if self.is_batch(x) else ()
         return batch_offsets(offset, shape, has_phase)
 
     def predict_from(self, x: SeriesLike, request: Request) -> Prediction:
+        if is_sharded_by_rows(x):
+            return self._predict_own_rows(Holding.of(x, ("predict", *request[:2])), request)
         if not self.is_batch(x):
             return super().predict_from(x, request)
         x, (horizon, offset, covariates, *_) = as_tensor(x, "x"), request
@@ -129,7 +147,7 @@ class FittedEnsemble(Forecaster):
             config.is_robust,
             config.uses_calendar,
         )
-        fitted = fit_ensemble(Recent(history.x), known, settings, progress)
+        fitted = fit_ensemble(Holding.of(history.x), known, settings, progress)
         timeline = self.timeline if history.known.clock is None else None
         return FittedEnsemble(fitted._labelled(fitted._labelling._replace(timeline=timeline)))
 
@@ -137,6 +155,65 @@ class FittedEnsemble(Forecaster):
         self._check_dims(history)
         end = _end_of_data(history.values)
         _check_enough(end, self.model._state.config)
+        if not isinstance(self.model, TiledDynamics):
+            return self._predict_tile(history, end, horizon)
+        first = max(end - self._screened_length, 0)
+        recent = history.last(history.length - first)
+        if history.offsets is None and recent.values.isinf().any():
+            check_finite(history.x, "x", allow_nan=True)
+        recent = dataclasses.replace(recent, skipped=history.skipped + first)
+        parts = enumerate(history_within(recent, tile) for tile in self.model._tiles)
+        return self._joined(parts, end - first, horizon, whole_box(history.dims))
+
+    def _predict_own_rows(self, panel: Holding, request: Request) -> Prediction:
+        """Each process forecasts the tiles that hold some of its rows."""
+        peers, (length, *_), tiles = panel.peers, panel.shape, self.model._tiles
+        shares = [
+            [index for index, tile in enumerate(tiles) if tile.overlaps(panel.box(process))]
+            for process in range(peers.count)
+        ]
+        with peers.together():
+            check_dims(torch.empty(panel.shape, device="meta"), self.model.dims)
+            need = f"reach the end of the horizon, {request.horizon} after its {length}"
+            known = known_from(request.covariates, panel.like, length + request.horizon, need)
+        (reach,) = max(peers.gather_integers([self._screened_length]))
+        end = Census.of(panel, max(length - 2 * reach, 0)).end
+        _check_enough(end, self.model._state.config)
+        first = max(end - reach, 0)
+        histories = tile_histories(panel, known, [[tiles[i] for i in one] for one in shares], first)
+        start = int(request.offset) + first
+        placed = (dataclasses.replace(one, start=start, skipped=first) for one in histories)
+        with peers.together(), torch.no_grad(), computing_on(panel.like.device):
+            parts = zip(shares[peers.index], placed, strict=True)
+            return self._joined(parts, end - first, request.horizon, panel.box(peers.index))
+
+    def _joined(
+        self, parts: Iterable[tuple[int, History]], end: int, horizon: int, box: Box
+    ) -> Prediction:
+        model, tiles, found = self.model, [], []
+        with abridged():
+            for index, history in parts:
+                tiles.append(model._tiles[index])
+                with naming_among(tiles[-1].rows):
+                    found.append(
+                        FittedEnsemble(model._part(index))._predict_tile(history, end, horizon)
+                    )
+        correlations = model._correlations if isinstance(model, TiledDynamics) else None
+        return TiledPrediction(tuple(found), tuple(tiles), model.dims, box, correlations)
+
+    def by_tiles(
+        self, work: Callable[[FittedEnsemble, History], Tensor], history: History
+    ) -> Tensor:
+        """(series, T), from that of each tile's own model and history."""
+        self._check_dims(history)
+        whole = history.values.new_empty(history.length, *history.dims)
+        for index, tile in enumerate(self.model._tiles):
+            found = work(FittedEnsemble(self.model._part(index)), history_within(history, tile))
+            tile.paste(found.T.unflatten(1, tile.dims), whole)
+        return whole.flatten(1).T
+
+    def _predict_tile(self, history: History, end: int, horizon: int) -> EnsemblePrediction:
+        """`end` follows the whole panel's last value."""
         first, empty = max(end - self.model._state.screened_length, 0), history.length - end
         state, recent, grid = self.stretch(history, first, end, empty + horizon)
         place = Place(history.skipped + first, grid)
@@ -151,9 +228,12 @@ class FittedEnsemble(Forecaster):
         return predicted(state, recent, place, count, int(steps.min()), tuple(steps.tolist()))
 
     def cleaned(self, history: History) -> History:
-        state, values = self.model._state, history.values.contiguous()
-        if not state.config.is_robust:
+        if not self.model._state.config.is_robust:
             return history
+        return history.with_values(self.by_tiles(FittedEnsemble._cleaned_tile, history))
+
+    def _cleaned_tile(self, history: History) -> Tensor:
+        state, values = self.model._state, history.values.contiguous()
         known = self._known(history, 0, history.length)
         holidays = state.effects and state.effects.holidays
         with computing_on(values.device):
@@ -162,7 +242,7 @@ class FittedEnsemble(Forecaster):
                 values, history.dims, self.model.seasons, known.clock, events, is_for_fills=True
             )[1]
             lines = interpolated(values, ~(values.isnan() | found.is_wild))
-        return history.with_values(lines.where(found.is_wild, values))
+        return lines.where(found.is_wild, values)
 
     def stretch(
         self, history: History, first: int, end: int, ahead: int

@@ -14,7 +14,7 @@ from torchtfm._base.warning import ForecastWarning, warn
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.adjusting import Restoration
 from torchtfm._forecast.ensemble.borrowing import lent_scales
-from torchtfm._forecast.ensemble.copula import Copula
+from torchtfm._forecast.ensemble.copula import Copula, Link
 from torchtfm._forecast.ensemble.correcting import Reshaping
 from torchtfm._forecast.ensemble.state import EnsembleState
 from torchtfm._forecast.ensemble.validation import step_shares
@@ -65,9 +65,9 @@ class EnsemblePrediction(Prediction):
         is_zero = self._is_count & (sent(levels, chance) < chance).to(values.device)
         return values.masked_fill(self._shaped(is_zero), 0)
 
-    def _paths(self, n: int, rng: np.random.Generator) -> Tensor:
+    def _paths(self, n: int, rng: np.random.Generator, link: Link | None = None) -> Tensor:
         with computing_on(self._means.device):
-            scores = self._copula.scores(n * self._means[..., 0, 0].numel(), rng)
+            scores = self._copula.scores(n * self._means[..., 0, 0].numel(), rng, link)
             if self._means.ndim > 2:
                 scores = iter([torch.cat(list(scores)).view(n, *self._means.shape)])
             return torch.cat([self._at_scores(self._with_own_scores(one, rng)) for one in scores])

@@ -21,8 +21,10 @@ from torchtfm._timeseries.seasonality.periods import Search
 class Detector:
     """Detects the seasons of (series, T) values. The same values are not searched twice."""
 
-    def __init__(self, dims: tuple[int, ...], search: Search) -> None:
-        self._dims, self.search = dims, search
+    def __init__(
+        self, dims: tuple[int, ...], search: Search, settled: tuple[int, ...] | None
+    ) -> None:
+        self._dims, self.search, self._settled = dims, search, settled
         self._last: tuple[Tensor, BoxCox, tuple[int, ...]] | None = None
 
     def __call__(self, values: Tensor) -> tuple[BoxCox, tuple[int, ...]]:
@@ -35,7 +37,8 @@ class Detector:
 
     def roughly(self, clock: Clock | None, values: Tensor) -> tuple[int, ...]:
         """The calendar's, where it has any."""
-        return calendar_periods(self.search, clock, values.shape[1]) or self(values)[1]
+        likely = calendar_periods(self.search, clock, values.shape[1])
+        return likely or (self(values)[1] if self._settled is None else self._settled)
 
 
 def choose_seasons(history: History, config: EnsembleConfig, detect: Detector) -> tuple[int, ...]:

@@ -1,29 +1,42 @@
 """Validates the candidates, keeps those that did well, and fits them on the whole history."""
 
+import functools
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchtfm._base.progress import Progress
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble import validation
-from torchtfm._forecast.ensemble.candidates import CANDIDATES, Candidate
+from torchtfm._forecast.ensemble.candidates import Candidate
 from torchtfm._forecast.ensemble.combination import Combination
 from torchtfm._forecast.ensemble.training import EnsembleConfig, Training
 from torchtfm._forecast.history import History
 from torchtfm._timeseries.box_cox import BoxCox
 
+Shortlist = Callable[[], list[Candidate]]
+
 
 def fit_combination(
-    history: History, tested: History, config: EnsembleConfig, is_lumpy: Tensor, bar: Progress
-) -> tuple[Combination, validation.ValidationSplit, Tensor]:
-    """The candidates are validated on `tested`. Also gives the combination's errors there."""
+    history: History,
+    tested: History,
+    config: EnsembleConfig,
+    tried: list[Candidate],
+    is_lumpy: Tensor,
+    bar: Progress,
+) -> tuple[Combination, validation.ValidationSplit, Tensor, Shortlist]:
+    """The candidates are validated on `tested`.
+
+    Also gives the combination's errors there, and the few candidates that carry most of it.
+    """
     values, (lowest, highest) = history.values, history.extremes()
     is_constant, has_negatives = highest <= lowest, (lowest < 0) | (tested.extremes()[0] < 0)
     is_signed = bool(has_negatives.sum() > tuning.MOST_SIGNED * (lowest <= highest).sum())
     is_floored = (history.is_whole() & (lowest >= 0)) | (~has_negatives & (not is_signed))
     history, tested = history.without(is_constant), tested.without(is_constant)
     split = validation.ValidationSplit.of(history, config)
-    candidates = [c for c in CANDIDATES if c.suits(config, history.length - split.count, is_signed)]
+    candidates = [c for c in tried if c.suits(config, history.length - split.count, is_signed)]
     if (is_lumpy | is_constant).all():
         candidates = [c for c in candidates if c.power]
     powers = dict.fromkeys(candidate.power for candidate in candidates)
@@ -46,6 +59,7 @@ def fit_combination(
         kept, validation.series_shares(weights[kept], tilts[..., None]), strict=True
     ):
         combined.addcmul_(errors[index], shares[..., None])
+    shortlist = functools.partial(_shortlist, candidates, weights)
     del errors
 
     training, members = Training(history, history.length, config, box_cox), []
@@ -54,7 +68,7 @@ def fit_combination(
         bar.advance(1)
     terms = tuple(map(training.terms, dict.fromkeys([1, *(candidates[i].power for i in kept)])))
     parts = split.steps, weights[kept], covariance_index, is_constant, is_floored, tilts
-    return Combination(terms, tuple(members), *parts), split, combined
+    return Combination(terms, tuple(members), *parts), split, combined, shortlist
 
 
 def _kept(candidates: list[Candidate], losses: Tensor, weights: Tensor) -> tuple[list[int], int]:
@@ -64,3 +78,10 @@ def _kept(candidates: list[Candidate], losses: Tensor, weights: Tensor) -> tuple
     joint = next(index for index in ranking if candidates[index].basis != "series")
     kept = sorted({*weights.any(1).nonzero()[:, 0].tolist(), linear, joint})
     return kept, kept.index(joint)
+
+
+def _shortlist(candidates: list[Candidate], weights: Tensor) -> list[Candidate]:
+    """The heaviest, and the first of all, which suits any data and has a basis."""
+    ranking = weights.square().sum(1).argsort(descending=True, stable=True).tolist()
+    heaviest = [index for index in ranking if index][: tuning.SHORTLIST - 1]
+    return [candidates[index] for index in sorted([0, *heaviest])]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,10 +13,11 @@ from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.adjusting import on_local_clock
 from torchtfm._forecast.ensemble.borrowing import Donors, is_young
 from torchtfm._forecast.ensemble.calibration import calibrate
-from torchtfm._forecast.ensemble.correcting import learnt_correction
+from torchtfm._forecast.ensemble.candidates import CANDIDATES
+from torchtfm._forecast.ensemble.correcting import SharedCorrection, learnt_correction
 from torchtfm._forecast.ensemble.counts import fit_lumpy_errors
 from torchtfm._forecast.ensemble.seasons import Detector, choose_seasons
-from torchtfm._forecast.ensemble.selection import fit_combination
+from torchtfm._forecast.ensemble.selection import Shortlist, fit_combination
 from torchtfm._forecast.ensemble.state import EnsembleState, LifeCycles
 from torchtfm._forecast.ensemble.training import EnsembleConfig
 from torchtfm._forecast.ensemble.vetting import Vetting, known_events
@@ -29,24 +31,36 @@ from torchtfm._timeseries.screening.screen import fit_screen
 from torchtfm._timeseries.seasonality.periods import Search
 
 
+class Job(NamedTuple):
+    config: EnsembleConfig
+    search: Search | None
+    holidays: Holidays | None
+    bar: Progress
+
+
+class Choices(NamedTuple):
+    """What a fit hands on to those of other series of the same panel."""
+
+    seasons: tuple[int, ...]
+    shortlist: Shortlist
+    correction: SharedCorrection | None
+
+
 def fit_stages(
-    history: History,
-    config: EnsembleConfig,
-    search: Search | None,
-    holidays: Holidays | None,
-    bar: Progress,
-) -> EnsembleState:
+    history: History, job: Job, given: Choices | None = None
+) -> tuple[EnsembleState, Choices]:
+    config, search, holidays, bar = job._replace(config=job.config._replace(dims=history.dims))
     first, (history, grid) = history.start, on_local_clock(history)
-    start, given, known = history.start, history.values.contiguous(), history.known
-    history = dataclasses.replace(history, values=given, start=0)
+    start, raw, known = history.start, history.values.contiguous(), history.known
+    history = dataclasses.replace(history, values=raw, start=0)
     named, screened = (*config.seasons, *config.fractional_seasons), None
     periods = search or named
-    detect = search and Detector(config.dims, search)
+    detect = search and Detector(config.dims, search, given and given.seasons)
     if config.is_robust:
         events = list(known_events(history, holidays))
         rough = functools.partial(detect.roughly, known.clock) if detect else named
-        screened = fit_screen(given, config.dims, rough, known.clock, events)
-        warn_of(screened[1], given, config.dims, first, grid)
+        screened = fit_screen(raw, config.dims, rough, known.clock, events)
+        warn_of(screened[1], raw, config.dims, first, grid)
         history = history.without(screened[1].is_set_aside)
 
     values, when_open, tested = history.values, history, history
@@ -64,7 +78,9 @@ def fit_stages(
     pause = longest_pause(when_open.values)
     has_stopped = after_stop(when_open.values, pause)[:, -1:] & config.is_robust
     has_stopped &= ~has_stopped.all()
-    if detect:
+    if given:
+        config = config._replace(seasons=given.seasons)
+    elif detect:
         seasons = choose_seasons(tested.without(has_stopped), config, detect)
         config = config._replace(seasons=seasons)
     period = config.seasons[0] if config.seasons else 1
@@ -72,13 +88,17 @@ def fit_stages(
     lumps, living = Lumps.fit(when_open.values, config.seasons), history
     history, tested = history.without(borrows), tested.without(borrows)
 
-    combination, split, errors = fit_combination(history, tested, config, lumps.is_lumpy, bar)
+    tried = given.shortlist() if given else CANDIDATES
+    combination, split, errors, shortlist = fit_combination(
+        history, tested, config, tried, lumps.is_lumpy, bar
+    )
     history, tested = (one.without(combination.is_constant) for one in (history, tested))
     calibration = calibrate(combination, tested, split, errors, period)
     none = values.new_empty(0, 1)
     parts = combination, calibration, none, none, *when_open.extremes(), effects, marginals
     state = EnsembleState(config, start, *parts)
-    state = state._replace(correction=learnt_correction(state, history))
+    shared = given.correction if given else learnt_correction(state, history)
+    state = state._replace(correction=shared and shared.suited(state, history))
 
     levels = torch.zeros_like(state.lowest)
     if borrows.any():
@@ -95,6 +115,6 @@ def fit_stages(
         longest = min(int(pause.max()) + 1, tuning.LONGEST_PAUSE)
         screen = screen._replace(pause=pause)
         last = slice(-max(state.context_length, screen.context_length, longest), None)
-        kept = given[:, last].float().clone(), findings.is_set_aside[:, last].clone()
+        kept = raw[:, last].float().clone(), findings.is_set_aside[:, last].clone()
         state = state._replace(vetting=Vetting(screen, history.length, *kept))
-    return state
+    return state, Choices(config.seasons, shortlist, shared)

@@ -40,9 +40,10 @@ class DynamicsSummary(Report):
     def _heading(self) -> str:
         model, state = self.model, self.model._state
         seasons = f"the seasons {model.seasons}" if model.seasons else "no seasons"
+        tiles = f"{len(model._tiles)} tiles, the first of " if model._tiles[1:] else ""
         lines = [
             f"{self.n_times} times of {' x '.join(map(str, model.dims))} series; "
-            f"{len(state.combination.members)} linear members, with {seasons}"
+            f"{tiles}{len(state.combination.members)} linear members, with {seasons}"
         ]
         if state.effects and state.effects.terms:
             lines.append(
@@ -75,12 +76,13 @@ class DynamicsSummary(Report):
 
     def _terms(self, source: int) -> tuple[str, str]:
         """The largest evidence, and the kinds of term that were kept."""
-        effects = self.model._state.effects
-        if effects is None:
+        by_tile = [state.effects for state in self.model._held if state.effects]
+        if not by_tile:
             return "", "" if source == CALENDAR else "value"
-        fitted = [one for one in effects.terms if one.term.source == source]
+        fitted = [one for effects in by_tile for one in effects.terms if one.term.source == source]
         kinds = list(dict.fromkeys(_name(one.term) for one in fitted))
-        kinds += ["forces zero"] * any(one.term.source == source for one in effects.closures)
+        closures = (one for effects in by_tile for one in effects.closures)
+        kinds += ["forces zero"] * any(one.term.source == source for one in closures)
         evidence = f"{max(one.evidence for one in fitted):.1f}" if fitted else ""
         return evidence, ", ".join(kinds) or "none: not borne out"
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchtfm._base.devices import sent
 from torchtfm._calendar.clock import Clock
+from torchtfm._series.tiles import Rows, cut
 
 
 class Covariate(NamedTuple):
@@ -26,11 +28,20 @@ class Known(NamedTuple):
     clock: Clock | None = None
 
     def rows(self, index: slice | NDArray[np.int64]) -> Known:
-        def cut(values: Tensor) -> Tensor:
+        def at(values: Tensor) -> Tensor:
             return values[..., index if isinstance(index, slice) else sent(index, values)]
 
-        covariates = tuple(one._replace(values=cut(one.values)) for one in self.covariates)
+        covariates = tuple(one._replace(values=at(one.values)) for one in self.covariates)
         return Known(covariates, self.clock and self.clock.rows(index))
+
+    def within(self, rows: Rows) -> Known:
+        """For these rows of each mode."""
+        values = (cut(one.values, rows, -len(rows) - 1) for one in self.covariates)
+        return self.holding(values)
+
+    def holding(self, values: Iterable[Tensor]) -> Known:
+        pairs = zip(self.covariates, values, strict=True)
+        return self._replace(covariates=tuple(one._replace(values=own) for one, own in pairs))
 
     def of_windows(self, places: NDArray[np.int64]) -> Known:
         """Of a batch, whose axis leads the covariates and the clock."""
