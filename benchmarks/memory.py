@@ -63,7 +63,7 @@ def _row(name: str, x: torch.Tensor) -> list[str]:
 def main() -> None:
     cases = [("fit", (500, 200, 200)), ("topup", (50, 200, 200)), ("topup", (20000, 4, 4))]
     rows = (in_new_process(_row, name, sample(shape)) for name, shape in cases)
-    print(table("HARSpec", ["call", "shape", "input, MiB", "added, MiB"], rows))
+    print(table("Memory", ["call", "shape", "input, MiB", "added, MiB"], rows))
 
 
 if __name__ == "__main__":

@@ -22,6 +22,8 @@ SOURCES = Path(__file__).resolve().parent
 
 HOST_FLAGS = ["-std=c++17", "-fPIC", "-fvisibility=hidden", "-Wall", "-Wextra"]
 CPU_FLAGS = ["-O3", "-fno-exceptions", "-fno-math-errno", "-ffp-contract=fast"]
+# The teams' loops are left to the compiler, which makes no vectors of a comparison that may trap.
+CPU_SOURCES = {"kernels.cpp": [], "teams.cpp": ["-fno-trapping-math"]}
 X86_TARGETS = {
     "avx2": ["-mavx2", "-mfma"],
     "avx512": ["-mavx2", "-mfma", "-mavx512f", "-mavx512dq", "-mprefer-vector-width=512"],
@@ -144,7 +146,8 @@ def build_cpu(
     targets = {**(X86_TARGETS if is_x86 else {}), "portable": []}
     cpu = SOURCES / "cpu"
     units: list[list[str | Path]] = [
-        [cpu / "kernels.cpp", f"-DTFM_TARGET={name}", *own, *added.get(name, ())]
+        [cpu / source, f"-DTFM_TARGET={name}", *own, *further, *added.get(name, ())]
+        for source, further in CPU_SOURCES.items()
         for name, own in targets.items()
     ]
     units += [[cpu / "api.cpp"], [cpu / "runtime.cpp"]]

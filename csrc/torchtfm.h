@@ -11,9 +11,9 @@ extern "C" {
 
 #define TFM_API __attribute__((visibility("default")))
 
-/* Raise it with any change to this file, cpu/fused.h or cuda/readiness.h, here and in
- * torchtfm/ops/_library.py. */
-#define TFM_ABI_VERSION 5
+/* Raise it with any change to this file, cpu/fused.h, cuda/readiness.h or the arguments of a team's
+ * kernel, here and in torchtfm/ops/_library.py. */
+#define TFM_ABI_VERSION 6
 
 enum tfm_status {
   TFM_OK = 0,
@@ -75,6 +75,11 @@ TFM_API int tfm_eigenvalues(tfm_context* context, const void* matrices, int64_t 
 /* The leading eigenvectors, each with its largest entry positive. out is (batch, size, count). */
 TFM_API int tfm_eigenvectors(tfm_context* context, const void* matrices, int64_t batch,
                              int64_t size, int64_t count, void* out);
+
+/* Runs the kernel of csrc/teams that has this name. `arguments` is its struct, which also fixes
+ * the dtypes. */
+TFM_API int tfm_run_teams(tfm_context* context, const char* name, const void* arguments,
+                          int64_t bytes);
 
 #ifdef __cplusplus
 }

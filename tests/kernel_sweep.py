@@ -13,9 +13,10 @@ import torch
 from fused_sweep import sweep_fused
 from sweeping import around, assert_near
 from torchtfm.ops import _reference
+from torchtfm.ops._arrays import OutOfReach
 from torchtfm.ops._cpu import CpuKernels
 from torchtfm.ops._library import open_library
-from torchtfm.ops._native import Kernels, OutOfReach
+from torchtfm.ops._native import Kernels
 
 DTYPES = (torch.float32, torch.float64)
 

@@ -178,3 +178,9 @@ int tfm_change_basis(tfm_context* context, const tfm_fibre_layout* layout, const
     return kernels.change_basis(threads, *layout, Array{source}, Array{matrix}, Array{out});
   });
 }
+
+int tfm_run_teams(tfm_context* context, const char* name, const void* arguments, int64_t bytes) {
+  return dispatch(context, name && arguments, [&](auto&, int threads) {
+    return find_target(context->target)->run_teams(threads, name, arguments, bytes);
+  });
+}

@@ -39,6 +39,7 @@ static constexpr Kernels<T> kKernels{moments<T>,
                                      weigh_draws<T>,
                                      change_basis<T>};
 
-const Target TFM_TARGET{TFM_NAME(TFM_TARGET), kKernels<float>, kKernels<double>};
+const Target TFM_TARGET{TFM_NAME(TFM_TARGET), TFM_TEAMS_OF(TFM_TARGET), kKernels<float>,
+                        kKernels<double>};
 
 }  // namespace tfm

@@ -3,6 +3,9 @@
 
 #include "fused.h"
 
+#define TFM_JOIN(first, second) first##second
+#define TFM_TEAMS_OF(target) TFM_JOIN(target, _teams)
+
 namespace tfm {
 
 template <class T>
@@ -43,8 +46,12 @@ struct Kernels {
                       T* out);
 };
 
+using RunTeams = int(int threads, const char* name, const void* arguments, int64_t bytes);
+RunTeams portable_teams, avx2_teams, avx512_teams;
+
 struct Target {
   const char* name;
+  RunTeams* run_teams;
   Kernels<float> float32;
   Kernels<double> float64;
 };

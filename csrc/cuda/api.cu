@@ -1,8 +1,10 @@
 // The C interface on a GPU: checks the arguments, then picks the device and the dtype.
+#include "../teams/catalogue.h"
 #include "eigen.cuh"
 #include "moments.cuh"
 #include "readiness.h"
 #include "scatter.cuh"
+#include "team.cuh"
 
 #define TFM_QUOTED(text) #text
 #define TFM_TEXT_OF(macro) TFM_QUOTED(macro)
@@ -95,5 +97,12 @@ int tfm_eigenvectors(tfm_context* context, const void* matrices, int64_t batch, 
   return dispatch(context, tfm::is_valid_selection(batch, size, count, 1), [&](auto zero) {
     return tfm::eigenvectors<decltype(zero)>(*context, Array{matrices}, batch, size, count,
                                              Array{out});
+  });
+}
+
+int tfm_run_teams(tfm_context* context, const char* name, const void* arguments, int64_t bytes) {
+  return dispatch(context, name && arguments, [&](auto) {
+    return tfm::with_kernel(name, arguments, bytes,
+                            [=](const auto& kernel) { return tfm::run_teams(*context, kernel); });
   });
 }

@@ -14,7 +14,8 @@ import torchtfm as tfm
 from every_call import CALLS, Data, tensors_of
 from helpers import IN_DOUBT, seeded
 from stand_in import lacking_on_mps
-from torchtfm._linalg.deterministic import lower_median, running_sums_
+from torchtfm._linalg.deterministic import running_sums_
+from torchtfm._linalg.order import lower_median
 
 EVERY_CALL = pytest.mark.parametrize("name", CALLS)
 pytestmark = IN_DOUBT

@@ -5,8 +5,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from torchtfm._impute.solver import CGTolerance
 from torchtfm._impute.spectral_gp import Regularization, SpectralGP
-from torchtfm._impute.stopping import CGTolerance
 from torchtfm._linalg.cosines import Cosines
 from torchtfm._timeseries.basis.mode import fit_mode_basis
 

@@ -10,7 +10,8 @@ import torchtfm as tfm
 from helpers import distance, seeded
 from kernel_sweep import DTYPES, emulator_control
 from torchtfm.ops import _autotune, _reference
-from torchtfm.ops._native import Kernels, OutOfReach
+from torchtfm.ops._arrays import OutOfReach
+from torchtfm.ops._native import Kernels
 
 KERNEL_WINS, TWIN_WINS = (1, 0, 3, 0), (3, 0, 1, 0)
 OPS = ("moments", "fibre_sum", "projected_scatter", "eigenvalues", "eigenvectors")

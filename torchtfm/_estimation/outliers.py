@@ -8,7 +8,7 @@ from torchtfm._base.checks import listing
 from torchtfm._base.devices import widened
 from torchtfm._base.naming import cell_name, series_name, time_name
 from torchtfm._base.warning import DataWarning, OutlierWarning, warn
-from torchtfm._linalg.deterministic import lower_median
+from torchtfm._linalg.order import lower_median
 from torchtfm._series.block import Block
 from torchtfm._series.normalize import Normalized, normalize
 from torchtfm._series.series import Series

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from torchtfm._base.devices import sent
 from torchtfm._forecast import tuning
+from torchtfm._linalg.order import interpolated_quantiles, thinned
 
 _LARGEST_SCORE, _SCORES = 4.0, 33
 _MOST_ERRORS = 1 << 20
+_MOST_RANKED = 1 << 18  # A tenth of so many still give a quantile to 1%.
 
 
 def at_scores(quantiles: Tensor, scores: Tensor) -> Tensor:
@@ -45,32 +47,35 @@ def scores_of(quantiles: Tensor, errors: Tensor) -> Tensor:
 
 def robust_deviations(ratios: Tensor, scored: Tensor) -> Tensor:
     """At each step, the deviation of a normal distribution with the same central 90%."""
-    found = [ratios.new_ones(())]
-    for index in range(ratios.shape[1]):
-        scales = _thinned(ratios[:, index][scored[:, index]].abs())
-        found.append(scales.quantile(0.9) / 1.645 if len(scales) > 2 else found[-1])
-    return torch.stack(found[1:]).clamp_min(1 / tuning.LARGEST_ERROR)
+    sizes, scored = (
+        thinned(v.movedim(1, 0).flatten(1), _MOST_RANKED // 2) for v in (ratios, scored)
+    )
+    sizes = sizes.abs().where(scored, torch.nan)
+    found = interpolated_quantiles(sizes, sent([0.9], sizes))[:, 0] / 1.645
+    # A step with too few errors takes that of the one before it.
+    places = torch.arange(1, len(found) + 1, device=found.device)
+    latest = (places * (scored.sum(1, dtype=torch.int32) > 2)).cummax(0)[0]
+    return torch.constant_pad_nd(found, [1, 0], 1)[latest].clamp_min(1 / tuning.LARGEST_ERROR)
 
 
 def error_quantiles(errors: Tensor, n_times: int) -> Tensor:
-    """The errors' own where there are enough of them, and else those of a heavy-tailed curve."""
+    """The errors' own where there are enough of them, and else those of a heavy-tailed curve.
+
+    NaN is no error.
+    """
     scores = torch.linspace(
         -_LARGEST_SCORE, _LARGEST_SCORE, _SCORES, dtype=errors.dtype, device=errors.device
     )
     curve = scores * (1 + 0.04 * (scores.square() - 1.645**2))
-    if len(errors) < 3:
-        return curve
-    errors = _thinned(errors).clamp(-tuning.LARGEST_ERROR, tuning.LARGEST_ERROR)
+    count = (errors == errors).sum()
+    errors = thinned(errors, _MOST_RANKED).clamp(-tuning.LARGEST_ERROR, tuning.LARGEST_ERROR)
     levels = torch.special.ndtr(scores)
-    own, middle = errors.quantile(levels), _SCORES // 2
+    own, middle = interpolated_quantiles(errors[None], levels)[0], _SCORES // 2
     # A short validation's bias is mostly chance. That of the bulk is taken out, not of the tails.
-    bias = errors.mean().clamp(own[middle - 3].clamp_max(0), own[middle + 3].clamp_min(0))
+    bias = errors.nanmean().clamp(own[middle - 3].clamp_max(0), own[middle + 3].clamp_min(0))
     own -= bias * tuning.BIAS_TIMES / (n_times + tuning.BIAS_TIMES)
-    beyond = levels.minimum(1 - levels) * min(len(errors), 10 * n_times)
+    beyond = levels.minimum(1 - levels) * count.clamp_max(10 * n_times)
     blend = curve.lerp(own, beyond / (beyond + 5))
     # Much as Student's t does, allow for a width that was itself measured on few times.
-    return blend.sort()[0] * (1 + min(2, 1 + 8 / n_times) / n_times)
-
-
-def _thinned(values: Tensor) -> Tensor:
-    return values[:: len(values) // _MOST_ERRORS * 6 + 1]
+    widened = blend.sort()[0] * (1 + min(2, 1 + 8 / n_times) / n_times)
+    return widened.where((count > 2) & ~own.isnan().any(), curve)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -87,10 +87,8 @@ class Forecaster(abc.ABC):
         """(series, horizon) mean values."""
         return self.predict(history, horizon).mean.flatten(1).T
 
-    def rolling_forecasts(
-        self, history: History, count: int, steps: tuple[int, ...]
-    ) -> Iterable[Tensor]:
-        """For each of `steps`, (series, count): the last times, as forecast that long before.
+    def rolling_forecasts(self, history: History, count: int, steps: tuple[int, ...]) -> Tensor:
+        """(steps, series, count): the last times, as forecast from each of `steps` before.
 
         The first `step - 1` columns would need an origin within the fit, and may hold anything.
         """

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -51,6 +52,11 @@ class History:
     def starts(self) -> int | Tensor:
         return self.start if self.offsets is None else self.start + self.offsets
 
+    @functools.cached_property
+    def has_gaps(self) -> bool:
+        # A sum is NaN if any term is. Should it overflow instead, the way for gaps is right too.
+        return bool(self.values.detach().sum().isnan())
+
     def with_values(self, values: Tensor) -> History:
         return dataclasses.replace(self, values=values)
 
@@ -60,7 +66,10 @@ class History:
         return self.with_values(self.values.masked_fill(cells, torch.nan)) if has_any else self
 
     def first(self, length: int) -> History:
-        return self.with_values(self.values[..., :length])
+        part = self.with_values(self.values[..., :length])
+        if vars(self).get("has_gaps") is False:
+            vars(part)["has_gaps"] = False
+        return part
 
     def last(self, length: int) -> History:
         cut = max(self.length - length, 0)
@@ -97,6 +106,12 @@ class History:
 
     def times(self, first: int, count: int) -> Tensor:
         return torch.arange(first, first + count, device=self.values.device) + self.starts
+
+
+def each_without(cells: Tensor, history: History, other: History) -> tuple[History, History]:
+    """`without` for two, which are often one."""
+    first = history.without(cells)
+    return first, first if other is history else other.without(cells)
 
 
 def as_series(rows: Tensor, dims: tuple[int, ...]) -> Tensor:

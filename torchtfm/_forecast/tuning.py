@@ -30,9 +30,7 @@ OWN_WEIGHT_POWER = 0.5  # Of a series' own loss, beside the panel's. It rests on
 MOST_SIGNED = 0.25  # With a larger share of such series, zero is no floor of the panel's.
 
 # Its tiles
-LARGEST_WHOLE = 1 << 22  # Numbers. A smaller panel is quick enough, and gains by one basis.
-TILE_NUMBERS = 1 << 20  # So that a step's arrays stay in the cache.
-TILE_SERIES, LARGEST_TILE = 512, 1 << 22  # A long tile keeps so many series, up to so many numbers.
+TILE_SERIES = 512  # Enough to measure shared factors, in arrays that stay in the cache.
 SAMPLE_SHARE = 0.5  # Of a tile. A few hundred series rank the candidates as all would.
 SHORTLIST = (
     5  # Candidates that go on from the sample. More change a tile's loss by next to nothing.

@@ -18,12 +18,12 @@ class BaselineFills:
     def __init__(self, panel: MaskedPanel, held: Holdout) -> None:
         self._panel = panel
 
-        def best_period(interpolates: bool) -> int:
-            periods = (*panel.seasons, 1)
-            errors = (held.error(self._by_phase(held.kept, p, interpolates)) for p in periods)
-            return periods[int(np.argmin([error @ error for error in errors]))]
-
-        self._periods = {interpolates: best_period(interpolates) for interpolates in (False, True)}
+        periods, kinds = (*panel.seasons, 1), (False, True)
+        fills = (self._by_phase(held.kept, period, kind) for kind in kinds for period in periods)
+        losses = np.square(held.errors(fills)).sum(1).reshape(len(kinds), -1)
+        self._periods = {
+            kind: periods[best] for kind, best in zip(kinds, losses.argmin(1), strict=True)
+        }
 
     def given(self, observed: Tensor) -> Iterator[Tensor]:
         """Each fill in turn, in linear units."""

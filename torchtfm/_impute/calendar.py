@@ -112,8 +112,8 @@ def _chosen_seasons(x: Tensor, search: Search, clock: Clock | None) -> tuple[int
 
     def loss(seasons: tuple[int, ...]) -> float:
         panel = plain._replace(seasons=seasons)
-        errors = map(held.error, BaselineFills(panel, held).given(held.kept))
-        return min(float(error @ error) for error in errors)
+        errors = held.errors(BaselineFills(panel, held).given(held.kept))
+        return float(np.square(errors).sum(1).min())
 
     if tried := [p for p in calendar_periods(search, clock, len(x)) if all(s % p for s in found)]:
         plain = MaskedPanel.of(x, found)

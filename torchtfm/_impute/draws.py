@@ -47,9 +47,9 @@ def _widths(
     fills = torch.zeros_like(z).flatten()
     fills[held.cells] = sent(held.truth + filler.held_out_error(), z)
     fills_in_z = panel.box_cox.z_of(fills.view_as(z), variance)
-    probes = map(held.values, itertools.islice(em.deviations(held.kept, rng), _PROBES))
-    expected = np.sqrt(np.mean(np.square(list(probes)), 0))
-    errors = np.abs(held.values(fills_in_z - z)) / np.maximum(expected, 1e-20)
+    probes = held.values(itertools.islice(em.deviations(held.kept, rng), _PROBES))
+    expected = np.sqrt(np.mean(np.square(probes), 0))
+    errors = np.abs(held.values([fills_in_z - z])[0]) / np.maximum(expected, 1e-20)
 
     prior_count = tuning.PRIOR_BLOCKS * (len(errors) + 1) / (len(np.unique(held.blocks)) + 1)
     by_series, errors = _factors(errors, held.series, len(z), prior_count)

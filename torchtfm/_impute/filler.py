@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 import torch
@@ -25,29 +25,42 @@ from torchtfm._timeseries.seasonality.means import seasonal_component
 from torchtfm._timeseries.smoothing import interpolated
 
 
-def fillers(panel: MaskedPanel, draws: Draws, progress: Progress) -> list[Filler]:
+def fillers(
+    panel: MaskedPanel, draws: Draws, progress: Progress, needless: Collection[Folding], tile: str
+) -> list[Filler]:
     """A small panel has few cells to hold out, so it is filled several times, to be averaged."""
     count = tuning.SMALL_PANEL_FILLERS if panel.z.numel() < tuning.SMALL_PANEL else 1
-    return [Filler(panel, draws.stream(f"filler {index}"), progress) for index in range(count)]
+    foldings = foldings_of(panel)
+    foldings = [one for one in foldings if one.kind not in needless] or foldings
+    streams = (draws.stream(f"filler {index}{tile}") for index in range(count))
+    return [Filler(panel, foldings, rng, progress) for rng in streams]
 
 
 class Filler:
     """Each folding is tried without the held-out cells, and then finished with them."""
 
-    def __init__(self, panel: MaskedPanel, rng: np.random.Generator, progress: Progress) -> None:
-        self._panel, self._rng, self._progress = panel, rng, progress
+    def __init__(
+        self,
+        panel: MaskedPanel,
+        foldings: list[Folding],
+        rng: np.random.Generator,
+        progress: Progress,
+    ) -> None:
+        self._panel, self._foldings, self._rng, self._progress = panel, foldings, rng, progress
+        self._kinds = gap_kinds(panel.observed)
+        self._finished: list[Folding] = []
         self.held = Holdout(panel, rng)
         self._baselines = BaselineFills(panel, self.held)
-        self._errors = [self.held.error(fill) for fill in self._baselines.given(self.held.kept)]
+        self._errors = list(self.held.errors(self._baselines.given(self.held.kept)))
         self._n_baselines = len(self._errors)
         self._least_losses: Floats | float = math.inf
 
     def fill(self, on_best: Callable[[StochasticEM], object] = lambda _: None) -> Tensor:
         """(series, T), in linear units. `on_best` gets each EM run that beats those before it."""
-        z, observed, foldings = self._panel.z, self._panel.observed, foldings_of(self._panel)
+        z, observed, foldings = self._panel.z, self._panel.observed, self._foldings
         fills = [fill for one in foldings if (fill := self._fill_by(one, on_best)) is not None]
         weights = sent(self._weights(self._errors).T, z)
-        blend, kinds = torch.zeros_like(z), gap_kinds(observed)
+        blend, kinds = torch.zeros_like(z), self._kinds
         every_fill = itertools.chain(self._baselines.given(observed), fills)
         for weight, fill in zip(weights, every_fill, strict=True):
             blend.addcmul_(fill, by_kind(kinds, weight))
@@ -55,8 +68,21 @@ class Filler:
 
     def held_out_error(self) -> Floats:
         """That of the blend, once `fill` has run."""
-        weights = self._weights(self._errors)[self.held.kinds]
-        error: Floats = (weights.T * self._errors).sum(0)
+        return self._blended(self._errors)
+
+    def needless(self) -> set[Folding]:
+        """The kinds of folding that the blend would hardly miss, once `fill` has run."""
+        baselines = self._errors[: self._n_baselines]
+        kept = dict(zip(self._finished, self._errors[self._n_baselines :], strict=True))
+        allowed = (1 + tuning.LEAST_FOLDING_GAIN) * np.square(self.held_out_error()).sum()
+        for folding in sorted(kept, key=lambda one: -np.square(kept[one]).sum())[:-1]:
+            others = [error for one, error in kept.items() if one != folding]
+            if np.square(self._blended([*baselines, *others])).sum() <= allowed:
+                del kept[folding]
+        return {one.kind for one in self._foldings if one not in kept}
+
+    def _blended(self, errors: list[Floats]) -> Floats:
+        error: Floats = (self._weights(errors)[self.held.kinds].T * errors).sum(0)
         return error
 
     def _fill_by(
@@ -71,6 +97,7 @@ class Filler:
         if all(error @ error < rival @ rival for rival in rivals):
             on_best(em)
         self._errors.append(error)
+        self._finished.append(folding)
         self._least_losses = np.minimum(self._least_losses, self.held.losses(error))
         return self._finish(em, float(error @ error) / max(len(error), 1))
 
@@ -79,7 +106,7 @@ class Filler:
         z, held = self._panel.z, self.held
         seasonal = seasonal_component(z, held.kept, self._panel.seasons)
         lines = interpolated(z - seasonal, held.kept)
-        guess, truth = held.values(lines), held.values(z) - held.values(seasonal)
+        guess, truth = held.values([lines, z - seasonal])
         products, squares = (np.bincount(held.kinds, guess * v, len(KINDS)) for v in (truth, guess))
         shares = sent(np.clip((products + 1e-9) / (squares + 2e-9), 0, 1), z)
         lines.mul_(by_kind(gap_kinds(held.kept), shares)).add_(seasonal)
@@ -91,7 +118,7 @@ class Filler:
         errors: list[Floats] = []
         last: Floats | float = math.inf
         for _ in range(tuning.MOST_TRIAL_ROUNDS[self._panel.z.numel() > tuning.LARGE_PANEL]):
-            errors.append(self.held.error(self._round(em)))
+            errors += list(self.held.errors([self._round(em)]))
             losses = self.held.losses(errors[-1])
             is_gaining = losses < (1 - tuning.LEAST_GAIN) * last
             extrapolated = losses - tuning.EXTRAPOLATED_ROUNDS * (last - losses)
@@ -108,14 +135,15 @@ class Filler:
         z, observed = self._panel[:2]
         em.observe(z, observed)
         average, n_gaps = torch.zeros_like(z), (~observed).count_nonzero()
-        long_share = float((gap_kinds(observed) == LONG).count_nonzero() / n_gaps)
-        enough = loss * np.interp(long_share, (0.25, 0.75), tuning.CONVERGED_SHARES)
+        long_share = (self._kinds == LONG).count_nonzero() / n_gaps
+        few, many = tuning.CONVERGED_SHARES
+        enough = loss * (few + (many - few) * (2 * long_share - 0.5).clamp(0, 1))
         for count in range(1, tuning.MOST_FINAL_ROUNDS + 1):
             step = self._round(em).sub_(average).mul_(2 / (count + 1))
             average += step
             moved = step.masked_fill_(observed, 0).square_().sum() / n_gaps
             del step
-            if count > 1 and count * float(moved) <= enough:
+            if count > 1 and count * moved <= enough:
                 break
         return average
 

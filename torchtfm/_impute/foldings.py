@@ -1,5 +1,7 @@
 """Ways to fold a panel into a tensor. Each brings out other structure."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -26,6 +28,11 @@ class Folding(NamedTuple):
             return Regularization(tuning.VARIANCE_FLOOR, 1, fixed_modes=1)
         floor = tuning.FOLDED_VARIANCE_FLOOR if self.period > 1 else tuning.VARIANCE_FLOOR
         return Regularization(floor, 0.5 if self.has_cycle_mode else 1)
+
+    @property
+    def kind(self) -> Folding:
+        """What it has in common with the like folding of other series."""
+        return self._replace(modes=(0,) * len(self.modes))
 
     def laid_out(self, rows: Tensor) -> Tensor:
         """From (series, T). Whatever pads the end repeats the last whole cycle."""

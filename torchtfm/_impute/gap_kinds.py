@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchtfm._impute import tuning
-from torchtfm._timeseries.parts import count_by_series, in_parts
+from torchtfm._linalg.gaps import any_in_row
+from torchtfm._timeseries.parts import in_parts
 
 SHORT, LONG, BLACKOUT = KINDS = range(3)
 
@@ -27,4 +28,7 @@ def by_kind(kinds: Tensor, values: Tensor) -> Tensor:
 
 def blackouts(observed: Tensor) -> Tensor:
     """The times at which nearly all series are missing."""
-    return count_by_series(observed.T)[:, 0] <= (1 - tuning.BLACKOUT_SHARE) * observed.any(1).sum()
+    return (
+        observed.sum(0, dtype=torch.int32)
+        <= (1 - tuning.BLACKOUT_SHARE) * any_in_row(observed).sum()
+    )

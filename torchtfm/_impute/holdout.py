@@ -1,5 +1,7 @@
 """Observed cells that are held out, in the same shapes as the real gaps, to judge fills by."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,7 +11,8 @@ from torchtfm._impute import tuning
 from torchtfm._impute.gap_kinds import BLACKOUT, KINDS, blackouts, gap_kinds
 from torchtfm._impute.masked_panel import MaskedPanel
 from torchtfm._impute.stacking import Floats, stacking_weights
-from torchtfm._timeseries.parts import count_by_series, in_parts
+from torchtfm._linalg.gaps import count_by_series
+from torchtfm._timeseries.parts import in_parts
 
 _MOST_JUDGED = 1 << 16
 _TRIES, _TRIES_IN_PLACE = 20, 5
@@ -24,20 +27,25 @@ class Holdout:
         self.kept = panel.observed & ~held
         cells = held.flatten().nonzero()[:, 0]
         self.cells = cells[:: 1 + len(cells) // _MOST_JUDGED].clone()
-        self.truth = self.values(panel.box_cox.linear(panel.z))
-        self.series, self.times = np.divmod(self.cells.numpy(force=True), length)
-        self.kinds = gap_kinds(self.kept).flatten()[self.cells].numpy(force=True)
+        (self.truth,) = self.values([panel.box_cox.linear(panel.z)])
+        places, self.kinds = torch.stack([self.cells, gap_kinds(self.kept).take(self.cells)]).numpy(
+            force=True
+        )
+        self.series, self.times = np.divmod(places, length)
         stretches = (self.series * length + self.times) * tuning.BLOCKS_PER_SERIES // length
         # In a blackout all series miss the same news.
         self.blocks = np.where(self.kinds == BLACKOUT, self.times, stretches)
         few = tuning.RARE_KIND * len(self.kinds)
         self._common = [kind for kind in KINDS if np.sum(self.kinds == kind) > few]
 
-    def values(self, rows: Tensor) -> Floats:
-        return rows.take(self.cells).numpy(force=True).astype(np.float64)
+    def values(self, panels: Iterable[Tensor]) -> Floats:
+        """A row for each (series, T) panel, which may be overwritten once the next is asked for."""
+        found = torch.stack([rows.take(self.cells) for rows in panels])
+        return found.numpy(force=True).astype(np.float64)
 
-    def error(self, fill: Tensor) -> Floats:
-        return self.values(fill) - self.truth
+    def errors(self, fills: Iterable[Tensor]) -> Floats:
+        errors: Floats = self.values(fills) - self.truth
+        return errors
 
     def losses(self, error: Floats) -> Floats:
         """The mean square for each kind of gap that is not rare."""
@@ -67,7 +75,7 @@ def _choose(observed: Tensor, period: int, rng: np.random.Generator) -> Tensor:
         moved = (gaps | held if is_short else gaps).roll(shift, 1)
         moved = moved.roll(int(rng.integers(n_series)), 0) if is_short else moved
         free = moved & observed & ~held
-        share = min(wanted / 2, wanted - n_held) / max(int(free.count_nonzero()), 1)
+        share = min(wanted / 2, wanted - n_held) / free.count_nonzero().clamp_min(1).float()
         more = held | (free & _some_runs(moved, counts, share, rng))
         held = more.where(counts - count_by_series(more) >= tuning.LEAST_KEPT * counts, held)
         n_held = int(held.count_nonzero())
@@ -76,7 +84,7 @@ def _choose(observed: Tensor, period: int, rng: np.random.Generator) -> Tensor:
     return held
 
 
-def _some_runs(gaps: Tensor, counts: Tensor, share: float, rng: np.random.Generator) -> Tensor:
+def _some_runs(gaps: Tensor, counts: Tensor, share: Tensor, rng: np.random.Generator) -> Tensor:
     """Keeps or drops each run of gaps whole, and each blackout too."""
     by_series, by_time = (
         sent(rng.random(size, np.float32), gaps, torch.float32) for size in gaps.shape
@@ -87,7 +95,7 @@ def _some_runs(gaps: Tensor, counts: Tensor, share: float, rng: np.random.Genera
 
 @in_parts
 def _drawn(
-    gaps: Tensor, by_series: Tensor, by_time: Tensor, is_partial: Tensor, share: float
+    gaps: Tensor, by_series: Tensor, by_time: Tensor, is_partial: Tensor, share: Tensor
 ) -> Tensor:
     starts = gaps.clone()
     starts[:, 1:] &= ~gaps[:, :-1]

@@ -11,12 +11,12 @@ from torchtfm._base.checks import ArrayLike, check_flag
 from torchtfm._base.limits import check_draws
 from torchtfm._base.offsets import OffsetLike
 from torchtfm._base.tracing import never_compiled
+from torchtfm._base.warning import abridged
 from torchtfm._estimation.in_memory import check_no_offset, checked, in_memory, working
 from torchtfm._estimation.options import Options, check_keywords
-from torchtfm._impute.calendar import Adjusted
 from torchtfm._impute.draws import gap_draws
 from torchtfm._impute.factor_model import fill_by_model
-from torchtfm._impute.filler import fillers
+from torchtfm._impute.tiled import tile_fillers
 from torchtfm._model import FactorModel, check_model
 from torchtfm._series.draws import Draws
 from torchtfm._series.holding import Holding
@@ -73,16 +73,18 @@ def impute(
             )
         filled = fill_by_model(x, model, offset, progress)
         is_one = not isinstance(x, Chunked | Sharded) and filled.ndim == len(model.dims) + 1
-        return _without_absent(filled, in_memory(x, "impute")) if is_one else filled
+        return _without_absent(filled, absent_series(in_memory(x, "impute"))) if is_one else filled
     check_no_offset(offset)
     x = in_memory(x, "impute without a model")
     census, periods = checked(Holding.of(x), seasons)
     if not census.has_gaps:
         return x.clone()
-    with working(x, "impute", progress) as bar:
-        adjusted = Adjusted.of(x, periods, check_flag(robust, "robust"))
-        fills = [filler.fill() for filler in fillers(adjusted.panel, draws, bar)]
-        return _without_absent(adjusted.filled(adjusted.values(torch.stack(fills).mean(0))), x)
+    result, is_robust = x.clone(memory_format=torch.contiguous_format), check_flag(robust, "robust")
+    with working(x, "impute", progress) as bar, abridged():
+        for tile, adjusted, own in tile_fillers(x, census, periods, is_robust, draws, bar):
+            fill = torch.stack([filler.fill() for filler in own]).mean(0)
+            tile.paste(adjusted.filled(adjusted.values(fill)), result)
+    return _without_absent(result, census.absent())
 
 
 @never_compiled
@@ -124,17 +126,15 @@ def sample_gaps(
     result = x.expand(n_draws, *x.shape).clone(memory_format=torch.contiguous_format)
     if not census.has_gaps:
         return result
-    with working(x, "sample_gaps", progress) as bar:
-        adjusted = Adjusted.of(x, periods, check_flag(robust, "robust"))
-        rng = draws.stream("deviations")
-        panel = adjusted.panel
-        sources = [gap_draws(panel, filler, rng) for filler in fillers(panel, draws, bar)]
-        for index, source in zip(range(n_draws), itertools.cycle(sources), strict=False):
-            result[index] = adjusted.filled(adjusted.drawn(*next(source), rng))
-            bar.advance(1)
-    return _without_absent(result, x)
+    rng, is_robust = draws.stream("deviations"), check_flag(robust, "robust")
+    with working(x, "sample_gaps", progress) as bar, abridged():
+        for tile, adjusted, own in tile_fillers(x, census, periods, is_robust, draws, bar):
+            sources = [gap_draws(adjusted.panel, filler, rng) for filler in own]
+            for out, source in zip(result, itertools.cycle(sources), strict=False):
+                tile.paste(adjusted.filled(adjusted.drawn(*next(source), rng)), out)
+                bar.advance(1)
+    return _without_absent(result, census.absent())
 
 
-def _without_absent(filled: Tensor, x: Tensor) -> Tensor:
-    is_absent = absent_series(x)
+def _without_absent(filled: Tensor, is_absent: Tensor | None) -> Tensor:
     return filled if is_absent is None else filled.masked_fill(is_absent, torch.nan)

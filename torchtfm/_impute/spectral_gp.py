@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtfm._base.devices import sent
 from torchtfm._impute import tuning
-from torchtfm._impute.stopping import CGTolerance, Stopper
+from torchtfm._impute.solver import CGTolerance, GapSolver
 from torchtfm._timeseries.basis.banded import BandedBasis
 from torchtfm._timeseries.spectrum import SpectrumSmoother
 
@@ -43,7 +43,7 @@ class SpectralGP:
         power = self._basis.into(data, self._work[0]).square_()
         self._precision = self._smooth(power).add(1e-12).reciprocal_()
         self._preconditioner = torch.empty_like(self._precision)
-        self._stoppers: dict[CGTolerance, Stopper] = {}
+        self._solvers: dict[object, GapSolver] = {}
 
     def fit(self, data: Tensor, gaps: Tensor, most: int) -> None:
         """Fit the variances, and up to `most` directions of each mode, to completed data."""
@@ -63,7 +63,9 @@ class SpectralGP:
 
     def precondition(self, gaps: Tensor, rng: Generator) -> None:
         """Precondition the solver for these gaps, by how much precision they let through."""
-        probe = self._basis.out_of(self._shocks(rng)).mul_(gaps)
+        shocks = _white(rng, self._work[1]).view_as(self._precision)
+        shocks *= torch.sqrt(self._precision, out=self._preconditioner)
+        probe = self._basis.out_of(shocks).mul_(gaps)
         through = self._smooth(self._basis.into(probe, self._preconditioner).square_())
         through.add_(self._precision, alpha=1e-6).rsqrt_()
         through.mul_(torch.rsqrt(self._precision, out=probe.view_as(through)))
@@ -76,33 +78,21 @@ class SpectralGP:
         With `rng` they move to a draw. This is conjugate gradients.
         """
         residual, direction, image = self._work
-        pull = self._basis.into(data, residual).mul_(self._precision)
-        if rng is not None:
-            pull += self._shocks(rng)
-        self._basis.out_of(pull).mul_(gaps).neg_()
-        direction.zero_()
-        last, stopper = data.new_ones(()), self._stoppers.setdefault(tolerance, Stopper(tolerance))
-        for _ in stopper.steps(data):
-            self._times(self._preconditioner, residual, image).mul_(gaps)
-            size = _dot(residual, image).clamp_min(1e-30)
-            direction.mul_(size / last).add_(image)
-            self._times(self._precision, direction, image).mul_(gaps)
-            curvature = _dot(direction, image)
-            step, last = (size / curvature).where(stopper.is_open & (curvature > 1e-30), 0), size
-            data.addcmul_(direction, step)
-            residual.addcmul_(image, step, value=-1)
-            stopper.record(_dot(direction, direction) * step.square())
+        solver = self._solvers.setdefault((tolerance, rng is None), GapSolver(tolerance))
+        with self._basis.filtering(data, gaps) as filtered:
+            torch.neg(filtered(data, self._precision, image), out=residual)
+            if rng is not None:
+                roots = torch.sqrt(self._precision, out=direction.view_as(self._precision))
+                residual += filtered(_white(rng, image), roots, image)
+            solver.solve(
+                data,
+                residual.mul_(gaps),
+                direction,
+                gaps,
+                lambda vector: filtered(vector, self._precision, image),
+                lambda vector: filtered(vector, self._preconditioner, image),
+            )
         return data
-
-    def _shocks(self, rng: Generator) -> Tensor:
-        """Normal coordinates whose variances are the precisions."""
-        shocks = torch.sqrt(self._precision, out=self._work[1].view_as(self._precision))
-        for part in shocks.view(-1).split(_NORMALS_AT_ONCE):
-            part *= sent(rng.standard_normal(len(part), np.float32), part)
-        return shocks
-
-    def _times(self, diagonal: Tensor, data: Tensor, out: Tensor) -> Tensor:
-        return self._basis.out_of(self._basis.into(data, out).mul_(diagonal))
 
     def _smooth(self, power: Tensor) -> Tensor:
         """In place."""
@@ -112,13 +102,16 @@ class SpectralGP:
         return power.copy_(here.view_as(power))
 
 
+def _white(rng: Generator, out: Tensor) -> Tensor:
+    """Standard normal draws."""
+    for part in out.view(-1).split(_NORMALS_AT_ONCE):
+        part.copy_(sent(rng.standard_normal(len(part), np.float32), part))
+    return out
+
+
 def _peaks(excess: Tensor) -> Tensor:
     """By how much each frequency stands out across the panel, as a season's do, or else 1."""
     means = excess.flatten(1).mean(1)
     means = torch.cat([means[:1], means.unfold(0, 3, 1).mean(1), means[-1:]])
     chance = 4 * math.sqrt(2 / (3 * excess[0].numel()))
     return means.where(means > 1 + chance, 1).view(-1, *[1] * (excess.ndim - 1))
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return torch.dot(a.view(-1), b.view(-1))

@@ -1,6 +1,6 @@
 """The gap filler's tuned constants. `python -m benchmarks.gaps` measures a change."""
 
-from torchtfm._impute.stopping import CGTolerance
+from torchtfm._impute.solver import CGTolerance
 
 # Kinds of gap, and held-out cells
 SHORT_GAP_REACH = 2  # Within this many steps of a value, interpolation is a serious rival.
@@ -45,6 +45,14 @@ MOST_FINAL_ROUNDS = 12  # Bounds the time where long gaps creep towards their an
 CONVERGED_SHARES = 0.012, 0.003  # Of the loss, left to gain: with few long gaps, and with many.
 SMALL_PANEL = 15_000  # Cells. Below this, the weights depend much on which cells are held out.
 SMALL_PANEL_FILLERS = 3  # So several hold-outs are averaged there, where each is cheap.
+
+# Tiles
+TILE_SERIES = (
+    1024  # More than a forecast needs, since a fill rests on the other series at its time.
+)
+LEAST_FOLDING_GAIN = (
+    0.003  # Of the first tile's loss. With less, the other tiles leave a folding out.
+)
 
 # Draws
 PRIOR_BLOCKS = 6  # A width rests on its own cells once they come from more blocks than this.

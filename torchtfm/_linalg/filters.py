@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchtfm.ops._dispatch import kernel
+
 _HANKEL_ELEMENTS = 1 << 20
 
 
@@ -15,6 +17,12 @@ def convolved(rows: Tensor, polynomial: Tensor, length: int) -> Tensor:
     return result
 
 
+@kernel
+def moving_sums(rows: Tensor, response: Tensor, widths: tuple[int, ...]) -> Tensor:
+    """(widths, series, T): the rows, convolved with the first so many terms of the response."""
+    return torch.stack([convolved(rows, response[:, :width], rows.shape[1]) for width in widths])
+
+
 def continued(rows: Tensor, polynomial: Tensor, count: int, period: int = 0) -> Tensor:
     """The next `count` values that the filter, whose first term is 1, would turn into zeros.
 
@@ -25,8 +33,12 @@ def continued(rows: Tensor, polynomial: Tensor, count: int, period: int = 0) -> 
     rows = rows[..., max(rows.shape[-1] - order, 0) :]
     if rows.ndim > 2:
         return _continued_at_once(rows, polynomial, count, period)
-    weights, rows = -polynomial[:, 1:].flip(1), _padded(rows, order, period)
-    known = rows.shape[1]
+    return recursion(_padded(rows, order, period), polynomial, count)
+
+
+@kernel
+def recursion(rows: Tensor, polynomial: Tensor, count: int) -> Tensor:
+    weights, known = -polynomial[:, 1:].flip(1), rows.shape[1]
     path = torch.cat([rows, rows.new_empty(len(rows), count)], 1)
     for time in range(known, known + count):
         reach = min(time, weights.shape[1])

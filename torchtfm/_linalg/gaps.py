@@ -5,10 +5,17 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+_COUNTED_IN_A_BYTE = 128
+
 
 def any_in_row(mask: Tensor) -> Tensor:
     """`mask.any(-1, True)`, which on a CPU takes ten times as long."""
     return mask.view(torch.uint8).amax(-1, True).bool()
+
+
+def may_hold(mask: Tensor) -> bool:
+    """Whether any of it does, for work that changes nothing otherwise. A GPU would have to wait."""
+    return not mask.is_cpu or bool(mask.numel() and mask.view(torch.uint8).max())
 
 
 def where_known(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
@@ -22,3 +29,13 @@ def where_known(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
 
 def quotient(numerator: Tensor, denominator: Tensor) -> Tensor:
     return where_known(torch.div, numerator, denominator)
+
+
+def count_by_series(mask: Tensor) -> Tensor:
+    """(..., series, 1). A sum would first copy the whole mask to integers."""
+    length = mask.shape[-1]
+    if length < 2 * _COUNTED_IN_A_BYTE or not mask.is_cpu or mask.stride(-1) != 1:
+        return mask.sum(-1, True)
+    whole = length - length % _COUNTED_IN_A_BYTE
+    stretches = mask[..., :whole].view(torch.uint8).unflatten(-1, (-1, _COUNTED_IN_A_BYTE))
+    return stretches.sum(-1, dtype=torch.uint8).sum(-1, True) + mask[..., whole:].sum(-1, True)

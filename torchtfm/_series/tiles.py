@@ -17,6 +17,8 @@ from torchtfm._base.devices import sent
 Rows: TypeAlias = tuple[tuple[int, ...], ...]  # Of each mode, in ascending order.
 Box: TypeAlias = tuple[tuple[int, int], ...]  # The first row of each mode, and the one after.
 
+_LARGEST_WHOLE = 1 << 22  # Numbers. A smaller panel is quick enough, and gains by one basis.
+_LEAST_NUMBERS = 1 << 20  # On fewer, a step costs more in Python than it saves in the cache.
 _THIN_SHARE = 0.25  # Of the fullest series' values. A tile with no more has nothing to learn from.
 _GUESTS = 8  # Series, which is enough for a mean shape.
 
@@ -63,6 +65,13 @@ def cut(values: Tensor, rows: Rows, first_axis: int) -> Tensor:
         else:
             values = values.index_select(axis, sent(wanted, values))
     return values
+
+
+def series_per_tile(length: int, count: int, wanted: int) -> int:
+    """Of a panel of so many series. `wanted` is how many a method needs to share what they say."""
+    if length * count <= _LARGEST_WHOLE:
+        return count
+    return max(min(wanted, _LARGEST_WHOLE // length), _LEAST_NUMBERS // length)
 
 
 def tiles_of(fullness: Tensor, most: int) -> tuple[Tile, ...]:

@@ -1,19 +1,21 @@
 """Heterogeneous autoregressions: their regressors, their pooled fit and their lag polynomial."""
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._linalg.deterministic import running_sums_
+from torchtfm._base.devices import sent, widened
 from torchtfm._linalg.filters import is_stable
 from torchtfm._timeseries import tuning
 from torchtfm._timeseries.pooling import pooled_slopes, products
+from torchtfm.ops._dispatch import kernel
 
-_MOST_SHRINKS = 12  # After these, a filter that is still explosive loses its slopes.
-
-Select = Callable[[Tensor, slice], Tensor]
+# What is left of explosive slopes, in the order in which it is tried.
+_SHRINKS = np.cumprod([1, *(1 - 2.0**-n for n in range(6, 1, -1)), *[0.5] * 7, 0])
+_MOST_TRIED_AT_ONCE = 1 << 20  # Coefficients.
 
 
 class HARSpec(NamedTuple):
@@ -39,86 +41,108 @@ class HARSpec(NamedTuple):
         """The first time that has all its lags. A mean makes do with what past there is."""
         return self.period * max(self.lags, default=1)
 
-    def regressors(self, rows: Tensor) -> list[Tensor]:
-        """Each is (series, T - warm_up), for the times from `warm_up` on."""
-        length = rows.shape[1]
+    def slopes(self, sums: Tensor, counts: Tensor, bias: Tensor | None, length: int) -> Tensor:
+        """From the `har_products` of so many times in all.
 
-        def lagged(source: Tensor, lag: int) -> Tensor:
-            return source[:, self.warm_up - lag * self.period : length - lag * self.period]
-
-        found = self._arranged(rows, lagged)
-        return [found[0], *(other - found[0] for other in found[1:])]
-
-    def fit(
-        self,
-        rows: Tensor,
-        regressors: list[Tensor],
-        select: Select | None,
-        counts: Tensor,
-        bias: float,
-    ) -> Tensor:
-        """The slopes. `bias` is the autocorrelation that in-sample seasonal means took out."""
-        target = rows[:, self.warm_up :]
-        ones = rows.new_ones(len(rows), 1)
-        if self.unit_root and len(regressors) == 1:
-            return ones
+        `bias` is the autocorrelation that in-sample seasonal means took out.
+        """
         if self.unit_root:
-            sums = products([*regressors[1:], target - regressors[0]], select)
-            slopes = pooled_slopes(sums, counts, *tuning.AR_PRIOR)
-            return self._stabilized(torch.cat([ones, slopes], 1), rows.shape[1])
-        sums = products([*regressors, target], select)
-        lost = bias * sums[:, -1, -1]
-        for row in (0, -1):
-            for column in (0, -1):
-                sums[:, row, column] += lost
-        return self._stabilized(pooled_slopes(sums, counts, *tuning.AR_PRIOR), rows.shape[1])
-
-    def residuals(self, rows: Tensor, regressors: list[Tensor], slopes: Tensor) -> Tensor:
-        rest = rows[:, self.warm_up :].clone()
-        for regressor, slope in zip(regressors, slopes.split(1, 1), strict=True):
-            rest.addcmul_(regressor, slope, value=-1)
-        return rest
+            free = pooled_slopes(sums[:, 1:, 1:], counts, *tuning.AR_PRIOR)
+            return self._stabilized(torch.constant_pad_nd(free, [1, 0], 1), length)
+        if bias is not None:
+            corners = slice(None, None, sums.shape[1] - 1)
+            sums[:, corners, corners] += widened(bias) * sums[:, -1:, -1:]
+        return self._stabilized(pooled_slopes(sums, counts, *tuning.AR_PRIOR), length)
 
     def polynomial(self, slopes: Tensor) -> Tensor:
         """(series, max_lag + 1): the lag polynomial that turns a series into its residuals."""
         sparse = slopes.new_zeros(len(slopes), self.max_lag + 1)
-        sparse[:, :: self.period] = self._seasonal_polynomial(slopes)
+        sparse[:, :: self.period] = _combined(slopes, _weights(self))
         return sparse
-
-    def _arranged(self, rows: Tensor, lagged: Callable[[Tensor, int], Tensor]) -> list[Tensor]:
-        """The lags, then the means. With no lags, the steadiest mean comes first."""
-        found, means, window = [lagged(rows, lag) for lag in self.lags], rows, 1
-        for wanted in self.windows:
-            while window < wanted:
-                shift = min(window * self.period, rows.shape[1])
-                doubled = means.clone()
-                doubled[:, shift:].lerp_(means[:, :-shift], 0.5)
-                means, window = doubled, 2 * window
-            found.append(lagged(means, 1))
-        return found if self.lags else found[::-1]
-
-    def _seasonal_polynomial(self, slopes: Tensor) -> Tensor:
-        lags = torch.arange(self.max_lag // self.period + 1, device=slopes.device)
-        kernels = [(lags == lag).float() for lag in self.lags]
-        kernels += [((lags > 0) & (lags <= window)).float() / window for window in self.windows]
-        weights = torch.stack(kernels if self.lags else kernels[::-1])
-        weights[1:] -= weights[0]
-        return (lags == 0).float() - slopes @ weights
 
     def _stabilized(self, slopes: Tensor, length: int) -> Tensor:
         """Slopes that would explode are drawn towards those of white noise, or of a random walk."""
-        free = slice(int(self.unit_root), None)
-        for attempt in range(_MOST_SHRINKS + 1):
-            polynomial = self._seasonal_polynomial(slopes)
-            if self.unit_root:
-                # A running sum divides out the unit root that is imposed. What is left is
-                # the differences' autoregression, which must fade within the history.
-                lags = torch.arange(polynomial.shape[1] - 1, device=slopes.device).float()
-                polynomial = running_sums_(polynomial)[:, :-1] * (lags / length).exp()
-            is_safe = is_stable(polynomial)
-            if is_safe.all():
-                break
-            factor = 1 - 2.0 ** (attempt - _MOST_SHRINKS // 2) if attempt < 5 else 0.5
-            factor = factor if attempt < _MOST_SHRINKS else 0
-            slopes[:, free] *= torch.ones_like(slopes[:, :1]).where(is_safe[:, None], factor)
+        weights, shrinks = _weights(self), np.tile(_SHRINKS[:, None, None], slopes.shape[1])
+        if self.unit_root:
+            # A running sum divides out the unit root that is imposed. What is left is the
+            # differences' autoregression, which must fade within the history.
+            weights = weights.cumsum(1)[:, :-1] * np.exp(np.arange(weights.shape[1] - 1) / length)
+            shrinks[..., 0] = 1
+        if (
+            not slopes.is_cpu
+            and len(shrinks) * len(slopes) * weights.shape[1] < _MOST_TRIED_AT_ONCE
+        ):
+            return _first_stable(sent(shrinks, slopes) * slopes, weights)  # With no wait.
+        rows = (~is_stable(_combined(slopes, weights))).nonzero()[:, 0]
+        for part in rows.split(_MOST_TRIED_AT_ONCE // weights.shape[1] // len(shrinks) + 1):
+            if len(part):
+                slopes[part] = _first_stable(sent(shrinks, slopes) * slopes[part], weights)
         return slopes
+
+
+@kernel
+def har_products(
+    rows: Tensor, spec: HARSpec, count: int, is_differenced: bool, usable: Tensor | None
+) -> Tensor:
+    """The `products` of the first `count` of `har_columns`, in the (series or 1, count) cells."""
+    columns = _stacked(rows, spec, is_differenced)[..., :count]
+    return products(columns if usable is None else columns * usable[:, None])
+
+
+@kernel
+def har_columns(rows: Tensor, spec: HARSpec, places: Tensor, is_differenced: bool) -> Tensor:
+    """(series, J + 1, places): the regressors and the target, at those times from `warm_up` on.
+
+    With a unit root, the target too is less the first regressor.
+    """
+    return _stacked(rows, spec, is_differenced).index_select(2, places)
+
+
+@kernel
+def har_residuals(rows: Tensor, spec: HARSpec, slopes: Tensor) -> Tensor:
+    """(series, T - warm_up)."""
+    regressors = _stacked(rows, spec, False)[:, :-1]
+    return rows[:, spec.warm_up :] - (slopes[:, None] @ regressors)[:, 0]
+
+
+def _stacked(rows: Tensor, spec: HARSpec, is_differenced: bool) -> Tensor:
+    """The lags, then the means. With no lags, the steadiest mean comes first."""
+    period, length = spec.period, rows.shape[1]
+
+    def lagged(source: Tensor, lag: int) -> Tensor:
+        return source[:, spec.warm_up - lag * period : length - lag * period]
+
+    found, means, window = [lagged(rows, lag) for lag in spec.lags], rows, 1
+    for wanted in spec.windows:
+        while window < wanted:
+            shift = min(window * period, length)
+            doubled = means.clone()
+            doubled[:, shift:].lerp_(means[:, :-shift], 0.5)
+            means, window = doubled, 2 * window
+        found.append(lagged(means, 1))
+    columns = torch.stack([*(found if spec.lags else found[::-1]), lagged(rows, 0)], 1)
+    columns[:, 1 : len(found) + spec.unit_root] -= found[0 if spec.lags else -1][:, None]
+    return columns.diff() if is_differenced else columns
+
+
+@functools.lru_cache(maxsize=64)
+def _weights(spec: HARSpec) -> np.ndarray:
+    """(1 + J, cycles): the polynomial of no slopes, and what each slope takes from it."""
+    lags = np.arange(spec.max_lag // spec.period + 1)
+    kernels = [lags == lag for lag in spec.lags]
+    kernels += [((lags > 0) & (lags <= window)) / window for window in spec.windows]
+    weights = np.array([lags == 0, *(kernels if spec.lags else kernels[::-1])], np.float64)
+    weights[2:] -= weights[1]
+    return weights
+
+
+def _combined(slopes: Tensor, weights: np.ndarray) -> Tensor:
+    rows = sent(weights, slopes)
+    return torch.addmm(rows[0], slopes, rows[1:], alpha=-1)
+
+
+def _first_stable(tries: Tensor, weights: np.ndarray) -> Tensor:
+    """Of (tries, series, J) slopes, or else the last."""
+    is_safe = is_stable(_combined(tries[:-1].flatten(0, 1), weights)).view(len(tries) - 1, -1, 1)
+    chosen = (is_safe.cumsum(0) == 0).sum(0, True)
+    return tries.gather(0, chosen.expand(1, *tries.shape[1:]))[0]

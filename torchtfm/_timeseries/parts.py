@@ -30,9 +30,3 @@ def in_parts(function: Callable[_Arguments, Tensor]) -> Callable[_Arguments, Ten
         return cast(Tensor, result)
 
     return cast(Callable[_Arguments, Tensor], run)
-
-
-@in_parts
-def count_by_series(mask: Tensor) -> Tensor:
-    """(series, 1). A sum would first copy the whole mask to integers."""
-    return mask.sum(1, True)

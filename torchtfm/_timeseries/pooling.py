@@ -1,29 +1,21 @@
 """One regression for each series, all drawn towards a shared one by empirical Bayes."""
 
-from collections.abc import Callable, Sequence
+import functools
 
 import torch
 from torch import Tensor
 
 from torchtfm._base.devices import widened
 from torchtfm._timeseries import tuning
+from torchtfm.ops._dispatch import kernel
 
 _BLOCK_CELLS = 1 << 17
 
 
-def products(
-    columns: Sequence[Tensor], select: Callable[[Tensor, slice], Tensor] | None = None
-) -> Tensor:
-    """(series, J, J) sums over time. `select` may blank cells of each (series, J, times) block."""
-    count, length = columns[0].shape
-    total = widened(columns[0].new_zeros(count, len(columns), len(columns)))
-    step = max(_BLOCK_CELLS // count, 128)
-    for first in range(0, length, step):
-        span = slice(first, first + step)
-        block = torch.stack([column[:, span] for column in columns], 1)
-        block = block if select is None else select(block, span)
-        total += (block @ block.mT).to(total.device)
-    return total
+def products(columns: Tensor) -> Tensor:
+    """(series, J, J) sums over time, in float64, for (series, J, times)."""
+    blocks = columns.split(max(_BLOCK_CELLS // len(columns), 128), 2)
+    return functools.reduce(Tensor.add_, (widened(block @ block.mT) for block in blocks))
 
 
 def pooled_slopes(sums: Tensor, counts: Tensor, size: float, spread: float) -> Tensor:
@@ -37,14 +29,22 @@ def pooled_slopes(sums: Tensor, counts: Tensor, size: float, spread: float) -> T
         size: How large the shared slopes are thought to be, before any data.
         spread: How far each series' slopes are thought to lie from those.
     """
+    settings = tuning.POOLING_ROUNDS, size, spread, tuning.POOLING_DOF
+    return pooled_rounds(sums, widened(counts).flatten(), *settings).to(counts.device)
+
+
+@kernel
+def pooled_rounds(
+    sums: Tensor, counts: Tensor, rounds: int, size: float, spread: float, dof: float
+) -> Tensor:
     gram, cross, squares = sums[:, :-1, :-1], sums[:, :-1, -1:], sums[:, -1:, -1:]
-    device, counts = counts.device, widened(counts).view(-1, 1, 1).clamp_min(1)
+    counts = counts.view(-1, 1, 1).clamp_min(1)
     width = gram.shape[1]
     floor = 1e-6 * sums.diagonal(0, 1, 2).mean(1)[:, None, None] / counts + 1e-12
     noise, typicality = squares / counts + floor, torch.ones_like(squares)
     variances = sums.new_full((width, 1), spread**2)
     vague = torch.eye(width, dtype=sums.dtype, device=sums.device) / size**2
-    for _ in range(tuning.POOLING_ROUNDS):
+    for _ in range(rounds):
         precision = typicality / variances
         covariance = torch.linalg.inv_ex(gram / noise + precision[..., 0].diag_embed())[0]
         own, pull = covariance @ (cross / noise), covariance * precision.mT
@@ -57,8 +57,8 @@ def pooled_slopes(sums: Tensor, counts: Tensor, size: float, spread: float) -> T
         apart = (slopes - shared).square()
         variances = ((typicality * apart).sum(0) + spread**2) / (measured.sum(0) + 1)
         distance = (apart / variances).sum(1, True)
-        typicality = (tuning.POOLING_DOF + measured.sum(1, True)) / (tuning.POOLING_DOF + distance)
+        typicality = (dof + measured.sum(1, True)) / (dof + distance)
         errors = squares - slopes.mT @ (2 * cross - gram @ slopes)
         noise = errors.clamp_min(0) / (counts - measured.sum(1, True)).clamp_min(1) + floor
-    result: Tensor = slopes[..., 0].float().to(device)
+    result: Tensor = slopes[..., 0].float()
     return result

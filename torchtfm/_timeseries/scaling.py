@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchtfm._linalg.deterministic import lower_median
+from torchtfm._linalg.gaps import count_by_series
+from torchtfm._linalg.order import lower_median
 from torchtfm._series.normalize import guess_unobserved
 from torchtfm._timeseries import tuning
-from torchtfm._timeseries.parts import count_by_series, in_parts
+from torchtfm._timeseries.parts import in_parts
 from torchtfm._timeseries.seasonality.means import seasonal_component
 from torchtfm._timeseries.smoothing import interpolated
 

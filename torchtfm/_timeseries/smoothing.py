@@ -5,8 +5,10 @@ from torch import Tensor
 
 from torchtfm._linalg.deterministic import running_sums_
 from torchtfm._timeseries.parts import in_parts
+from torchtfm.ops._dispatch import kernel
 
 
+@kernel
 @in_parts
 def interpolated(rows: Tensor, observed: Tensor) -> Tensor:
     """Straight lines across the gaps, level ones past the ends, and zero for an empty row."""

@@ -31,6 +31,13 @@ def agree(op: str, arguments: tuple[Any, ...], ours: Any, twins: Any) -> bool:
     return _within(ours, twins, share * peak + noise)
 
 
+def all_agree(ours: list[Tensor], twins: list[Tensor]) -> bool:
+    """A result in float32 arithmetic, and then its arguments, the first of which are the data."""
+    share, data = torch.finfo(torch.float32).eps ** 0.4, _peak(twins[1])
+    pairs = [pair for pair in zip(ours, twins, strict=True) if pair[0].is_floating_point()]
+    return all(_within(own, twin, share * (_peak(twin) + share * data)) for own, twin in pairs)
+
+
 def _rounding_in_a_sum(x: Tensor, center: Tensor, weights: Tensor) -> float:
     largest = max(_peak(x.amax(1) - center), _peak(x.amin(1) - center))
     terms = largest * _peak(weights.abs().sum(2))

@@ -5,14 +5,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchtfm._base.devices import map_tensors
 from torchtfm._base.warning import BackendWarning, warn
 from torchtfm.ops import _reference
-from torchtfm.ops._agreement import agree
-from torchtfm.ops._native import KernelError, Kernels, OutOfReach
+from torchtfm.ops._agreement import agree, all_agree
+from torchtfm.ops._arrays import OutOfReach
+from torchtfm.ops._native import KernelError, Kernels
 
 _FEW_MEMBERS = 64
+
+TWINS: dict[str, Callable[..., Any]] = {}  # Of the kernels in csrc/teams.
 
 
 class _Verdict(NamedTuple):
@@ -75,6 +79,8 @@ class AutotunedKernels:
         warn(BackendWarning, f"torchtfm uses PyTorch on {self.name}: {self.failure}")
 
     def _autotune(self, op: str, arguments: tuple[Any, ...]) -> _Verdict:
+        if op in TWINS:
+            return self._autotune_on_copies(op, arguments)
         ours, our_time = self._timed(lambda: self.unchecked.run(op, *arguments))
         try:
             twins, twin_time = self._timed(lambda: _run_twin(op, arguments))
@@ -86,6 +92,19 @@ class AutotunedKernels:
         if not agree(op, arguments, ours, twins):
             raise KernelError(f"the {op} kernel and its twin disagree")
         return verdict
+
+    def _autotune_on_copies(self, op: str, arguments: tuple[Any, ...]) -> _Verdict:
+        """These may work in place, so what becomes of their arguments is compared too."""
+
+        def on_copies(run: Callable[[tuple[Any, ...]], Tensor]) -> list[Tensor]:
+            copies = map_tensors(Tensor.clone, arguments)
+            return [run(copies), *(one for one in copies if isinstance(one, Tensor))]
+
+        ours, our_time = self._timed(lambda: on_copies(lambda a: self.unchecked.run(op, *a)))
+        twins, twin_time = self._timed(lambda: on_copies(lambda a: _run_twin(op, a)))
+        if not all_agree(ours, twins):
+            raise KernelError(f"the {op} kernel and its twin disagree")
+        return _Verdict(True, twin_time / our_time)
 
     def _timed(self, call: Callable[[], Any]) -> tuple[Any, float]:
         call()  # The first call loads code and fills the allocator.
@@ -102,7 +121,7 @@ class _TwinError(Exception):
 
 def _run_twin(op: str, arguments: tuple[Any, ...]) -> Any:
     try:
-        return getattr(_reference, op)(*arguments)
+        return (TWINS.get(op) or getattr(_reference, op))(*arguments)
     except RuntimeError as error:
         raise _TwinError(str(error).partition("\n")[0]) from error
 
@@ -113,6 +132,8 @@ def _size_class(op: str, arguments: tuple[Any, ...]) -> str:
     if op in ("eigenvalues", "eigenvectors"):  # Their reach ends at an exact order and count.
         count = f"{arguments[1]} of " if op == "eigenvectors" else ""
         size = f"{count}order {first.shape[-1]}, {_bound(len(first))} matrices"
+    elif op in TWINS:
+        size = f"{_bound(first.numel())} elements"
     else:
         is_weighted = op in ("fibre_sum", "projected_scatter")
         samples = arguments[2].shape[1] if is_weighted else len(first)

@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtfm.ops import _library
-from torchtfm.ops._native import DTYPE_CODES, Kernels, OutOfReach, dense, time_stretches
+from torchtfm.ops._arrays import OutOfReach, dense
+from torchtfm.ops._native import DTYPE_CODES, Kernels, time_stretches
 
 _Shapes: TypeAlias = list[tuple[int, int, int]]
 

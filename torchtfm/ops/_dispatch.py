@@ -15,10 +15,11 @@ from torch import Tensor
 from torchtfm._base.tracing import is_recording
 from torchtfm._base.warning import BackendWarning, warn
 from torchtfm.ops import _obstacles, _reference
-from torchtfm.ops._autotune import AutotunedKernels
+from torchtfm.ops._arrays import OutOfReach
+from torchtfm.ops._autotune import TWINS, AutotunedKernels
 from torchtfm.ops._cpu import CpuKernels
 from torchtfm.ops._library import library_path, open_library
-from torchtfm.ops._native import Kernels, OutOfReach
+from torchtfm.ops._native import Kernels
 
 _BACKENDS = ("auto", "native", "reference")
 _NO_GPUS = ("cpu", "meta")
@@ -93,6 +94,23 @@ def fused(steps: _Steps) -> _Steps:
     @functools.wraps(steps)
     def wrapped(*arguments: Any) -> Any:
         return run_fused(steps, *arguments)
+
+    return cast(_Steps, wrapped)
+
+
+def kernel(twin: _Steps) -> _Steps:
+    """As `fused`, for a kernel of csrc/teams, which a GPU has too."""
+    TWINS[twin.__name__] = twin
+
+    @functools.wraps(twin)
+    def wrapped(*arguments: Any) -> Any:
+        first, backend = arguments[0], _backend.get()
+        if first.is_cpu or torch.is_grad_enabled() or backend == "reference" or is_recording():
+            return run_fused(twin, *arguments)
+        if isinstance(kernels := _kernels_on(first.device), AutotunedKernels):
+            with contextlib.suppress(OutOfReach):
+                return kernels.run(twin.__name__, *arguments, even_if_slower=backend == "native")
+        return twin(*arguments)
 
     return cast(_Steps, wrapped)
 

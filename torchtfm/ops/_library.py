@@ -7,7 +7,7 @@ from ctypes import POINTER, c_char_p, c_double, c_int, c_int32, c_int64, c_void_
 from pathlib import Path
 from typing import Any
 
-ABI_VERSION = 5
+ABI_VERSION = 6
 OK, OUT_OF_MEMORY, OUT_OF_REACH, NEEDS_WORKSPACE, DEVICE_ERROR = 0, 2, 3, 4, 1000
 
 
@@ -43,6 +43,7 @@ _SIGNATURES: dict[str, tuple[type, list[Any]]] = {
     "tfm_target_name": (c_char_p, [c_int]),
     "tfm_status_text": (c_char_p, [c_int]),
     "tfm_moments": (c_int, [POINTER(Context), c_void_p, *[c_int64] * 3, c_void_p, c_void_p]),
+    "tfm_run_teams": (c_int, [POINTER(Context), c_char_p, c_char_p, c_int64]),
     "tfm_fibre_sum": (c_int, _HOT_LOOP),
     "tfm_projected_scatter": (c_int, _HOT_LOOP),
     "tfm_mode_scatter": (c_int, _HOT_LOOP[:-1]),

@@ -1,4 +1,4 @@
-"""Calls into a native library. Only this module and `_cpu` pass a pointer."""
+"""Calls into a native library. Only this module, `_cpu` and `_teams` pass a pointer."""
 
 from __future__ import annotations
 
@@ -12,15 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtfm.ops import _library
+from torchtfm.ops import _library, _teams
+from torchtfm.ops._arrays import OutOfReach, dense
 
 DTYPE_CODES = {torch.float32: 0, torch.float64: 1}
 _MOST_STRETCHES = 16
 _LARGEST_MODE_SCATTER = 1024  # Past it, each thread's own matrix leaves the cache, and BLAS wins.
-
-
-class OutOfReach(Exception):
-    """No kernel serves these arguments, so the twin must."""
 
 
 class KernelError(RuntimeError):
@@ -43,7 +40,13 @@ class Kernels:
         first = arguments[0]
         if first.dtype not in DTYPE_CODES or not first.numel():
             raise OutOfReach
+        if call := _teams.CALLS.get(op):
+            return call(functools.partial(self._launch, op, first), *arguments)
         return getattr(self, _method_name(op))(first.contiguous(), *arguments[1:])
+
+    def _launch(self, op: str, like: Tensor, *arguments: Any) -> None:
+        words = _teams.packed(arguments)
+        self._call("tfm_run_teams", like, op.encode(), words, len(words))
 
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         members, times, *dims = x.shape
@@ -149,13 +152,3 @@ def _square(matrices: Tensor) -> list[int]:
     if shape[-1] != columns:
         raise ValueError(f"matrices must be square, but have shape {tuple(matrices.shape)}")
     return shape
-
-
-def dense(tensor: Tensor, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """The tensor, fit to be passed as a pointer to an array of this shape."""
-    if tensor.shape != shape or tensor.dtype != like.dtype or tensor.device != like.device:
-        raise ValueError(
-            f"{name} must be {shape}, {like.dtype} on {like.device}, "
-            f"but is {tuple(tensor.shape)}, {tensor.dtype} on {tensor.device}"
-        )
-    return tensor.contiguous()

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchtfm._base.tracing import is_traced
 from torchtfm._factor.features import tuning
-from torchtfm._linalg.deterministic import lower_median
 from torchtfm._linalg.least_squares import posterior
+from torchtfm._linalg.order import lower_median
 from torchtfm._linalg.sketch import principal_directions
 
 

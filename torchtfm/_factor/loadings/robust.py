@@ -16,8 +16,9 @@ from torchtfm._factor import tuning
 from torchtfm._factor.loadings.alternating import HOOI, alternate
 from torchtfm._factor.loadings.statistics import Covariance
 from torchtfm._factor.pipeline import fit_model
-from torchtfm._linalg.deterministic import PER_MEAN_DEVIATION, PER_MEDIAN_DEVIATION, lower_median
+from torchtfm._linalg.deterministic import PER_MEAN_DEVIATION, PER_MEDIAN_DEVIATION
 from torchtfm._linalg.modes import Loadings
+from torchtfm._linalg.order import lower_median
 from torchtfm._linalg.scatter import Scatter
 from torchtfm._model import FactorModel
 from torchtfm._series.block import Block

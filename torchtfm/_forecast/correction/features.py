@@ -60,6 +60,13 @@ def _day(seasons: tuple[int, ...]) -> int:
     return seasons[0] if seasons and seasons[0] >= 5 else _LEAST_DAY
 
 
+def _asinh(values: Tensor) -> Tensor:
+    """PyTorch's own is ten times as slow on a CPU, where it makes no use of vectors."""
+    if values.requires_grad or not values.is_cpu:
+        return values.asinh()
+    return values.square().add_(1).sqrt_().add_(values.abs()).log_().copysign_(values)
+
+
 class _Reader:
     def __init__(self, situation: Situation, queries: Queries) -> None:
         self.situation, self.day = situation, _day(situation.seasons)
@@ -86,7 +93,7 @@ class _Reader:
             yield (self.latest(departures, window) / self.scale + 0.02).log()
         size = self.latest((values - trailing_means(values, 4 * day)).abs_(), 8 * day) + 1e-3
         level = self.latest(values, 8 * day)
-        yield from (((v - level) / size).asinh() for v in (self.mean, self.latest(values, 1)))
+        yield from (_asinh((v - level) / size) for v in (self.mean, self.latest(values, 1)))
         yield (self.scale / size).log()
         yield self.relative(self.mean - self.situation.zero[self.series, 0])
         yield self.latest(((values - self.situation.zero).abs() < 1e-4).float(), day)
@@ -163,7 +170,7 @@ class _Reader:
         return self.origin - (-self.step % period)
 
     def relative(self, change: Tensor) -> Tensor:
-        return (change / self.scale).asinh()
+        return _asinh(change / self.scale)
 
     def apart(self, forecast: Tensor) -> Tensor:
         return self.relative(forecast - self.mean)

@@ -62,19 +62,3 @@ def untrained(
 
     first, second = drawn(inputs, width, 0.7), drawn(width, width, 0.7)
     return Network(first, drawn(1, width, 0), second, drawn(1, width, 0), drawn(width, OUTPUTS, 0))
-
-
-class AdamW:
-    """Loshchilov and Hutter's (2019) optimiser, on one vector, which it changes in place."""
-
-    def __init__(self, weights: Tensor, rate: float, decay: float) -> None:
-        self._weights, self._rate, self._decay, self._count = weights, rate, decay, 0
-        self._mean, self._square = torch.zeros_like(weights), torch.zeros_like(weights)
-
-    def step(self, gradient: Tensor) -> None:
-        self._count += 1
-        self._mean.lerp_(gradient, 0.1)
-        self._square.lerp_(gradient.square_(), 0.01)
-        rate = self._rate * math.sqrt(1 - 0.99**self._count) / (1 - 0.9**self._count)
-        self._weights.mul_(1 - self._rate * self._decay)
-        self._weights.addcdiv_(self._mean, self._square.sqrt().add_(1e-8), value=-rate)

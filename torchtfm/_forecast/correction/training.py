@@ -11,7 +11,8 @@ from torch import Tensor
 from torchtfm._base.devices import sent
 from torchtfm._forecast.correction import tuning
 from torchtfm._forecast.correction.correction import corrected, stretches
-from torchtfm._forecast.correction.network import AdamW, Network, untrained
+from torchtfm._forecast.correction.network import Network, untrained
+from torchtfm.ops._dispatch import fused
 
 _CHECKED = 4000  # Held-out examples for each member, by which training is stopped.
 
@@ -52,6 +53,41 @@ class Pinball(NamedTuple):
         return torch.stack(parts, -1)
 
 
+class AdamW(NamedTuple):
+    """Loshchilov and Hutter's (2019) rule, for some steps."""
+
+    rates: list[float]
+    kept: float  # Of each weight, at each step.
+    averaging: float
+    fast: float = 0.1  # What the gradient's running mean forgets at each step.
+    slow: float = 0.01  # And that of its square.
+
+    @classmethod
+    def after(cls, done: int, count: int) -> AdamW:
+        rule = cls([], 1 - tuning.LEARNING_RATE * tuning.WEIGHT_DECAY, tuning.AVERAGING)
+        steps = np.arange(done, done + count) + 1
+        unbiased = np.sqrt(1 - (1 - rule.slow) ** steps) / (1 - (1 - rule.fast) ** steps)
+        return rule._replace(rates=(tuning.LEARNING_RATE * unbiased).tolist())
+
+
+@fused
+def training_steps(
+    vectors: Tensor, like: Network, examples: Examples, loss: Pinball, rows: Tensor, rule: AdamW
+) -> Tensor:
+    """Overwrites the weights, their running mean and Adam's two moments. `rows` has each batch."""
+    weights, average, mean, square = vectors
+    network = like.viewing(weights)
+    for batch, rate in zip(map(examples.at, rows), rule.rates, strict=True):
+        layers = network.layers(batch.inputs)
+        outer = loss.gradient(layers[2] @ network.last, batch)
+        gradient = network.gradients(batch.inputs, layers, outer)
+        mean.lerp_(gradient, rule.fast)
+        square.lerp_(gradient.square_(), rule.slow)
+        weights.mul_(rule.kept).addcdiv_(mean, square.sqrt().add_(1e-8), value=-rate)
+        average.lerp_(weights, rule.averaging)
+    return vectors
+
+
 def trained(
     examples: Examples, folds: np.ndarray, loss: Pinball, rng: np.random.Generator
 ) -> Network:
@@ -65,8 +101,7 @@ def trained(
     pools = [np.flatnonzero(folds != m) for m in members]
     start = untrained(tuning.MEMBERS, like.shape[1], tuning.WIDTH, rng, like)
     weights = torch.cat([part.flatten() for part in start])
-    network, mean = start.viewing(weights), weights.clone()
-    optimiser = AdamW(weights, tuning.LEARNING_RATE, tuning.WEIGHT_DECAY)
+    vectors = torch.stack([weights, weights, *[torch.zeros_like(weights)] * 2])
 
     def held_out_loss(tried: Network) -> float:
         """Each step takes its best share, so one with nothing to learn does not stop the rest."""
@@ -74,14 +109,12 @@ def trained(
         return float(loss.by_step(tried(checked.inputs), checked, shares).amin(0).sum())
 
     best, least, misses = start, held_out_loss(start), 0
-    for _ in range(tuning.MOST_STEPS // tuning.CHECK_EVERY):
-        for rows in drawn(pools, tuning.CHECK_EVERY, tuning.BATCH):
-            batch = examples.at(rows)
-            layers = network.layers(batch.inputs)
-            outer = loss.gradient(layers[2] @ network.last, batch)
-            optimiser.step(network.gradients(batch.inputs, layers, outer))
-            mean.lerp_(weights, tuning.AVERAGING)
-        tried = start.viewing(mean)
+    for done in range(0, tuning.MOST_STEPS, tuning.CHECK_EVERY):
+        rows, rule = (
+            drawn(pools, tuning.CHECK_EVERY, tuning.BATCH),
+            AdamW.after(done, tuning.CHECK_EVERY),
+        )
+        tried = start.viewing(training_steps(vectors, start, examples, loss, rows, rule)[1])
         now = held_out_loss(tried)
         if now < least:
             best, least = Network(*(part.clone() for part in tried)), now

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.validation import step_shares
 from torchtfm._forecast.history import History
-from torchtfm._linalg.deterministic import lower_median
 from torchtfm._linalg.gaps import quotient, where_known
+from torchtfm._linalg.order import lower_median
 from torchtfm._series.normalize import row_effects
 
 

@@ -80,7 +80,7 @@ def calibrate(
     volatility = _recent_volatility(changes, usual_change, period)
     sizes, log_levels = _model_scales(combination, history, split.steps, errors, volatility)
     ratios = torch.div(errors, sizes, out=sizes)
-    scored = split.scored & ratios.isfinite()
+    scored = split.scored & (ratios.abs() < torch.inf)
     ratios = ratios.where(scored, 0)
     # Errors far ahead overlap, so each says less.
     steps = sent(split.steps, errors, errors.dtype)
@@ -89,45 +89,55 @@ def calibrate(
     by_step = robust_deviations(ratios, scored)
     ratios /= by_step[:, None]
     by_series, by_phase = torch.ones_like(usual_change), errors.new_ones(period)
-    phases, level_power = history.times(history.length - count, count) % period, 0.0
+    phases, level_power = (
+        history.times(history.length - count, count) % period,
+        errors.new_zeros(()),
+    )
+    total = weights.sum() + 1e-20
 
-    def standardized() -> Tensor:
-        return ratios / (by_series[..., None] * by_phase[phases] * (level_power * log_levels).exp())
-
-    def excess() -> Tensor:
+    def weighted_excess(sizes: Tensor) -> Tensor:
         """The score of a Laplace distribution's log scale, with outliers winsorised."""
-        scales = standardized().abs_()
-        usual = (scales * weights).sum() / (weights.sum() + 1e-20)
-        return (scales / (usual + 1e-20)).clamp_max_(8).sub_(1)
+        scales = sizes / by_series[..., None]
+        usual = _dot(scales, weights) / total
+        return scales.div_(usual + 1e-20).clamp_max_(8).sub_(1).mul_(weights)
 
     n_effective = len(errors) ** 0.5  # Series err together, so their effective number is smaller.
     by_row = weights.sum((1, 2))[:, None]
     mean_levels = (log_levels * weights).sum((1, 2))[:, None] / (by_row + 1e-20)
     centred = log_levels - mean_levels[..., None]
-    power = member.terms.box_cox.power
+    information = _dot(centred.square(), weights) + tuning.PRIOR_ERRORS
+    power, sizes = member.terms.box_cox.power, ratios.abs()
     for _ in range(3):
-        information = (centred.square() * weights).sum() + tuning.PRIOR_ERRORS
-        level_power += float((excess() * weights * centred).sum() / information)
+        level_power += _dot(weighted_excess(sizes), centred) / information
         # With the Box-Cox transform, errors grow with the level, and at most in proportion.
-        level_power = min(max(level_power, power - 1), power)
-        sums = (excess() * weights).sum((1, 2))[:, None] - tuning.PRIOR_ERRORS * by_series.log()
+        level_power.clamp_(power - 1, power)
+        levelled = (-level_power * log_levels).exp_().mul_(ratios)
+        sizes = levelled.abs()
+        sums = weighted_excess(sizes).sum((1, 2))[:, None] - tuning.PRIOR_ERRORS * by_series.log()
         by_series *= (sums / (by_row + tuning.PRIOR_ERRORS)).clamp(-0.9, 9).add(1)
     if period > 1:
         by_time = weights.sum((0, 1))
-        mean_excess = (excess() * weights).sum((0, 1)) / (by_time + 1e-20)
+        mean_excess = weighted_excess(sizes).sum((0, 1)) / (by_time + 1e-20)
         sums, counts = (folded(v[None], period)[0].sum(0) for v in (mean_excess, by_time > 0))
         by_phase = (1 + sums / (counts.float() + 2 + tuning.PRIOR_ERRORS / n_effective)).roll(
             history.end - count
         )
-    widening = robust_deviations(standardized(), scored)
-    standard = standardized() / widening[:, None]
-    shape = error_quantiles(standard[scored], count), pair_correlations(standard, history.dims)
-    del standard
+    standard = levelled.div_(by_series[..., None] * by_phase[phases])
+    widening = robust_deviations(standard, scored)
+    late = robust_deviations(standard[..., count // 2 :], scored[..., count // 2 :])
+    standard /= widening[:, None]
+    quantiles = error_quantiles(standard.where(scored, torch.nan).flatten(), count)
+    shape = quantiles, pair_correlations(standard, history.dims)
     # Recent turbulence is in the volatility already, and passes. A long calming is not, and lasts.
-    late = robust_deviations(standardized()[..., count // 2 :], scored[..., count // 2 :])
     widening = widening * (late / widening).clamp_max(1) ** tuning.RECENT_SPREAD
     by_step = _shrunk_upwards(by_step * widening, n_effective * count / steps.sqrt())
-    return IntervalCalibration(by_series, by_step, by_phase, level_power, usual_change, *shape)
+    return IntervalCalibration(
+        by_series, by_step, by_phase, float(level_power), usual_change, *shape
+    )
+
+
+def _dot(these: Tensor, those: Tensor) -> Tensor:
+    return (these * those).sum()
 
 
 def _model_scales(

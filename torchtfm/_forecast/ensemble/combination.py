@@ -64,12 +64,11 @@ class Combination:
     def rolling_errors(self, history: History, split: ValidationSplit) -> Tensor:
         """(series, steps, count): value less forecast, in each series' own scale."""
         errors = self.scaling.forward(history.values[:, -split.count :])
-        errors = errors[:, None].repeat(1, len(split.steps), 1)
+        errors = errors.repeat(len(split.steps), 1, 1)
         for member, share in self._shares(history, split.steps):
             means = member.rolling_forecasts(_for_member(history, member), split.count, split.steps)
-            for error, part, mean in zip(errors.unbind(1), share.split(1, 1), means, strict=True):
-                error -= part.float() * self.scaling.forward(mean)
-        return errors.where(split.scored, 0).nan_to_num_(1e6).clamp_(-1e6, 1e6)
+            errors.addcmul_(share.T[..., None].float(), self.scaling.forward(means), value=-1)
+        return split.scored_only(errors)
 
     def _shares(self, history: History, steps: Sequence[int]) -> list[tuple[Forecaster, Tensor]]:
         """The members in use, each with its (series, steps) share."""

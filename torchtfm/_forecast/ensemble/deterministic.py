@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtfm._forecast import tuning
 from torchtfm._forecast.history import History
-from torchtfm._linalg.gaps import any_in_row
+from torchtfm._linalg.gaps import any_in_row, count_by_series
 from torchtfm._timeseries.box_cox import BoxCox
 from torchtfm._timeseries.pooling import pooled_slopes, products
 from torchtfm._timeseries.seasonality.harmonics import shrunk_seasonal_means
@@ -30,7 +30,7 @@ class DeterministicTerms:
     seasonal_means: tuple[Tensor, ...]
     coefficients: Tensor  # (series, covariates). Only models of formats 2 and 3 have any.
     noise_share: Tensor  # From 0 for a random walk to 1 for white noise.
-    seasonal_dof: float  # The effective degrees of freedom of a series' seasonal means.
+    seasonal_dof: Tensor | float  # The effective degrees of freedom of a series' seasonal means.
 
     def at(self, history: History, first: int, count: int) -> Tensor:
         """All terms but the trend, for `count` times from the history's `first`."""
@@ -62,10 +62,9 @@ class DeterministicTerms:
     def residuals(self, history: History) -> Tensor:
         """z less `at`, with the gaps interpolated."""
         rest = self.box_cox.forward(history.values).sub_(self.at(history, 0, history.length))
-        observed = ~rest.isnan()
-        if not any_in_row(~observed).any():
+        if not history.has_gaps:
             return rest
-        trend = self.trend(history, 0, history.length)
+        observed, trend = ~rest.isnan(), self.trend(history, 0, history.length)
         noise_share = self.noise_share.expand(*rest.shape[:-1], 1)
         rows = (part.flatten(0, -2) for part in (rest - trend, observed, noise_share))
         return _interpolated(*rows).view_as(rest) + trend
@@ -76,14 +75,14 @@ def fit_terms(history: History, box_cox: BoxCox, seasons: tuple[int, ...]) -> De
     observed, length = ~z.isnan(), history.length
     z = z.nan_to_num_(0)
     whole = z
-    if not observed.all():
+    if history.has_gaps:
         seasonal = seasonal_component(z, observed, seasons)
         rest = z - seasonal
         whole = seasonal + _interpolated(rest, observed, _noise_share(rest, observed))
     means, dof = shrunk_seasonal_means(whole, history.dims, seasons)
     for season in means:
         z -= repeated(season, length)
-    level = (z * observed).sum(1, True) / observed.sum(1, True).clamp_min(1)
+    level = (z * observed.view(torch.uint8)).sum(1, True) / count_by_series(observed).clamp_min(1)
     # Series share a rate of growth sooner than a rise in their own units.
     unit = box_cox.scale.float() if box_cox.power == 0 else torch.ones_like(level)
     slope = _slope((z - level) * unit, observed) / unit
@@ -98,15 +97,15 @@ def _noise_share(rows: Tensor, observed: Tensor) -> Tensor:
 
     def change(lag: int) -> Tensor:
         both = observed[:, lag:] & observed[:, :-lag]
-        squares = (rows[:, lag:] - rows[:, :-lag]).mul_(both).square_().sum(1, True)
-        return squares / both.sum(1, True)
+        changes = (rows[:, lag:] - rows[:, :-lag]).mul_(both.view(torch.uint8))
+        return changes.square_().sum(1, True) / count_by_series(both)
 
     return (2 - change(2) / change(1)).nan_to_num(0.5).clamp(0, 1)
 
 
 def _interpolated(rows: Tensor, observed: Tensor, noise_share: Tensor) -> Tensor:
     """Linear interpolation, from end points that are smoothed as far as they are noise."""
-    whole, gappy = rows, observed.all(1).logical_not_().nonzero()[:, 0]
+    whole, gappy = rows, any_in_row(~observed).nonzero()[:, 0]
     observed, width = observed[gappy], min(tuning.DENOISING_WIDTH, rows.shape[1])
     rows, noise_share = rows[gappy].where(observed, 0), noise_share.expand(len(rows), 1)[gappy]
     shares = moving_average(observed.float(), width).clamp_min(1 / width)
@@ -120,9 +119,9 @@ def _slope(rows: Tensor, observed: Tensor) -> Tensor:
     length = rows.shape[1]
     width = max(length // tuning.TREND_BLOCKS, 1)
     kept = slice(length % width, None)
-    is_known = folded(observed[:, kept], width).any(2)
+    is_known = any_in_row(folded(observed[:, kept], width))[..., 0]
     rises = folded(interpolated(rows, observed)[:, kept], width).mean(2).diff()
     both = (is_known[:, 1:] & is_known[:, :-1]).float()
     unit = (rises * both).square().mean().sqrt() + 1e-20
-    sums = products([both, rises * both / unit])
+    sums = products(torch.stack([both, rises * both / unit], 1))
     return pooled_slopes(sums, both.sum(1), *tuning.TREND_PRIOR) * unit / width

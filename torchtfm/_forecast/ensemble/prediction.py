@@ -21,7 +21,7 @@ from torchtfm._forecast.ensemble.validation import step_shares
 from torchtfm._forecast.error_quantiles import expectation
 from torchtfm._forecast.history import History, as_series
 from torchtfm._forecast.prediction import Prediction
-from torchtfm._linalg.deterministic import lower_median
+from torchtfm._linalg.order import lower_median
 from torchtfm._timeseries.lumpy import is_whole
 from torchtfm._timeseries.ragged_edge import publication_lags
 

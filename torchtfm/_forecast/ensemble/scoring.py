@@ -12,9 +12,9 @@ from torchtfm._forecast.history import History
 from torchtfm._linalg.deterministic import (
     PER_MEAN_DEVIATION,
     PER_MEDIAN_DEVIATION,
-    lower_median,
     running_sums_,
 )
+from torchtfm._linalg.order import lower_median
 from torchtfm._timeseries.screening.neighbours import Packed, carried_forward, median_of_three
 from torchtfm._timeseries.seasonality.means import folded
 from torchtfm._timeseries.smoothing import trailing_means

@@ -1,16 +1,18 @@
 """The ensemble's usual member: a seasonal autoregression around deterministic terms."""
 
 import dataclasses
-from collections.abc import Iterator
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from torchtfm._base.devices import sent
 from torchtfm._forecast.ar_prediction import ARPrediction
 from torchtfm._forecast.ensemble.deterministic import DeterministicTerms
 from torchtfm._forecast.forecaster import Forecaster
 from torchtfm._forecast.history import History
 from torchtfm._linalg.deterministic import running_sums_
-from torchtfm._linalg.filters import continued, convolved, impulse_response
+from torchtfm._linalg.filters import continued, convolved, impulse_response, moving_sums
 from torchtfm._timeseries.basis.kronecker import KroneckerBasis
 
 
@@ -60,9 +62,7 @@ class SeasonalAR(Forecaster):
             return self.terms.box_cox.inverse_mean(z)
         return self.terms.box_cox.inverse_mean(z, self.error_variances(self.response(horizon)))
 
-    def rolling_forecasts(
-        self, history: History, count: int, steps: tuple[int, ...]
-    ) -> Iterator[Tensor]:
+    def rolling_forecasts(self, history: History, count: int, steps: tuple[int, ...]) -> Tensor:
         """The error h steps ahead is the last h innovations, passed through the inverse filter."""
         innovations = self.held_out
         if innovations is None:
@@ -72,11 +72,11 @@ class SeasonalAR(Forecaster):
         z = residuals(self.terms, history)[:, -count:]
         z = z + self.terms.at(history, history.length - count, count)
         response = self.response(steps[-1])
-        variances = self.error_variances(response)
-        for h in steps:
-            errors = convolved(innovations, response[:, :h], count) if h > 1 else innovations
-            forecasts = z - self.basis.out_of(errors)
-            yield self.terms.box_cox.inverse_mean(forecasts, variances[:, h - 1 : h])
+        errors = self.basis.out_of(moving_sums(innovations, response, steps))
+        forecasts, variances = torch.sub(z, errors, out=errors), None
+        if self.terms.box_cox.power != 1:
+            variances = self.error_variances(response).T[sent(np.subtract(steps, 1), z), :, None]
+        return self.terms.box_cox.inverse_mean(forecasts, 0 if variances is None else variances)
 
     def adjustment(self, history: History, first: int, count: int) -> Tensor:
         return self.terms.adjustment(history, first, count, self.has_trend, self.has_seasonal_means)

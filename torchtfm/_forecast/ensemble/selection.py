@@ -1,18 +1,20 @@
 """Validates the candidates, keeps those that did well, and fits them on the whole history."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import sent
 from torchtfm._base.progress import Progress
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble import validation
 from torchtfm._forecast.ensemble.candidates import Candidate
 from torchtfm._forecast.ensemble.combination import Combination
 from torchtfm._forecast.ensemble.training import EnsembleConfig, Training
-from torchtfm._forecast.history import History
+from torchtfm._forecast.history import History, each_without
 from torchtfm._timeseries.box_cox import BoxCox
 
 Shortlist = Callable[[], list[Candidate]]
@@ -32,12 +34,13 @@ def fit_combination(
     """
     values, (lowest, highest) = history.values, history.extremes()
     is_constant, has_negatives = highest <= lowest, (lowest < 0) | (tested.extremes()[0] < 0)
-    is_signed = bool(has_negatives.sum() > tuning.MOST_SIGNED * (lowest <= highest).sum())
+    is_signed = has_negatives.sum() > tuning.MOST_SIGNED * (lowest <= highest).sum()
+    is_signed, are_all_lumpy = torch.stack([is_signed, (is_lumpy | is_constant).all()]).tolist()
     is_floored = (history.is_whole() & (lowest >= 0)) | (~has_negatives & (not is_signed))
-    history, tested = history.without(is_constant), tested.without(is_constant)
+    history, tested = each_without(is_constant, history, tested)
     split = validation.ValidationSplit.of(history, config)
     candidates = [c for c in tried if c.suits(config, history.length - split.count, is_signed)]
-    if (is_lumpy | is_constant).all():
+    if are_all_lumpy:
         candidates = [c for c in candidates if c.power]
     powers = dict.fromkeys(candidate.power for candidate in candidates)
     box_cox = {power: BoxCox.fit(values, power, config.dims, config.seasons) for power in powers}
@@ -53,13 +56,14 @@ def fit_combination(
     losses = by_series.sum(1)
     weights = validation.combination_weights(losses, split).float().to(values.device)
     kept, covariance_index = _kept(candidates, losses, weights)
-    tilts = validation.series_tilts(by_series[kept], split).to(values.device) * suits[kept]
+    shortlist = functools.partial(_shortlist, candidates, weights)
+    weights, suits, by_series = (v[sent(kept, v)] for v in (weights, suits, by_series))
+    tilts = validation.series_tilts(by_series, split).to(values.device) * suits
     combined = torch.zeros_like(errors[0])
     for index, shares in zip(
-        kept, validation.series_shares(weights[kept], tilts[..., None]), strict=True
+        kept, validation.series_shares(weights, tilts[..., None]), strict=True
     ):
         combined.addcmul_(errors[index], shares[..., None])
-    shortlist = functools.partial(_shortlist, candidates, weights)
     del errors
 
     training, members = Training(history, history.length, config, box_cox), []
@@ -67,16 +71,17 @@ def fit_combination(
         members.append(candidates[index].fit(training))
         bar.advance(1)
     terms = tuple(map(training.terms, dict.fromkeys([1, *(candidates[i].power for i in kept)])))
-    parts = split.steps, weights[kept], covariance_index, is_constant, is_floored, tilts
+    parts = split.steps, weights, covariance_index, is_constant, is_floored, tilts
     return Combination(terms, tuple(members), *parts), split, combined, shortlist
 
 
 def _kept(candidates: list[Candidate], losses: Tensor, weights: Tensor) -> tuple[list[int], int]:
     """Those with a weight, the best untransformed one, and the best with a basis; and its place."""
-    ranking: list[int] = (losses + 1e-30).log().sum(1).argsort(stable=True).tolist()
+    order = (losses + 1e-30).log().sum(1).argsort(stable=True)
+    ranking, has_weight = torch.stack([order.to(weights.device), weights.any(1)]).tolist()
     linear = next(index for index in ranking if candidates[index].power == 1)
     joint = next(index for index in ranking if candidates[index].basis != "series")
-    kept = sorted({*weights.any(1).nonzero()[:, 0].tolist(), linear, joint})
+    kept = sorted({*itertools.compress(itertools.count(), has_weight), linear, joint})
     return kept, kept.index(joint)
 
 

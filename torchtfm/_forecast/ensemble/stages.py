@@ -21,7 +21,7 @@ from torchtfm._forecast.ensemble.selection import Shortlist, fit_combination
 from torchtfm._forecast.ensemble.state import EnsembleState, LifeCycles
 from torchtfm._forecast.ensemble.training import EnsembleConfig
 from torchtfm._forecast.ensemble.vetting import Vetting, known_events
-from torchtfm._forecast.history import History
+from torchtfm._forecast.history import History, each_without
 from torchtfm._timeseries.effects.marginal import marginal_effects
 from torchtfm._timeseries.effects.panel import panel_effects
 from torchtfm._timeseries.lumpy import Lumps
@@ -78,21 +78,22 @@ def fit_stages(
     pause = longest_pause(when_open.values)
     has_stopped = after_stop(when_open.values, pause)[:, -1:] & config.is_robust
     has_stopped &= ~has_stopped.all()
+    running, tested_running = each_without(has_stopped, history, tested)
     if given:
         config = config._replace(seasons=given.seasons)
     elif detect:
-        seasons = choose_seasons(tested.without(has_stopped), config, detect)
+        seasons = choose_seasons(tested_running, config, detect)
         config = config._replace(seasons=seasons)
     period = config.seasons[0] if config.seasons else 1
-    borrows = is_young(history.without(has_stopped), period) | has_stopped
+    borrows = is_young(running, period) | has_stopped
     lumps, living = Lumps.fit(when_open.values, config.seasons), history
-    history, tested = history.without(borrows), tested.without(borrows)
+    history, tested = each_without(borrows, history, tested)
 
     tried = given.shortlist() if given else CANDIDATES
     combination, split, errors, shortlist = fit_combination(
         history, tested, config, tried, lumps.is_lumpy, bar
     )
-    history, tested = (one.without(combination.is_constant) for one in (history, tested))
+    history, tested = each_without(combination.is_constant, history, tested)
     calibration = calibrate(combination, tested, split, errors, period)
     none = values.new_empty(0, 1)
     parts = combination, calibration, none, none, *when_open.extremes(), effects, marginals

@@ -18,8 +18,8 @@ from torchtfm._forecast.ensemble.nowcast import nowcast
 from torchtfm._forecast.ensemble.prediction import Apart, EnsemblePrediction
 from torchtfm._forecast.ensemble.state import EnsembleState
 from torchtfm._forecast.history import History
-from torchtfm._linalg.deterministic import lower_median
 from torchtfm._linalg.gaps import any_in_row
+from torchtfm._linalg.order import lower_median
 from torchtfm._timeseries.effects.effects import Adjustment
 from torchtfm._timeseries.effects.known import Known
 from torchtfm._timeseries.effects.novelty import check_horizon

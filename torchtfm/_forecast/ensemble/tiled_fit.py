@@ -20,14 +20,15 @@ from torchtfm._forecast.recent import affordable_numbers
 from torchtfm._forecast.tile_histories import tile_histories
 from torchtfm._io.state_dicts import from_state_dict
 from torchtfm._series.holding import Holding
-from torchtfm._series.tiles import Tile, sample_of, tiles_of
+from torchtfm._series.tiles import Tile, sample_of, series_per_tile, tiles_of
 from torchtfm._timeseries.effects.known import Known
 
 
 def fit_by_tiles(panel: Holding, census: Census, known: Known, job: Job) -> Dynamics:
     """A small panel is one tile, which makes its own choices."""
     length, peers = census.end - census.first, panel.peers
-    most = _series_per_tile(length, math.prod(panel.dims), panel.memory)
+    most = series_per_tile(length, math.prod(panel.dims), tuning.TILE_SERIES)
+    most = most if panel.memory is None else min(most, affordable_numbers(panel.memory) // length)
     tiles, known = tiles_of(census.fullness, most), known.rows(slice(census.end))
     shares, choices = panel.dealt(tiles), None
     samples = [sample_of(census.fullness, int(most * tuning.SAMPLE_SHARE))] if tiles[1:] else []
@@ -53,14 +54,6 @@ def fit_by_tiles(panel: Holding, census: Census, known: Known, job: Job) -> Dyna
     if not samples or correlations is None:
         return Dynamics(states[0])
     return TiledDynamics(tiles, tuple(map(states.get, range(len(tiles)))), correlations)
-
-
-def _series_per_tile(length: int, count: int, memory: int | None) -> int:
-    most = count
-    if length * count > tuning.LARGEST_WHOLE:
-        most = min(tuning.TILE_SERIES, tuning.LARGEST_TILE // length)
-        most = max(most, tuning.TILE_NUMBERS // length)
-    return most if memory is None else min(most, affordable_numbers(memory) // length)
 
 
 def _handed_over(

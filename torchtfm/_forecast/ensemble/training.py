@@ -9,6 +9,7 @@ from torchtfm._forecast.history import History
 from torchtfm._forecast.inputs import Nonlinear
 from torchtfm._timeseries.basis.kronecker import KroneckerBasis
 from torchtfm._timeseries.box_cox import BoxCox
+from torchtfm._timeseries.multiplicative_ar import Usable
 
 # No basis, or the principal directions of the residuals' levels or of their differences.
 BasisKind: TypeAlias = Literal["series", "levels", "changes"]
@@ -31,9 +32,11 @@ class Training:
         self, history: History, length: int, config: EnsembleConfig, box_cox: Mapping[float, BoxCox]
     ) -> None:
         self.history, self.length, self.config, self.box_cox = history, length, config, box_cox
-        observed = ~history.values.isnan()
-        # An interpolated value knows the one after it, which must not pass for a forecast.
-        self.usable = None if observed.all() else observed & observed.roll(1, 1)
+        self.usable = None
+        if history.has_gaps:
+            # An interpolated value knows the one after it, which must not pass for a forecast.
+            observed = ~history.values.isnan()
+            self.usable = Usable.of(observed & observed.roll(1, 1))
         self._terms: dict[float, DeterministicTerms] = {}
         self._bases: dict[tuple[float, BasisKind], KroneckerBasis] = {}
 

@@ -14,7 +14,7 @@ from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.candidates import Candidate
 from torchtfm._forecast.ensemble.training import EnsembleConfig, Training
 from torchtfm._forecast.history import History
-from torchtfm._linalg.deterministic import lower_median
+from torchtfm._linalg.order import lower_median
 from torchtfm._timeseries.seasonality.calendar import least_length
 
 
@@ -46,14 +46,18 @@ class ValidationSplit(NamedTuple):
         ]
         return cls(count, steps, torch.stack(scored, 1))
 
+    def scored_only(self, errors: Tensor) -> Tensor:
+        """From (steps, series, count) errors, which it overwrites, to the layout of `scored`."""
+        errors = errors.nan_to_num_(1e6).clamp_(-1e6, 1e6).movedim(0, 1)
+        return torch.mul(self.scored.view(torch.uint8), errors, out=errors.new_empty(errors.shape))
+
 
 def validation_errors(candidate: Candidate, training: Training, split: ValidationSplit) -> Tensor:
     """(series, steps, count): value less forecast, in each series' own scale."""
     history, standardized = training.history, training.box_cox[1].forward
     truth = standardized(history.values[:, -split.count :])
     means = candidate.fit(training).rolling_forecasts(history, split.count, split.steps)
-    errors = torch.stack([truth - standardized(mean) for mean in means], 1)
-    return errors.where(split.scored, 0).nan_to_num_(1e6).clamp_(-1e6, 1e6)
+    return split.scored_only(standardized(means).neg_().add_(truth))
 
 
 def relative_losses(errors: Sequence[Tensor], values: Tensor, suits: Tensor) -> Tensor:

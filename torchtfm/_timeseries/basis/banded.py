@@ -4,14 +4,22 @@ The last axis gets the discrete cosine transform. Its frequencies are cut into b
 move together differently over hours and over months, and each band has its own basis of each mode.
 """
 
+import contextlib
+import functools
 import itertools
 import math
+from collections.abc import Callable, Iterator, Sequence
 
+import torch
 from torch import Tensor
 
-from torchtfm._linalg.cosines import Cosines
+from torchtfm._linalg.cosines import Cosines, reordered
 from torchtfm._timeseries import tuning
-from torchtfm._timeseries.basis.mode import fit_mode_basis, identity
+from torchtfm._timeseries.basis.band_filter import band_filter
+from torchtfm._timeseries.basis.mode import ModeBasis, fit_mode_bases, identity
+
+_LONGEST_FORMED = 384  # Of a mode whose basis is quicker as a matrix.
+_MOST_FOR_HALVES = 1 << 25  # Multiply-adds.
 
 
 class BandedBasis:
@@ -27,6 +35,7 @@ class BandedBasis:
         self._cosines = Cosines(self.length, like)
         self._bands = _bands(self.length, self.modes)
         self._bases = [[identity(like) for _ in self.modes] for _ in self._bands]
+        self._matrices: Tensor | None = None
         self._waves = like.new_empty(math.prod(self.modes), self.length)
         self._spare = like.new_empty(len(self._waves) * max(b.stop - b.start for b in self._bands))
 
@@ -74,21 +83,84 @@ class BandedBasis:
 
         Gives the power that new data would have along them, in the memory of `coordinates`.
         """
-        for band, bases in zip(self._bands, self._bases, strict=True):
-            part, gains = coordinates[band], coordinates.new_ones(())
-            first, second = self._waves.view(-1)[: part.numel()], self._spare[: part.numel()]
-            for mode, size in list(enumerate(self.modes))[self._fixed_modes :]:
-                moved = part.movedim(mode + 1, -1)
-                fibres = bases[mode].out_of(
-                    first.view(moved.shape).copy_(moved).view(-1, size), second
+        modes = range(self._fixed_modes, len(self.modes))
+
+        def weighted(band: int, mode: int) -> Tensor:
+            sizes = variances[self._bands[band]].mean(mode + 1).flatten()
+            return self._fibres(coordinates, band, mode).mul_(sizes.add_(1e-12).pow_(-evenness / 2))
+
+        places = itertools.product(range(len(self._bands)), modes)
+        found = iter(fit_mode_bases(itertools.starmap(weighted, places), most))
+        for band, bases in enumerate(self._bases):
+            part, gains = coordinates[self._bands[band]], []
+            for mode in modes:
+                fibres, moved = self._fibres(coordinates, band, mode), part.movedim(mode + 1, -1)
+                bases[mode], gain = next(found)
+                moved.copy_(
+                    bases[mode].into(fibres, self._waves.view(-1)[: part.numel()]).view(moved.shape)
                 )
-                weights = variances[band].mean(mode + 1).flatten().add(1e-12).pow(-evenness / 2)
-                weighted = first.view_as(fibres).copy_(fibres).mul_(weights)
-                bases[mode], gain = fit_mode_basis(weighted, most)
-                moved.copy_(bases[mode].into(fibres, first).view(moved.shape))
-                gains = gains[..., None] * gain
-            part.square_().mul_(gains)
+                gains.append(gain)
+            part.square_().mul_(functools.reduce(lambda a, b: a[..., None] * b, gains))
+        self._matrices = None
         return coordinates
+
+    def _fibres(self, coordinates: Tensor, band: int, mode: int) -> Tensor:
+        """(size, count), out of this one mode's basis."""
+        moved = coordinates[self._bands[band]].movedim(mode + 1, -1)
+        copy = self._waves.view(-1)[: moved.numel()].view(moved.shape).copy_(moved)
+        return self._bases[band][mode].out_of(
+            copy.view(-1, self.modes[mode]), self._spare[: moved.numel()]
+        )
+
+    @contextlib.contextmanager
+    def filtering(self, *arrays: Tensor) -> Iterator[Callable[[Tensor, Tensor, Tensor], Tensor]]:
+        """Gives `filtered(data, diagonal, spare)`, which is `out_of(diagonal * into(data))`.
+
+        Meanwhile the times of the arrays, and of that function, may be in the FFT's own order.
+        """
+        if self.length == 1 and (middle := _halving(self.modes)):
+            halves = (self._formed()[0][part] for part in (slice(middle), slice(middle, None)))
+            yield functools.partial(_between, *(functools.reduce(torch.kron, h) for h in halves))
+            return
+        if self.length == 1 or max(self.modes) > _LONGEST_FORMED:
+            yield lambda data, diagonal, out: self.out_of(self.into(data, out).mul_(diagonal))
+            return
+        self._reorder(arrays, self._cosines.order)
+        yield self._filtered
+        self._reorder(arrays, self._cosines.inverse)
+
+    def _formed(self) -> list[list[Tensor]]:
+        return [list(map(ModeBasis.matrix, bases, self.modes)) for bases in self._bases]
+
+    def _reorder(self, arrays: Sequence[Tensor], times: Tensor) -> None:
+        for rows in (array.view_as(self._waves) for array in arrays):
+            rows.copy_(reordered(rows, times, self._waves))
+
+    def _filtered(self, data: Tensor, diagonal: Tensor, _: Tensor) -> Tensor:
+        if self._matrices is None:
+            flat = torch.cat([matrix.flatten() for own in self._formed() for matrix in own])
+            self._matrices = flat.view(len(self._bands), -1)
+        waves, starts = (
+            torch.fft.rfft(data.view_as(self._waves)),
+            tuple(band.start for band in self._bands),
+        )
+        twiddle = torch.view_as_real(self._cosines.twiddle)
+        band_filter(torch.view_as_real(waves), twiddle, self._matrices, diagonal, starts)
+        rows: Tensor = torch.fft.irfft(waves, self.length)
+        return rows.view_as(data)
+
+
+def _halving(modes: list[int]) -> int:
+    """Where to part the modes of a panel so small that two products are quicker than one each."""
+    cells = math.prod(modes)
+    costs = {k: math.prod(modes[:k]) + math.prod(modes[k:]) for k in range(1, len(modes))}
+    middle = min(costs, key=costs.__getitem__, default=0)
+    return middle if middle and cells * costs[middle] <= _MOST_FOR_HALVES else 0
+
+
+def _between(left: Tensor, right: Tensor, data: Tensor, diagonal: Tensor, out: Tensor) -> Tensor:
+    coordinates = (left.T @ data.view(len(left), -1) @ right).mul_(diagonal.view(len(left), -1))
+    return torch.mm(left @ coordinates, right.T, out=out.view_as(coordinates)).view_as(data)
 
 
 def _bands(length: int, modes: list[int]) -> list[slice]:

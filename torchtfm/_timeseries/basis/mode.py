@@ -1,21 +1,25 @@
 """Complete orthonormal bases of one mode, whose leading directions are learnt from its fibres."""
 
+import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtfm._base.devices import map_tensors, sent
 from torchtfm._linalg.change_basis import turn
-from torchtfm._linalg.eigen import peak_signs
+from torchtfm._linalg.eigen import leading_vectors, peak_signs
 from torchtfm._timeseries import tuning
 
 _LARGEST_EIGENPROBLEM = 384
+_LARGEST_WITHOUT_WAIT = 32  # The eigenvectors that a GPU's kernel finds.
 
 
 class ModeBasis(NamedTuple):
     """The basis `(I - 2 V V') diag(rotation, I)`, with V a block Householder reflector.
 
-    It is never formed. `into` and `out_of` transpose, which is free in a matrix product. So going
+    `into` and `out_of` never form it. They transpose, which is free in a matrix product. So going
     through the modes in turn rotates a whole tensor without a copy.
     """
 
@@ -63,6 +67,15 @@ class ModeBasis(NamedTuple):
         rest = torch.cat([rest.mean(1, True).expand(-1, learnt, -1), rest], 1)
         return shares @ leading + (1 - shares.sum(1, True)).clamp_min(0) * rest
 
+    def matrix(self, size: int) -> Tensor:
+        """With a direction in each column."""
+        if len(self.rotation) == size:
+            return self.rotation.contiguous()
+        like = self.rotation
+        return self.expand(torch.eye(size, dtype=like.dtype, device=like.device)[None])[
+            0
+        ].contiguous()
+
     def _reflected(self, fibres: Tensor) -> Tensor:
         vectors = self.householder
         return fibres if vectors is None else fibres - vectors @ (2 * vectors.T @ fibres)
@@ -78,32 +91,76 @@ def identity(like: Tensor) -> ModeBasis:
     return ModeBasis(like.new_empty(0, 0))
 
 
+def principal_basis(fibres: Tensor, most: int) -> ModeBasis:
+    """`fit_mode_basis` without its gains, which for a short mode needs no wait."""
+    size, count = fibres.shape
+    if size > min(_learnt(count, most), _LARGEST_WITHOUT_WAIT):
+        return fit_mode_basis(fibres, most)[0]
+    return ModeBasis(leading_vectors((fibres @ fibres.T)[None], size)[0])
+
+
 def fit_mode_basis(fibres: Tensor, most: int) -> tuple[ModeBasis, Tensor]:
     """The principal directions of (size, count) fibres, up to `most`, and a gain for each.
 
     A direction that was fitted to these fibres holds more of their variance than it will of new
     ones, and the last directions hold less. The gains correct for that.
     """
-    size, count = fibres.shape
-    sample = fibres
-    if min(size, count) > _LARGEST_EIGENPROBLEM:
+    return fit_mode_bases([fibres], most)[0]
+
+
+def fit_mode_bases(samples: Iterable[Tensor], most: int) -> list[tuple[ModeBasis, Tensor]]:
+    """For each in turn, which may then be overwritten.
+
+    The small matrices of all go to the host at once, where their eigenproblems are solved.
+    """
+    found, grams = [], {}
+    for place, fibres in enumerate(samples):
+        size, count = fibres.shape
+        is_wide = size > min(count, _LARGEST_EIGENPROBLEM)
+        found.append(_of_wide(fibres, most) if is_wide else (identity(fibres), fibres))
+        grams |= {} if is_wide else {place: (fibres @ fibres.T, count)}
+    if grams:
+        flat = torch.cat([gram.flatten() for gram, _ in grams.values()]).cpu()
+        parts = flat.split([gram.numel() for gram, _ in grams.values()])
+        for (place, (gram, count)), part in zip(grams.items(), parts, strict=True):
+            on_host = _of_gram(part.view(gram.shape), count, most)
+            found[place] = map_tensors(functools.partial(sent, like=gram), on_host)
+    return found
+
+
+def _learnt(count: int, most: int) -> int:
+    return max(1, min(most, count // tuning.FIBRES_PER_DIRECTION))
+
+
+def _of_gram(gram: Tensor, count: int, most: int) -> tuple[ModeBasis, Tensor]:
+    (values, vectors), learnt = _eigenpairs(gram), _learnt(count, most)
+    excess = values - _shrunk(values, len(gram), count)
+    if learnt >= len(gram):
+        return ModeBasis(vectors), 1 - excess / values
+    gains = _gains(values, excess, values[:learnt], values[learnt:].sum(), len(gram))
+    return _completed(vectors[:, :learnt]), gains
+
+
+def _of_wide(fibres: Tensor, most: int) -> tuple[ModeBasis, Tensor]:
+    """From the products of the strongest fibres with one another."""
+    size, sample = len(fibres), fibres
+    if fibres.shape[1] > _LARGEST_EIGENPROBLEM:
         strongest = torch.linalg.vector_norm(fibres, dim=0).topk(_LARGEST_EIGENPROBLEM)[1]
         sample = fibres[:, strongest]
-    count = sample.shape[1]
-    values, vectors = _eigenpairs(sample @ sample.T if size <= count else sample.T @ sample)
-    excess = values - _shrunk(values, size, count)
-    learnt = max(1, min(most, count // tuning.FIBRES_PER_DIRECTION))
-    if learnt >= size and size <= count:
-        return ModeBasis(vectors), 1 - excess / values
-    learnt = min(learnt, size - 1)
-    leading = vectors[:, :learnt]
-    if size > count:
-        leading = torch.linalg.qr(sample @ leading)[0]
+    (values, vectors), count = _eigenpairs(sample.T @ sample), sample.shape[1]
+    learnt = min(_learnt(count, most), size - 1)
+    leading = torch.linalg.qr(sample @ vectors[:, :learnt])[0]
     held = (leading.T @ fibres).square().sum(1).maximum(values[:learnt])
     rest = (torch.linalg.vector_norm(fibres).square() - held.sum()).maximum(values[learnt:].sum())
+    excess = values - _shrunk(values, size, count)
+    return _completed(leading), _gains(values, excess, held, rest, size)
+
+
+def _gains(values: Tensor, excess: Tensor, held: Tensor, rest: Tensor, size: int) -> Tensor:
+    """Given the sums of squares along each learnt direction, and along all the others."""
+    learnt = len(held)
     gain_of_rest = (1 + excess[:learnt].sum() / rest.maximum(values[-1])).clamp(0.5, 4)
-    gains = torch.cat([1 - excess[:learnt] / held, gain_of_rest.expand(size - learnt)])
-    return _completed(leading), gains
+    return torch.cat([1 - excess[:learnt] / held, gain_of_rest.expand(size - learnt)])
 
 
 def _eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:

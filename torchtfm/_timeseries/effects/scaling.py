@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.devices import moved, widened
-from torchtfm._linalg.deterministic import lower_median
+from torchtfm._linalg.order import lower_median
 from torchtfm._timeseries.effects import tuning
 from torchtfm._timeseries.smoothing import interpolated
 

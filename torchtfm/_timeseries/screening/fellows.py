@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.devices import sent
-from torchtfm._linalg.deterministic import lower_median, row_quantiles
+from torchtfm._linalg.order import lower_median, row_quantiles
 from torchtfm._timeseries.screening import tuning
 from torchtfm._timeseries.screening.spells import runs_with
 
@@ -25,10 +25,14 @@ def at_its_time(departures: Tensor, dims: tuple[int, ...], limit: Tensor) -> Ten
     if len(dims) > 1:
         groups += [places.movedim(mode, -1).flatten(0, -2) for mode in range(len(dims))]
     is_large = (departures.abs() > least).float()
-    for members in groups:
-        # It takes two others to share a shock, unless the panel has only one.
-        rank = max(min(max(len(departures), 2), 3), math.ceil(tuning.FELLOW_SHARE * len(members)))
-        rows, times = (is_large[members].sum(0) >= rank).nonzero().T
+    # It takes two others to share a shock, unless the panel has only one.
+    fewest = min(max(len(departures), 2), 3)
+    ranks = [max(fewest, math.ceil(tuning.FELLOW_SHARE * len(members))) for members in groups]
+    are_shared = [is_large[m].sum(0) >= rank for m, rank in zip(groups, ranks, strict=True)]
+    if not torch.cat(are_shared).any():
+        return reach
+    for members, rank, is_shared in zip(groups, ranks, are_shared, strict=True):
+        rows, times = is_shared.nonzero().T
         if len(rows):
             cells = members[:, rows], times
             found = departures[cells].nan_to_num(0)

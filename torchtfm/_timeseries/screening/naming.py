@@ -7,6 +7,7 @@ from torchtfm._base.checks import listing
 from torchtfm._base.naming import cell_name, series_name, time_name
 from torchtfm._base.warning import OutlierWarning, warn
 from torchtfm._calendar.clock import LocalGrid
+from torchtfm._linalg.gaps import any_in_row
 from torchtfm._timeseries.screening.screen import Findings
 
 _MOST_NAMED = 8
@@ -33,6 +34,8 @@ def warn_of(
         times = mask.any(0).nonzero()[:, 0].tolist()
         return [time_name((row(time),)) for time in (times[0], times[-1])]
 
+    if not any_in_row(found.is_wild | found.is_slump | found.is_outdated).any():
+        return
     # The latest first, as those matter most.
     if cells := found.is_wild.T.nonzero().flip(0).tolist():
         shown: list[object] = [

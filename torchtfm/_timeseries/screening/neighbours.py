@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtfm._linalg.gaps import count_by_series
 from torchtfm._timeseries.screening import tuning
+from torchtfm.ops._dispatch import kernel
 
 
 class Packed(NamedTuple):
@@ -20,15 +22,11 @@ class Packed(NamedTuple):
 
     @classmethod
     def of(cls, values: Tensor) -> Packed:
-        seen = ~values.isnan()
-        is_first = seen.clone()
-        is_first[:, 1:] &= values[:, 1:] != carried_forward(values)[:, :-1]
-        places, length = is_first.cumsum(1) - 1, values.shape[1]
+        places, times = packing(values)
         last = places[:, -1:]
-        holds = (seen & (places == last)).sum(1, True) >= tuning.LEAST_TO_HOLD
-        wanted = torch.arange(length, device=values.device).minimum(last).clamp_min_(0)
-        times = torch.searchsorted(places, wanted).clamp_max_(length - 1)
-        return cls(places.clamp_min(0), times, last + 1, holds)
+        holds = count_by_series((values == values) & (places == last)) >= tuning.LEAST_TO_HOLD
+        size = last + 1
+        return cls(places.clamp_min_(0), times, size, holds)
 
     def __call__(self, rows: Tensor) -> Tensor:
         return rows.gather(1, self.times)
@@ -37,12 +35,23 @@ class Packed(NamedTuple):
         return rows.gather(1, self.places)
 
 
+@kernel
+def packing(values: Tensor) -> Tensor:
+    """The places of `Packed`, with -1 before the first value, and its times."""
+    is_first, length = ~values.isnan(), values.shape[1]
+    is_first[:, 1:] &= values[:, 1:] != carried_forward(values)[:, :-1]
+    places = is_first.cumsum(1) - 1
+    wanted = torch.arange(length, device=values.device).minimum(places[:, -1:]).clamp_min_(0)
+    return torch.stack([places, torch.searchsorted(places, wanted).clamp_max_(length - 1)])
+
+
 def errors(z: Tensor, packed: Packed) -> Tensor:
     """Each packed value less the median of the three before it, or NaN."""
     rows, places = packed(z), torch.arange(z.shape[1], device=z.device)
     return (rows - _before(rows)).masked_fill_((places < 2) | (places >= packed.size), torch.nan)
 
 
+@kernel
 def departures(z: Tensor, packed: Packed, is_excursion: Tensor) -> Tensor:
     """How far each value lies outside the span from the level before it to the level after it.
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtfm._linalg.deterministic import lower_median, row_quantiles
+from torchtfm._linalg.order import lower_median, row_quantiles
 from torchtfm._timeseries.lumpy import is_whole
 from torchtfm._timeseries.screening import tuning
 from torchtfm._timeseries.screening.neighbours import (

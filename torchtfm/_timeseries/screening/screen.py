@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._calendar.clock import DAYS_PER_YEAR, Clock
+from torchtfm._linalg.gaps import any_in_row
 from torchtfm._timeseries.screening import fellows, spells, tuning
 from torchtfm._timeseries.screening.life_cycle import after_stop, before_launch, longest_pause
 from torchtfm._timeseries.screening.neighbours import Packed
@@ -119,7 +120,7 @@ def fit_screen(
 
 
 def _without(values: Tensor, cells: Tensor) -> Tensor:
-    return values.masked_fill(cells, torch.nan) if cells.any() else values
+    return values.masked_fill(cells, torch.nan) if any_in_row(cells).any() else values
 
 
 def _calendar_cycles(clock: Clock | None) -> tuple[float, ...]:
@@ -132,7 +133,7 @@ def _calendar_cycles(clock: Clock | None) -> tuple[float, ...]:
 def _coincides(spell: Tensor, events: Sequence[Tensor]) -> Tensor:
     """(series, 1): whether some event comes with the spell, or goes with it."""
     found = torch.zeros_like(spell[:, :1])
-    for event in events if spell.any() else ():
+    for event in events if events and spell.any() else ():
         inside, outside = (
             (event & part).sum(1, True) / part.sum(1, True) for part in (spell, ~spell)
         )

@@ -3,11 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchtfm._linalg.deterministic import PER_MEDIAN_DEVIATION, lower_median
+from torchtfm._linalg.deterministic import PER_MEDIAN_DEVIATION
+from torchtfm._linalg.gaps import count_by_series, may_hold
+from torchtfm._linalg.order import lower_median
 from torchtfm._timeseries.screening import tuning
 from torchtfm._timeseries.screening.neighbours import median_of_three
 from torchtfm._timeseries.screening.norms import Norms
 from torchtfm._timeseries.smoothing import interpolated
+from torchtfm.ops._dispatch import kernel
 
 
 def slumps(z: Tensor, spread: Tensor) -> Tensor:
@@ -27,25 +30,35 @@ def before_breaks(z: Tensor, norms: Norms, is_later: bool = False) -> Tensor:
     """
     seen, margin, usual = ~z.isnan(), norms.limit * norms.spread, norms.scale.usual
     span = z.nan_to_num(-torch.inf).amax(1, True) - z.nan_to_num(torch.inf).amin(1, True)
-    if not (is_later or (span > margin).any()):
+    if not (is_later or may_hold(span > margin)):
         return torch.zeros_like(seen)
-    gaps = []
-    for sign in (-1, 1):
-        past = torch.constant_pad_nd(
-            (sign * z).nan_to_num(-torch.inf).cummax(1)[0], [1, -1], -torch.inf
-        )
-        if is_later:
-            past = past.maximum((sign * usual).amax(1, True))
-            past[:, :1] += tuning.STALE_RANGES * usual.diff()
-        future = (sign * z).nan_to_num(torch.inf).flip(1).cummin(1)[0].flip(1)
-        gaps.append((future - past).nan_to_num_(0, 0, 0).clamp_min_(0).mul_(seen))
-    size, time = gaps[0].maximum(gaps[1]).div_(margin).max(1, True)
-    rise = (gaps[1] - gaps[0]).gather(1, time) / norms.spread
+    ranges = z.new_full((len(z), 4), -torch.inf)
+    if is_later:
+        ends = torch.cat([-usual.amin(1, True), usual.amax(1, True)], 1)
+        ranges = torch.cat([ends + tuning.STALE_RANGES * usual.diff(), ends], 1)
+    gaps = breaches(z, ranges)
+    size, time = gaps.abs().div_(margin).max(1, True)
+    rise, times = gaps.gather(1, time) / norms.spread, torch.arange(z.shape[1], device=z.device)
     is_own = size > (tuning.FELLOW_RATIO * -lower_median(-size, 0)).clamp_min(1)
-    before = seen.cumsum(1).gather(1, time) - 1
-    is_own &= (is_later | (before >= tuning.LEAST_ERRORS)) & (seen.sum(1, True) > before + 1)
+    before = count_by_series(seen & (times <= time)) - 1
+    is_own &= (is_later | (before >= tuning.LEAST_ERRORS)) & (count_by_series(seen) > before + 1)
     is_own &= ~norms.is_within_noise(z.gather(1, time), rise, tuning.BREAK_FACTOR)
-    return is_own & (torch.arange(z.shape[1], device=z.device) < time.clamp_min(1))
+    return is_own & (times < time.clamp_min(1))
+
+
+@kernel
+def breaches(z: Tensor, ranges: Tensor) -> Tensor:
+    """At each time, how far all from then on lies above all before it, or else below.
+
+    `ranges` has the greatest -z and z that came before the first time, and then before the others.
+    """
+    found = torch.zeros_like(z)
+    for is_up, sign in enumerate((-1, 1)):
+        past = (sign * z[:, :-1]).nan_to_num(-torch.inf).cummax(1)[0]
+        past = torch.cat([ranges[:, is_up, None], past.maximum(ranges[:, 2 + is_up, None])], 1)
+        future = (sign * z).nan_to_num(torch.inf).flip(1).cummin(1)[0].flip(1)
+        found += sign * (future - past).nan_to_num_(0, 0, 0).clamp_min_(0)
+    return found.masked_fill_(z.isnan(), 0)
 
 
 def _slumps(z: Tensor, spread: Tensor) -> Tensor:

@@ -8,10 +8,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._linalg.cosines import Cosines
+from torchtfm._linalg.cosines import Cosines, quick_length
+from torchtfm._linalg.gaps import count_by_series
 from torchtfm._timeseries import tuning
 from torchtfm._timeseries.box_cox import RescaledBoxCox
-from torchtfm._timeseries.parts import count_by_series
 from torchtfm._timeseries.seasonality.means import phase_means
 from torchtfm._timeseries.seasonality.periods import Search
 from torchtfm._timeseries.smoothing import interpolated, moving_average
@@ -19,6 +19,7 @@ from torchtfm._timeseries.spectrum import SpectrumSmoother
 
 _PROBES = 24  # Lags at which the panel's effective size is measured.
 _MOST_SEARCHES = 5
+_TRANSFORMED_AT_ONCE = 1 << 18
 
 
 def detect_seasons(x: Tensor, search: Search) -> tuple[int, ...]:
@@ -92,9 +93,12 @@ def _scores(white: Tensor, likely: list[int], removed: int) -> NDArray[np.float6
     longest = int(white.shape[1] / tuning.LEAST_CYCLES_TO_DETECT)
     periods = np.union1d(np.arange(2, longest + 1), likely).astype(np.int64)
     scores = np.zeros(periods[-1] + 1)
-    ratios = _f_ratios(white, periods) * (1 - removed / white.shape[1])
+    products, (count,) = (
+        torch.cat([_lag_products(white), _effective_series(white)]).cpu().split([white.shape[1], 1])
+    )
+    ratios = _f_ratios(products, periods) * (1 - removed / white.shape[1])
     # Wilson and Hilferty's cube root makes a chi-square normal.
-    variance = 2 / (9 * (periods - 1) * _effective_series(white))
+    variance = 2 / (9 * (periods - 1) * float(count))
     deviates = (np.cbrt(ratios) - 1 + variance) / np.sqrt(variance)
     # A period that was named in advance is not one of many tries.
     least = [NormalDist().inv_cdf(1 - tuning.FALSE_ALARM_RATE / tries) for tries in (1, longest)]
@@ -104,14 +108,20 @@ def _scores(white: Tensor, likely: list[int], removed: int) -> NDArray[np.float6
     return scores
 
 
-def _f_ratios(rows: Tensor, periods: NDArray[np.int64]) -> NDArray[np.float64]:
-    """An F ratio is one plus twice the autocorrelations at the period's multiples."""
+def _lag_products(rows: Tensor) -> Tensor:
+    """(T,): at each lag, summed over the series."""
     length = rows.shape[1]
-    size = 1 << (2 * length - 1).bit_length()
+    size = quick_length(2 * length)
     power = rows.new_zeros(size // 2 + 1)
-    for part in rows.chunk(16):
-        power += torch.fft.rfft(part, size).abs().square().sum(0)
-    products = torch.fft.irfft(power, size)[:length].numpy(force=True).astype(np.float64)
+    for part in rows.split(_TRANSFORMED_AT_ONCE // size + 1):
+        power += torch.view_as_real(torch.fft.rfft(part, size)).square_().sum(0).sum(1)
+    products: Tensor = torch.fft.irfft(power, size)[:length]
+    return products
+
+
+def _f_ratios(lag_products: Tensor, periods: NDArray[np.int64]) -> NDArray[np.float64]:
+    """An F ratio is one plus twice the autocorrelations at the period's multiples."""
+    products, length = lag_products.numpy(force=True).astype(np.float64), len(lag_products)
     correlations = products / max(products[0], 1e-30)
     correlations[: min(tuning.IGNORED_LAGS, length // 8)] = 0
     return np.array([1 + 2 * correlations[period::period].sum() for period in periods])
@@ -125,19 +135,16 @@ def _sharpened(period: int, scores: NDArray[np.float64], rows: Tensor, observed:
         return period
     rest = interpolated(rows, observed)
     rest.sub_(moving_average(rest, period)).mul_(observed)
-    return int(near[np.argmax(near * (_f_ratios(rest, near) - 1))])
+    return int(near[np.argmax(near * (_f_ratios(_lag_products(rest), near) - 1))])
 
 
-def _effective_series(white: Tensor) -> float:
+def _effective_series(white: Tensor) -> Tensor:
     """How many independent series the panel is worth, from how alike its time points are."""
     length = white.shape[1]
     # Steps of the golden ratio line up with no season.
     lags = {math.ceil(length / 2 * (k * 0.618034 % 1)) for k in range(1, _PROBES + 1)}
-    products = torch.empty_like(white)
-    alike = [
-        torch.mul(white[:, lag:], white[:, :-lag], out=products[:, lag:]).sum(0) for lag in lags
-    ]
-    count = (torch.linalg.vector_norm(white).square() / length).square() / torch.cat(
-        alike
-    ).square().mean()
-    return float(count.nan_to_num(1).clamp(1, len(white)))
+    alike = torch.cat([torch.linalg.vecdot(white[:, lag:], white[:, :-lag], dim=0) for lag in lags])
+    count: Tensor = (
+        torch.linalg.vector_norm(white).square() / length
+    ).square() / alike.square().mean()
+    return count.nan_to_num(1).clamp(1, len(white))[None]
