@@ -10,6 +10,7 @@
 #include "kronecker.h"
 #include "pooling.h"
 #include "screening.h"
+#include "shrinkage.h"
 #include "smoothing.h"
 
 namespace tfm {
@@ -36,7 +37,7 @@ int with_kernel(const char* name, const void* arguments, int64_t bytes, Run run)
   return with_kernel_among<Interpolated, SeasonalProfile, HarProducts, HarColumns, HarResiduals,
                            PooledSlopes, Recursion, MovingSums, BandFilter, NextDirection,
                            ConjugateStep, Packing, Departures, Pauses, Breaches, KroneckerProduct,
-                           Own...>(name, arguments, bytes, run);
+                           Shrinkage, Own...>(name, arguments, bytes, run);
 }
 
 }  // namespace

@@ -88,21 +88,24 @@ def silenced(*categories: type[TorchtfmWarning]) -> Iterator[None]:
         _silenced.reset(token)
 
 
-@contextlib.contextmanager
-def abridged() -> Iterator[None]:
-    """For work on many parts of a panel. Of the warnings from each place, it gives a few."""
-    held: _Held = {}
-    token = _held.set(held)
-    try:
-        yield
-    finally:
-        _held.reset(token)
-    for (category, *_), distinct in held.items():
-        messages = list(distinct)[:_MOST_ALIKE]
-        if rest := len(distinct) - len(messages):
-            messages[-1] += f" (likewise in {rest} more of the panel's tiles)"
-        for message in messages:
-            warn(category, message)
+class Abridged:
+    """For work on many parts of a panel. Of the warnings from each place, it gives a few.
+
+    It is a class, since the frames of `contextlib` would pass for the user's.
+    """
+
+    def __enter__(self) -> None:
+        self._held: _Held = {}
+        self._token = _held.set(self._held)
+
+    def __exit__(self, *_: object) -> None:
+        _held.reset(self._token)
+        for (category, *_place), distinct in self._held.items():
+            messages = list(distinct)[:_MOST_ALIKE]
+            if rest := len(distinct) - len(messages):
+                messages[-1] += f" (likewise in {rest} more of the panel's tiles)"
+            for message in messages:
+                warn(category, message)
 
 
 def warn(category: type[TorchtfmWarning], message: str) -> None:

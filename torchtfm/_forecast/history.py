@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._linalg.gaps import any_in_row
+from torchtfm._linalg.gaps import without
 from torchtfm._timeseries.effects.known import Known
 from torchtfm._timeseries.lumpy import is_whole
 
@@ -62,8 +62,8 @@ class History:
 
     def without(self, cells: Tensor) -> History:
         """With gaps where this mask, of the values or of their rows, is true."""
-        has_any = any_in_row(cells).any()
-        return self.with_values(self.values.masked_fill(cells, torch.nan)) if has_any else self
+        values = without(self.values, cells)
+        return self if values is self.values else self.with_values(values)
 
     def first(self, length: int) -> History:
         part = self.with_values(self.values[..., :length])

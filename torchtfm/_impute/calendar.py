@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from torchtfm._impute import tuning
 from torchtfm._impute.baselines import BaselineFills
 from torchtfm._impute.holdout import Holdout
 from torchtfm._impute.masked_panel import MaskedPanel
+from torchtfm._linalg.gaps import without
 from torchtfm._timeseries.effects.effects import Adjustment
 from torchtfm._timeseries.effects.known import Known
 from torchtfm._timeseries.effects.panel import panel_effects
@@ -25,6 +27,8 @@ from torchtfm._timeseries.screening.screen import fit_screen
 from torchtfm._timeseries.seasonality.calendar import calendar_periods, without_near_misses
 from torchtfm._timeseries.seasonality.detection import detect_seasons
 from torchtfm._timeseries.seasonality.periods import Search, whole
+
+_Detect = Callable[[Tensor, Search], tuple[int, ...]]
 
 
 class Adjusted(NamedTuple):
@@ -47,8 +51,11 @@ class Adjusted(NamedTuple):
             rest, clock = x[sent(grid.rows, x)], clock.rows(grid.rows)
         rows = rest.flatten(1).T
         is_dormant = rows.new_zeros(1, 1, dtype=torch.bool)
+        detect = _remembering(
+            lambda values, search: detect_seasons(values.T.unflatten(1, dims), search)
+        )
         if robust:
-            rows, is_dormant = _screened(rows.contiguous(), dims, periods, clock, grid)
+            rows, is_dormant = _screened(rows.contiguous(), dims, periods, clock, grid, detect)
             rest = rows.T.unflatten(1, dims)
         is_count = is_whole(rows) & (rows >= 0).any(1, True) & ~(rows < 0).any(1, True)
         is_signed = (rows < 0).any() & ~is_count
@@ -58,7 +65,8 @@ class Adjusted(NamedTuple):
                 adjustment = effects.at(design)
                 rest = adjustment.removed(rows).T.unflatten(1, dims)
         if isinstance(periods, Search):
-            periods = _chosen_seasons(rest, periods, clock)
+            seen = detect(rest.flatten(1).T if adjustment else rows, periods)
+            periods = _chosen_seasons(rest, seen, periods, clock)
         kinds = Lumps.fit(rows, whole(periods)), is_count, is_signed
         return cls(MaskedPanel.of(rest, whole(periods)), x, grid, adjustment, is_dormant, *kinds)
 
@@ -85,30 +93,45 @@ class Adjusted(NamedTuple):
         return x.where(~x.isnan(), rows.T.reshape(x.shape)).contiguous()
 
 
+def _remembering(detect: _Detect) -> _Detect:
+    """Values that the screen leaves alone are searched only once."""
+    last: list[Any] = [None, ()]
+
+    def run(values: Tensor, search: Search) -> tuple[int, ...]:
+        if last[0] is not values:
+            last[:] = values, detect(values, search)
+        return tuple(last[1])
+
+    return run
+
+
 def _screened(
     rows: Tensor,
     dims: tuple[int, ...],
     periods: tuple[float, ...] | Search,
     clock: Clock | None,
     grid: LocalGrid | None,
+    detect: _Detect,
 ) -> tuple[Tensor, Tensor]:
     """With gaps for wild values and for the times outside a series' life; and those times."""
 
     def detected(search: Search, values: Tensor) -> tuple[int, ...]:
         likely = calendar_periods(search, clock, values.shape[1])
-        return likely or detect_seasons(values.T.unflatten(1, dims), search)
+        return likely or detect(values, search)
 
     rough = functools.partial(detected, periods) if isinstance(periods, Search) else periods
     screen, found = fit_screen(rows, dims, rough, clock, is_for_fills=True)
     warn_of(found, rows, dims, 0, grid)
     has_ended = after_stop(rows, screen.pause)
     is_dormant = found.is_unborn | (has_ended & ~has_ended[:, :1])
-    return rows.masked_fill(found.is_wild | is_dormant, torch.nan), is_dormant
+    return without(rows, found.is_wild | is_dormant), is_dormant
 
 
-def _chosen_seasons(x: Tensor, search: Search, clock: Clock | None) -> tuple[int, ...]:
+def _chosen_seasons(
+    x: Tensor, detected: tuple[int, ...], search: Search, clock: Clock | None
+) -> tuple[int, ...]:
     """Those that are detected, and the calendar's that help a baseline on held-out cells."""
-    found = without_near_misses(detect_seasons(x, search), search, clock, len(x))
+    found = without_near_misses(detected, search, clock, len(x))
 
     def loss(seasons: tuple[int, ...]) -> float:
         panel = plain._replace(seasons=seasons)

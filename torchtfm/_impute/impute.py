@@ -11,7 +11,7 @@ from torchtfm._base.checks import ArrayLike, check_flag
 from torchtfm._base.limits import check_draws
 from torchtfm._base.offsets import OffsetLike
 from torchtfm._base.tracing import never_compiled
-from torchtfm._base.warning import abridged
+from torchtfm._base.warning import Abridged
 from torchtfm._estimation.in_memory import check_no_offset, checked, in_memory, working
 from torchtfm._estimation.options import Options, check_keywords
 from torchtfm._impute.draws import gap_draws
@@ -80,7 +80,7 @@ def impute(
     if not census.has_gaps:
         return x.clone()
     result, is_robust = x.clone(memory_format=torch.contiguous_format), check_flag(robust, "robust")
-    with working(x, "impute", progress) as bar, abridged():
+    with working(x, "impute", progress) as bar, Abridged():
         for tile, adjusted, own in tile_fillers(x, census, periods, is_robust, draws, bar):
             fill = torch.stack([filler.fill() for filler in own]).mean(0)
             tile.paste(adjusted.filled(adjusted.values(fill)), result)
@@ -127,7 +127,7 @@ def sample_gaps(
     if not census.has_gaps:
         return result
     rng, is_robust = draws.stream("deviations"), check_flag(robust, "robust")
-    with working(x, "sample_gaps", progress) as bar, abridged():
+    with working(x, "sample_gaps", progress) as bar, Abridged():
         for tile, adjusted, own in tile_fillers(x, census, periods, is_robust, draws, bar):
             sources = [gap_draws(adjusted.panel, filler, rng) for filler in own]
             for out, source in zip(result, itertools.cycle(sources), strict=False):

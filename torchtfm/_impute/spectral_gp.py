@@ -63,9 +63,7 @@ class SpectralGP:
 
     def precondition(self, gaps: Tensor, rng: Generator) -> None:
         """Precondition the solver for these gaps, by how much precision they let through."""
-        shocks = _white(rng, self._work[1]).view_as(self._precision)
-        shocks *= torch.sqrt(self._precision, out=self._preconditioner)
-        probe = self._basis.out_of(shocks).mul_(gaps)
+        probe = self._basis.out_of(self._shocks(rng)).mul_(gaps)
         through = self._smooth(self._basis.into(probe, self._preconditioner).square_())
         through.add_(self._precision, alpha=1e-6).rsqrt_()
         through.mul_(torch.rsqrt(self._precision, out=probe.view_as(through)))
@@ -79,11 +77,11 @@ class SpectralGP:
         """
         residual, direction, image = self._work
         solver = self._solvers.setdefault((tolerance, rng is None), GapSolver(tolerance))
-        with self._basis.filtering(data, gaps) as filtered:
+        shocks = [] if rng is None else [self._basis.out_of(self._shocks(rng))]
+        with self._basis.filtering(data, gaps, *shocks) as filtered:
             torch.neg(filtered(data, self._precision, image), out=residual)
-            if rng is not None:
-                roots = torch.sqrt(self._precision, out=direction.view_as(self._precision))
-                residual += filtered(_white(rng, image), roots, image)
+            for pull in shocks:
+                residual -= pull
             solver.solve(
                 data,
                 residual.mul_(gaps),
@@ -94,19 +92,19 @@ class SpectralGP:
             )
         return data
 
+    def _shocks(self, rng: Generator) -> Tensor:
+        """Normal coordinates whose variances are the precisions."""
+        shocks = torch.sqrt(self._precision, out=self._work[1].view_as(self._precision))
+        for part in shocks.view(-1).split(_NORMALS_AT_ONCE):
+            part *= sent(rng.standard_normal(len(part), np.float32), part)
+        return shocks
+
     def _smooth(self, power: Tensor) -> Tensor:
         """In place."""
         here, there = power, self._work[2]
         for smoother in self._smoothers:
             here, there = smoother(here, there), here
         return power.copy_(here.view_as(power))
-
-
-def _white(rng: Generator, out: Tensor) -> Tensor:
-    """Standard normal draws."""
-    for part in out.view(-1).split(_NORMALS_AT_ONCE):
-        part.copy_(sent(rng.standard_normal(len(part), np.float32), part))
-    return out
 
 
 def _peaks(excess: Tensor) -> Tensor:

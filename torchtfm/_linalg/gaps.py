@@ -13,6 +13,11 @@ def any_in_row(mask: Tensor) -> Tensor:
     return mask.view(torch.uint8).amax(-1, True).bool()
 
 
+def without(values: Tensor, cells: Tensor) -> Tensor:
+    """With gaps where this mask, of the values or of their rows, is true. If nowhere, no copy."""
+    return values.masked_fill(cells, torch.nan) if any_in_row(cells).any() else values
+
+
 def may_hold(mask: Tensor) -> bool:
     """Whether any of it does, for work that changes nothing otherwise. A GPU would have to wait."""
     return not mask.is_cpu or bool(mask.numel() and mask.view(torch.uint8).max())
@@ -37,5 +42,5 @@ def count_by_series(mask: Tensor) -> Tensor:
     if length < 2 * _COUNTED_IN_A_BYTE or not mask.is_cpu or mask.stride(-1) != 1:
         return mask.sum(-1, True)
     whole = length - length % _COUNTED_IN_A_BYTE
-    stretches = mask[..., :whole].view(torch.uint8).unflatten(-1, (-1, _COUNTED_IN_A_BYTE))
+    stretches: Tensor = mask[..., :whole].view(torch.uint8).unflatten(-1, (-1, _COUNTED_IN_A_BYTE))
     return stretches.sum(-1, dtype=torch.uint8).sum(-1, True) + mask[..., whole:].sum(-1, True)

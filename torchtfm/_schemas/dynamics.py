@@ -35,7 +35,7 @@ _TERMS = record(
     seasonal_means=key("cycles", each(Tensor)),
     coefficients=key("effects"),
     noise_share=key("noisiness"),
-    seasonal_dof=key("spent", Codec(float, float)),
+    seasonal_dof=key("spent", float),
 )
 _MODE_BASIS = record(ModeBasis, "rotation", householder=key("mirror", optional(Tensor)))
 BASIS = record(KroneckerBasis, dims=key("dims", each(int)), bases=key("bases", each(_MODE_BASIS)))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._base.devices import sent, widened
+from torchtfm._base.devices import sent
 from torchtfm._linalg.filters import is_stable
 from torchtfm._timeseries import tuning
 from torchtfm._timeseries.pooling import pooled_slopes, products
@@ -41,7 +41,7 @@ class HARSpec(NamedTuple):
         """The first time that has all its lags. A mean makes do with what past there is."""
         return self.period * max(self.lags, default=1)
 
-    def slopes(self, sums: Tensor, counts: Tensor, bias: Tensor | None, length: int) -> Tensor:
+    def slopes(self, sums: Tensor, counts: Tensor, bias: float, length: int) -> Tensor:
         """From the `har_products` of so many times in all.
 
         `bias` is the autocorrelation that in-sample seasonal means took out.
@@ -49,9 +49,9 @@ class HARSpec(NamedTuple):
         if self.unit_root:
             free = pooled_slopes(sums[:, 1:, 1:], counts, *tuning.AR_PRIOR)
             return self._stabilized(torch.constant_pad_nd(free, [1, 0], 1), length)
-        if bias is not None:
+        if bias:
             corners = slice(None, None, sums.shape[1] - 1)
-            sums[:, corners, corners] += widened(bias) * sums[:, -1:, -1:]
+            sums[:, corners, corners] += bias * sums[:, -1:, -1:]
         return self._stabilized(pooled_slopes(sums, counts, *tuning.AR_PRIOR), length)
 
     def polynomial(self, slopes: Tensor) -> Tensor:

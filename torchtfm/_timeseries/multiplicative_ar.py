@@ -38,7 +38,7 @@ def fit_multiplicative_ar(
     specs: list[HARSpec],
     basis: KroneckerBasis,
     usable: Usable | None,
-    bias: Tensor | None,
+    bias: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The lag polynomial `a_1(L) ... a_n(L)`, its innovations' variance, and the innovations.
 
@@ -64,9 +64,7 @@ def fit_multiplicative_ar(
             count = rows.shape[1] - unfitted - spec.warm_up - is_differenced
             own, counts = selection(count)
             sums = _products(rows, spec, count, is_differenced, basis, own)
-            slopes = spec.slopes(
-                sums, counts, bias if spec.period > 1 else None, spec.warm_up + count
-            )
+            slopes = spec.slopes(sums, counts, bias * (spec.period > 1), spec.warm_up + count)
         return spec.polynomial(slopes), har_residuals(rows, spec, slopes)
 
     # Each factor is fitted to what the ones before it leave.

@@ -229,6 +229,14 @@ def _kronecker_product(
 
 
 @_call
+def _shrinkage(launch: Launch, values: Tensor, size: int, count: int) -> Tensor:
+    _reaches(values.dtype == torch.float32 and values.shape == (size,) and size <= count)
+    out, ratio = values.new_empty(size), size / count
+    launch(values.contiguous(), out, size, ratio, (ratio**2 / size) ** 0.35)
+    return out
+
+
+@_call
 def _band_filter(
     launch: Launch,
     waves: Tensor,

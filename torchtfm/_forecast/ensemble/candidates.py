@@ -3,8 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import torch
-
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.seasonal_ar import SeasonalAR, residuals
 from torchtfm._forecast.ensemble.training import BasisKind, EnsembleConfig, Training
@@ -49,7 +47,7 @@ class SeasonalARSpec(NamedTuple):
         parts = self.has_trend, self.has_seasonal_means
         terms, basis = training.terms(self.power), training.basis(self.power, self.basis)
         rest = residuals(terms, history) - terms.adjustment(history, 0, history.length, *parts)
-        bias = torch.as_tensor(terms.seasonal_dof) / length if self.has_seasonal_means else None
+        bias = terms.seasonal_dof / length * self.has_seasonal_means
         specs = self._factors(training.config, length)
         polynomial, variance, innovations = fit_multiplicative_ar(
             basis.into(rest), length, specs, basis, training.usable, bias

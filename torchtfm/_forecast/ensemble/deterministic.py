@@ -30,7 +30,7 @@ class DeterministicTerms:
     seasonal_means: tuple[Tensor, ...]
     coefficients: Tensor  # (series, covariates). Only models of formats 2 and 3 have any.
     noise_share: Tensor  # From 0 for a random walk to 1 for white noise.
-    seasonal_dof: Tensor | float  # The effective degrees of freedom of a series' seasonal means.
+    seasonal_dof: float  # The effective degrees of freedom of a series' seasonal means.
 
     def at(self, history: History, first: int, count: int) -> Tensor:
         """All terms but the trend, for `count` times from the history's `first`."""

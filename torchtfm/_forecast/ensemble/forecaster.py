@@ -14,7 +14,7 @@ from torchtfm._base.checks import as_tensor, check_finite
 from torchtfm._base.context import computing_on
 from torchtfm._base.naming import naming_among
 from torchtfm._base.offsets import Offset, batch_offsets
-from torchtfm._base.warning import abridged
+from torchtfm._base.warning import Abridged
 from torchtfm._calendar.clock import LocalGrid
 from torchtfm._estimation.census import Census
 from torchtfm._estimation.in_memory import check_no_offset, in_memory
@@ -191,7 +191,7 @@ class FittedEnsemble(Forecaster):
         self, parts: Iterable[tuple[int, History]], end: int, horizon: int, box: Box
     ) -> Prediction:
         model, tiles, found = self.model, [], []
-        with abridged():
+        with Abridged():
             for index, history in parts:
                 tiles.append(model._tiles[index])
                 with naming_among(tiles[-1].rows):

@@ -11,7 +11,7 @@ from torchtfm._base.devices import sent
 from torchtfm._base.progress import Progress
 from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble import validation
-from torchtfm._forecast.ensemble.candidates import Candidate
+from torchtfm._forecast.ensemble.candidates import CANDIDATES, Candidate
 from torchtfm._forecast.ensemble.combination import Combination
 from torchtfm._forecast.ensemble.training import EnsembleConfig, Training
 from torchtfm._forecast.history import History, each_without
@@ -24,11 +24,11 @@ def fit_combination(
     history: History,
     tested: History,
     config: EnsembleConfig,
-    tried: list[Candidate],
+    tried: list[Candidate] | None,
     is_lumpy: Tensor,
     bar: Progress,
 ) -> tuple[Combination, validation.ValidationSplit, Tensor, Shortlist]:
-    """The candidates are validated on `tested`.
+    """The candidates, by default all, are validated on `tested`.
 
     Also gives the combination's errors there, and the few candidates that carry most of it.
     """
@@ -39,7 +39,9 @@ def fit_combination(
     is_floored = (history.is_whole() & (lowest >= 0)) | (~has_negatives & (not is_signed))
     history, tested = each_without(is_constant, history, tested)
     split = validation.ValidationSplit.of(history, config)
-    candidates = [c for c in tried if c.suits(config, history.length - split.count, is_signed)]
+    candidates = [
+        c for c in tried or CANDIDATES if c.suits(config, history.length - split.count, is_signed)
+    ]
     if are_all_lumpy:
         candidates = [c for c in candidates if c.power]
     powers = dict.fromkeys(candidate.power for candidate in candidates)

@@ -13,7 +13,6 @@ from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.adjusting import on_local_clock
 from torchtfm._forecast.ensemble.borrowing import Donors, is_young
 from torchtfm._forecast.ensemble.calibration import calibrate
-from torchtfm._forecast.ensemble.candidates import CANDIDATES
 from torchtfm._forecast.ensemble.correcting import SharedCorrection, learnt_correction
 from torchtfm._forecast.ensemble.counts import fit_lumpy_errors
 from torchtfm._forecast.ensemble.seasons import Detector, choose_seasons
@@ -89,7 +88,7 @@ def fit_stages(
     lumps, living = Lumps.fit(when_open.values, config.seasons), history
     history, tested = each_without(borrows, history, tested)
 
-    tried = given.shortlist() if given else CANDIDATES
+    tried = given and given.shortlist()
     combination, split, errors, shortlist = fit_combination(
         history, tested, config, tried, lumps.is_lumpy, bar
     )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.naming import naming_among
-from torchtfm._base.warning import TorchtfmWarning, abridged, silenced
+from torchtfm._base.warning import Abridged, TorchtfmWarning, silenced
 from torchtfm._estimation.census import Census
 from torchtfm._forecast import tuning
 from torchtfm._forecast.covariates import on_device
@@ -40,7 +40,7 @@ def fit_by_tiles(panel: Holding, census: Census, known: Known, job: Job) -> Dyna
         return fit_stages(dataclasses.replace(history.first(length), known=known), job, choices)
 
     states: dict[int, EnsembleState] = {}
-    with peers.together(), abridged():
+    with peers.together(), Abridged():
         if samples:
             with silenced(TorchtfmWarning):  # The tiles will say it again.
                 pilot, choices = fitted(next(histories))

@@ -83,34 +83,38 @@ class BandedBasis:
 
         Gives the power that new data would have along them, in the memory of `coordinates`.
         """
-        modes = range(self._fixed_modes, len(self.modes))
+        parts, bands = [coordinates[band] for band in self._bands], range(len(self._bands))
+        gains = [coordinates.new_ones(())] * len(parts)
 
-        def weighted(band: int, mode: int) -> Tensor:
-            sizes = variances[self._bands[band]].mean(mode + 1).flatten()
-            return self._fibres(coordinates, band, mode).mul_(sizes.add_(1e-12).pow_(-evenness / 2))
+        def weighted(mode: int, band: int) -> Tensor:
+            sizes = variances[self._bands[band]].mean(mode + 1).flatten().add_(1e-12)
+            fibres = self._fibres(parts[band], band, mode)
+            return torch.mul(fibres, sizes.pow_(-evenness / 2), out=self._room(fibres))
 
-        places = itertools.product(range(len(self._bands)), modes)
-        found = iter(fit_mode_bases(itertools.starmap(weighted, places), most))
-        for band, bases in enumerate(self._bases):
-            part, gains = coordinates[self._bands[band]], []
-            for mode in modes:
-                fibres, moved = self._fibres(coordinates, band, mode), part.movedim(mode + 1, -1)
-                bases[mode], gain = next(found)
+        for mode in range(self._fixed_modes, len(self.modes)):
+            found = fit_mode_bases(map(functools.partial(weighted, mode), bands), most)
+            for band in reversed(bands):  # The last one's fibres are still at hand.
+                moved = parts[band].movedim(mode + 1, -1)
+                fibres = self._spare[: moved.numel()].view(self.modes[mode], -1)
+                fibres = fibres if band == bands[-1] else self._fibres(parts[band], band, mode)
+                self._bases[band][mode], gain = found[band]
                 moved.copy_(
-                    bases[mode].into(fibres, self._waves.view(-1)[: part.numel()]).view(moved.shape)
+                    self._bases[band][mode].into(fibres, self._room(moved)).view(moved.shape)
                 )
-                gains.append(gain)
-            part.square_().mul_(functools.reduce(lambda a, b: a[..., None] * b, gains))
+                gains[band] = gains[band][..., None] * gain
+        for part, gain in zip(parts, gains, strict=True):
+            part.square_().mul_(gain)
         self._matrices = None
         return coordinates
 
-    def _fibres(self, coordinates: Tensor, band: int, mode: int) -> Tensor:
-        """(size, count), out of this one mode's basis."""
-        moved = coordinates[self._bands[band]].movedim(mode + 1, -1)
-        copy = self._waves.view(-1)[: moved.numel()].view(moved.shape).copy_(moved)
-        return self._bases[band][mode].out_of(
-            copy.view(-1, self.modes[mode]), self._spare[: moved.numel()]
-        )
+    def _room(self, like: Tensor) -> Tensor:
+        return self._waves.view(-1)[: like.numel()].view(like.shape)
+
+    def _fibres(self, part: Tensor, band: int, mode: int) -> Tensor:
+        """(size, count), from a band's coordinates, out of this one mode's basis."""
+        moved = part.movedim(mode + 1, -1)
+        rows = self._room(moved).copy_(moved).view(-1, self.modes[mode])
+        return self._bases[band][mode].out_of(rows, self._spare[: moved.numel()])
 
     @contextlib.contextmanager
     def filtering(self, *arrays: Tensor) -> Iterator[Callable[[Tensor, Tensor, Tensor], Tensor]]:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchtfm._base.devices import map_tensors, sent
 from torchtfm._linalg.change_basis import turn
-from torchtfm._linalg.eigen import leading_vectors, peak_signs
+from torchtfm._linalg.eigen import leading_vectors, peak_signs, spectrum
+from torchtfm._linalg.shrinkage import floored, shrinkage
 from torchtfm._timeseries import tuning
 
 _LARGEST_EIGENPROBLEM = 384
@@ -92,11 +93,10 @@ def identity(like: Tensor) -> ModeBasis:
 
 
 def principal_basis(fibres: Tensor, most: int) -> ModeBasis:
-    """`fit_mode_basis` without its gains, which for a short mode needs no wait."""
-    size, count = fibres.shape
-    if size > min(_learnt(count, most), _LARGEST_WITHOUT_WAIT):
+    """`fit_mode_basis` without its gains."""
+    if not _is_short(fibres, most):
         return fit_mode_basis(fibres, most)[0]
-    return ModeBasis(leading_vectors((fibres @ fibres.T)[None], size)[0])
+    return ModeBasis(leading_vectors((fibres @ fibres.T)[None], len(fibres))[0])
 
 
 def fit_mode_basis(fibres: Tensor, most: int) -> tuple[ModeBasis, Tensor]:
@@ -111,14 +111,20 @@ def fit_mode_basis(fibres: Tensor, most: int) -> tuple[ModeBasis, Tensor]:
 def fit_mode_bases(samples: Iterable[Tensor], most: int) -> list[tuple[ModeBasis, Tensor]]:
     """For each in turn, which may then be overwritten.
 
-    The small matrices of all go to the host at once, where their eigenproblems are solved.
+    The small matrices that a GPU's kernels cannot solve go to the host together.
     """
-    found, grams = [], {}
+    found, grams = [], dict[int, tuple[Tensor, int]]()
     for place, fibres in enumerate(samples):
         size, count = fibres.shape
-        is_wide = size > min(count, _LARGEST_EIGENPROBLEM)
-        found.append(_of_wide(fibres, most) if is_wide else (identity(fibres), fibres))
-        grams |= {} if is_wide else {place: (fibres @ fibres.T, count)}
+        if size > min(count, _LARGEST_EIGENPROBLEM):
+            found.append(_of_wide(fibres, most))
+        elif _is_short(fibres, most):
+            gram = (fibres @ fibres.T)[None]
+            basis = ModeBasis(leading_vectors(gram, size)[0])
+            found.append((basis, shrinkage(spectrum(gram)[0], size, count)))
+        else:
+            grams[place] = fibres @ fibres.T, count
+            found.append((identity(fibres), fibres))
     if grams:
         flat = torch.cat([gram.flatten() for gram, _ in grams.values()]).cpu()
         parts = flat.split([gram.numel() for gram, _ in grams.values()])
@@ -128,16 +134,20 @@ def fit_mode_bases(samples: Iterable[Tensor], most: int) -> list[tuple[ModeBasis
     return found
 
 
+def _is_short(fibres: Tensor, most: int) -> bool:
+    return len(fibres) <= min(_learnt(fibres.shape[1], most), _LARGEST_WITHOUT_WAIT)
+
+
 def _learnt(count: int, most: int) -> int:
     return max(1, min(most, count // tuning.FIBRES_PER_DIRECTION))
 
 
 def _of_gram(gram: Tensor, count: int, most: int) -> tuple[ModeBasis, Tensor]:
     (values, vectors), learnt = _eigenpairs(gram), _learnt(count, most)
-    excess = values - _shrunk(values, len(gram), count)
+    shares = shrinkage(values, len(gram), count)
     if learnt >= len(gram):
-        return ModeBasis(vectors), 1 - excess / values
-    gains = _gains(values, excess, values[:learnt], values[learnt:].sum(), len(gram))
+        return ModeBasis(vectors), shares
+    gains = _gains(values, values * (1 - shares), values[:learnt], values[learnt:].sum(), len(gram))
     return _completed(vectors[:, :learnt]), gains
 
 
@@ -152,7 +162,7 @@ def _of_wide(fibres: Tensor, most: int) -> tuple[ModeBasis, Tensor]:
     leading = torch.linalg.qr(sample @ vectors[:, :learnt])[0]
     held = (leading.T @ fibres).square().sum(1).maximum(values[:learnt])
     rest = (torch.linalg.vector_norm(fibres).square() - held.sum()).maximum(values[learnt:].sum())
-    excess = values - _shrunk(values, size, count)
+    excess = values * (1 - shrinkage(values, size, count))
     return _completed(leading), _gains(values, excess, held, rest, size)
 
 
@@ -167,27 +177,7 @@ def _eigenpairs(gram: Tensor) -> tuple[Tensor, Tensor]:
     """Largest first, and safe to divide by."""
     values, vectors = torch.linalg.eigh(gram)
     vectors = vectors * peak_signs(vectors)  # Or rounding could flip one, and with it the draws.
-    return values.flip(0).maximum(values[-1] * 1e-7).clamp_min(1e-20), vectors.flip(1)
-
-
-def _shrunk(values: Tensor, size: int, count: int) -> Tensor:
-    """Ledoit and Wolf's (2022) quadratic-inverse shrinkage of the eigenvalues that are not zero."""
-    ratio = size / count
-    bandwidth = (min(ratio, 1 / ratio) ** 2 / size) ** 0.35
-    inverse = values[0] / values
-    apart = 1 - inverse / inverse[:, None]
-    kernel = 1 / (inverse[:, None] * (apart.square() + bandwidth**2))
-    drift = (inverse[:, None] * kernel * apart).mean(0)
-    amplitude = drift.square() + (bandwidth * inverse[:, None] * kernel).mean(0).square()
-    if size <= count:
-        weight = (1 - ratio) ** 2 + 2 * ratio * (1 - ratio) * drift + ratio**2 * amplitude
-        shrunk = 1 / (inverse * weight)
-        total = shrunk.sum()
-    else:
-        shrunk = 1 / (inverse * amplitude)
-        total = shrunk.sum() + count / inverse.mean()
-    rescaled: Tensor = shrunk * (values.sum() / total)
-    return rescaled
+    return floored(values.flip(0)), vectors.flip(1)
 
 
 def _completed(leading: Tensor) -> ModeBasis:

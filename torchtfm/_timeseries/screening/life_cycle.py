@@ -25,7 +25,7 @@ def longest_pause(values: Tensor) -> Tensor:
     chance = chance.maximum(overall * (usual / tuning.SLOW_PANEL).clamp_max(1))
     by_chance = math.log(tuning.ZERO_RUN_CHANCE) / chance.log()
     of_panel = row_quantiles(longest.T, (tuning.PANEL_PAUSE_LEVEL,))
-    pause = by_chance.maximum(tuning.PAUSE_RATIO * longest.maximum(of_panel))
+    pause: Tensor = by_chance.maximum(tuning.PAUSE_RATIO * longest.maximum(of_panel))
     return pause.mul_((count > sales).any()).clamp_min_(tuning.LEAST_ZERO_RUN - 1)
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._calendar.clock import DAYS_PER_YEAR, Clock
-from torchtfm._linalg.gaps import any_in_row
+from torchtfm._linalg.gaps import without
 from torchtfm._timeseries.screening import fellows, spells, tuning
 from torchtfm._timeseries.screening.life_cycle import after_stop, before_launch, longest_pause
 from torchtfm._timeseries.screening.neighbours import Packed
@@ -98,10 +98,10 @@ def fit_screen(
     pause = longest_pause(values)
     is_unborn = before_launch(values, pause)
     is_unborn &= ~is_unborn[:, -1:]
-    values = _without(values, is_unborn)
+    values = without(values, is_unborn)
     scale, packed = LogScale.fit(values), Packed.of(values)
     z = scale.z(values)
-    seasons = periods(_without(values, scale.is_far_out(z))) if callable(periods) else periods
+    seasons = periods(without(values, scale.is_far_out(z))) if callable(periods) else periods
     norms = Norms.fit(scale, values, z, packed, whole(seasons))
     departures = norms.departures(z, packed, 0)
     shared = fellows.at_its_time(departures, dims, norms.limit)
@@ -114,13 +114,9 @@ def fit_screen(
 
     is_outdated = spells.before_breaks(z.masked_fill_(is_wild, torch.nan), norms)
     is_outdated &= ~(_coincides(is_outdated, events) | after_stop(values, pause)[:, -1:])
-    is_slump = spells.slumps(norms.deseasonalized(_without(z, is_outdated), 0), norms.spread)
+    is_slump = spells.slumps(norms.deseasonalized(without(z, is_outdated), 0), norms.spread)
     is_slump &= ~_coincides(is_slump, events)
     return screen, Findings(is_wild, is_slump, is_outdated, is_unborn)
-
-
-def _without(values: Tensor, cells: Tensor) -> Tensor:
-    return values.masked_fill(cells, torch.nan) if any_in_row(cells).any() else values
 
 
 def _calendar_cycles(clock: Clock | None) -> tuple[float, ...]:

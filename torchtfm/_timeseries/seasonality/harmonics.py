@@ -13,14 +13,14 @@ from torchtfm._timeseries.smoothing import moving_average
 
 def shrunk_seasonal_means(
     rows: Tensor, dims: tuple[int, ...], seasons: tuple[int, ...]
-) -> tuple[tuple[Tensor, ...], Tensor]:
+) -> tuple[tuple[Tensor, ...], float]:
     """Each season's (series, period) means, and their effective degrees of freedom per series.
 
     The means are weighted towards recent and typical cycles. In a Kronecker basis of the panel,
     each harmonic is then multiplied by Wiener's (1949) gain, `1 - noise / power`. Where one period
     is a few of another, the code calls them the week and the day.
     """
-    seasonal_means, dof = [], rows.new_zeros(())
+    seasonal_means, dof = [], 0.0
     for day, week in _nested(seasons):
         rest = _detrended(rows, week)
         basis = KroneckerBasis.fit(rest, dims)
@@ -51,7 +51,7 @@ def _detrended(rows: Tensor, period: int) -> Tensor:
     return rest.sub_(moving_average(rest, period))
 
 
-def _shrunk_means(rows: Tensor, day: int, n_days: int) -> tuple[Tensor, Tensor]:
+def _shrunk_means(rows: Tensor, day: int, n_days: int) -> tuple[Tensor, float]:
     length, week = rows.shape[1], day * n_days
     weights = folded(_weights(rows, day, week)[None], week)[0]
     shares = weights / weights.sum(0).clamp_min(1e-20)
@@ -69,7 +69,7 @@ def _shrunk_means(rows: Tensor, day: int, n_days: int) -> tuple[Tensor, Tensor]:
     waves = torch.fft.rfft(kinds.T @ days)
     gains = _wiener_gains(_periodogram(waves) / (_smoothed(noise) + 1e-12))
     shrunk = kinds @ torch.fft.irfft(waves * gains, day)
-    return shrunk.flatten(1), week * gains.mean()
+    return shrunk.flatten(1), week * float(gains.mean())
 
 
 def _weights(rows: Tensor, day: int, week: int) -> Tensor:
