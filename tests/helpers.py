@@ -1,5 +1,8 @@
 """What many tests share: the lists of methods, seeded calls, and comparisons of models."""
 
+import contextlib
+from unittest import mock
+
 import pytest
 import torch
 
@@ -116,3 +119,28 @@ def wave(length, period, *dims):
     return torch.sin(
         torch.arange(length).view(-1, *[1] * len(dims)).double() * 2 * torch.pi / period + phases
     )
+
+
+def shops(length, *dims):
+    """Weekly sales around 20, with shocks that all share, and those of each first row."""
+    noise = [
+        torch.randn(length, *shape, generator=seeded(n))
+        for n, shape in enumerate([(1, 1), (dims[0], 1), dims])
+    ]
+    week = 3 * torch.sin(torch.arange(length) * 2 * torch.pi / 7)[:, None, None]
+    return (
+        20
+        + 5 * torch.rand(dims, generator=seeded())
+        + week
+        + 0.7 * noise[0]
+        + 0.5 * noise[1]
+        + noise[2]
+    )
+
+
+def tiles_of_size(series):
+    """Within this, a panel of any length is cut into tiles of so many series."""
+    stack = contextlib.ExitStack()
+    for module in ("_forecast.ensemble.tiled_fit", "_impute.tiled"):
+        stack.enter_context(mock.patch(f"torchtfm.{module}.series_per_tile", return_value=series))
+    return stack

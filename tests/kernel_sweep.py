@@ -12,6 +12,7 @@ import torch
 
 from fused_sweep import sweep_fused
 from sweeping import around, assert_near
+from team_sweep import sweep_teams
 from torchtfm.ops import _reference
 from torchtfm.ops._arrays import OutOfReach
 from torchtfm.ops._cpu import CpuKernels
@@ -109,7 +110,8 @@ def sweep(kernels, device_type, dtype, device="cpu"):
     """Every result, each already checked."""
     arguments = kernels, device_type, dtype, device
     fused = sweep_fused(kernels, dtype) if device_type == "cpu" else ()
-    return [*sweep_sums(*arguments), *sweep_eigen(*arguments), *fused]
+    teams = sweep_teams(kernels, device_type, device) if dtype == torch.float32 else ()
+    return [*sweep_sums(*arguments), *sweep_eigen(*arguments), *fused, *teams]
 
 
 def runnable(library, targets):

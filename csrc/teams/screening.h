@@ -15,11 +15,8 @@ TFM_TEAM void count_up(Team team, int32_t length, Read read, int32_t* counts) {
       [](int32_t a, int32_t b) { return a + b; }, [=](int64_t t, int32_t sum) { counts[t] = sum; });
 }
 
-// These two pass a NaN on, as PyTorch's do.
-TFM_TEAM inline float least(float a, float b) { return (a < b) | (a != a) ? a : b; }
-TFM_TEAM inline float most(float a, float b) { return (a > b) | (a != a) ? a : b; }
 TFM_TEAM inline float median(float a, float b, float c) {
-  return least(most(c, least(a, b)), most(a, b));
+  return lesser(greater(c, lesser(a, b)), greater(a, b));
 }
 
 // Rows in single or double precision, of which only gaps, zeros and ties matter.
@@ -107,9 +104,10 @@ struct Departures {
     const auto departure = [=](int64_t t, float before, float after) {
       const float previous = rows[t - 1], following = rows[t + 1];
       after = is_away[t] ? following : after;
-      const float low = least(least(before, after), most(previous, following));
-      const float high = most(most(before, after), least(previous, following));
-      return (given[t] - least(most(given[t], low), high)) * kept;
+      const float low = lesser(lesser(before, after), greater(previous, following));
+      const float high = greater(greater(before, after), lesser(previous, following));
+      // A NaN can only lead the rows, and passes on from there.
+      return (given[t] - lesser(greater(given[t], low), high)) * kept + 0 * rows[t - 3];
     };
     const auto before = [=](int64_t t) { return median(rows[t - 1], rows[t - 2], rows[t - 3]); };
     const auto after = [=](int64_t t) { return median(rows[t + 1], rows[t + 2], rows[t + 3]); };

@@ -7,7 +7,7 @@ import torch
 
 import torchtfm as tfm
 from building import ROOT
-from helpers import hide, seeded
+from helpers import hide, rms, seeded
 from kernel_sweep import emulator_control
 from torchtfm._bench.measuring import seasonal_sample
 
@@ -69,18 +69,25 @@ def test_a_further_projection_is_one_further_wait(cuda, count, path, shape):
 
 @EACH_PATH
 def test_impute(cuda, count, path):
-    x = hide(seasonal_sample(336, 12, 10), 0.2)
-    filled, launches = count(lambda x: tfm.impute(x, generator=seeded()), x, path, warm=False)
+    x = hide(truth := seasonal_sample(336, 12, 10), 0.2)
+    filled, launches = count(
+        lambda x: tfm.impute(x, generator=seeded()), x, path, path == "kernels"
+    )
     assert cuda.ops.total() > LEAST_OPERATIONS_PER_WAIT * cuda.waits.total()
     assert_documented("impute", path, cuda.waits.total(), launches, cuda.ops.total())
     # The steps that a GPU makes before the host looks change nothing.
     with tfm.use_backend("reference"):  # The CPU's own products round in another way.
-        assert torch.equal(filled, tfm.impute(x, generator=seeded()))
+        wanted = tfm.impute(x, generator=seeded())
+    if path == "twins":
+        assert torch.equal(filled, wanted)
+    else:  # So do the kernels, which changes the draws.
+        assert "all" not in tfm.backend_info()["gpus"]["cuda:1"]
+        assert rms(filled - wanted) < 0.2 * rms(wanted - truth)
 
 
 @EACH_PATH
 def test_fit_dynamics(cuda, count, path):
-    _, launches = count(tfm.fit_dynamics, seasonal_sample(336, 12, 10), path, warm=False)
+    _, launches = count(tfm.fit_dynamics, seasonal_sample(336, 12, 10), path, path == "kernels")
     assert cuda.ops.total() > LEAST_OPERATIONS_PER_WAIT * cuda.waits.total()
     assert cuda.downloaded < 1000  # Of 40,320 cells.
     assert_documented("fit_dynamics", path, cuda.waits.total(), launches, cuda.ops.total())

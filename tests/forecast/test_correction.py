@@ -10,8 +10,8 @@ from torch.testing import assert_close
 import torchtfm as tfm
 from helpers import persistent, rms, seeded
 from torchtfm._forecast.correction.features import Queries, Situation, features
-from torchtfm._forecast.correction.network import AdamW, untrained
-from torchtfm._forecast.correction.training import Examples, Pinball
+from torchtfm._forecast.correction.network import untrained
+from torchtfm._forecast.correction.training import AdamW, Examples, Pinball, training_steps
 
 
 @pytest.fixture(scope="module")
@@ -110,15 +110,22 @@ def test_the_written_gradient_is_autograds():
     assert_close(found, weights.grad, rtol=1e-4, atol=1e-4)
 
 
-def test_the_optimiser_is_torchs():
-    ours = torch.randn(9, generator=seeded())
-    theirs = ours.clone()
-    optimisers = AdamW(ours, 0.01, 0.1), torch.optim.AdamW([theirs], 0.01, (0.9, 0.99), 0, 0.1)
-    for seed in range(1, 6):
-        theirs.grad = torch.randn(9, generator=seeded(seed))
-        optimisers[0].step(theirs.grad.clone())
-        optimisers[1].step()
-    assert_close(ours, theirs)
+def test_the_training_steps_are_those_of_torchs_adamw():
+    shape = untrained(2, 5, 16, np.random.default_rng(0), torch.empty(0))
+    theirs = 0.3 * torch.randn(sum(w.numel() for w in shape), generator=seeded())
+    vectors = torch.stack([theirs, theirs, 0 * theirs, 0 * theirs])
+    examples = Examples(*(torch.rand(90, n, generator=seeded(n)) for n in (5, 1, 1, 2)))
+    loss = Pinball(torch.tensor([0.1, 0.5, 0.9]), torch.tensor([-1.2, 0.1, 1.4]))
+    rows = torch.randint(90, (5, 2, 30), generator=seeded())
+    with torch.no_grad():
+        for done, part in ((0, rows[:2]), (2, rows[2:])):
+            training_steps(vectors, shape, examples, loss, part, AdamW.after(done, len(part)))
+    optimiser = torch.optim.AdamW([theirs.requires_grad_()], 3e-3, (0.9, 0.99), 1e-8, 0.1)
+    for batch in map(examples.at, rows):
+        optimiser.zero_grad()
+        (3 * loss.losses(shape.viewing(theirs)(batch.inputs), batch).sum()).backward()
+        optimiser.step()
+    assert_close(vectors[0], theirs)
 
 
 def test_a_bad_switch_is_refused(bent, model):

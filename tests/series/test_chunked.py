@@ -5,7 +5,18 @@ import torch
 from torch.testing import assert_close
 
 import torchtfm as tfm
-from helpers import METHODS, RULES, choose, distance, estimate, hide, persistent, seeded, wave
+from helpers import (
+    METHODS,
+    RULES,
+    choose,
+    distance,
+    estimate,
+    hide,
+    persistent,
+    seeded,
+    tiles_of_size,
+    wave,
+)
 from torchtfm._forecast import recent
 
 STREAMING = [method for method in METHODS if method != "truncated"]
@@ -136,24 +147,20 @@ def test_dynamics_of_a_series_that_the_budget_holds():
     assert_close((ours.mean, *ours.interval(0.9)), (wanted.mean, *wanted.interval(0.9)))
 
 
-def test_dynamics_of_a_longer_series_come_from_its_end(monkeypatch):
+def test_dynamics_of_a_larger_series_come_from_all_of_it_in_tiles(monkeypatch):
     monkeypatch.setattr(recent, "_LEAST_NUMBERS", 0)
-    x, holidays = seasonal(1000)
-    array = Watched(x.numpy())
-    chunked = tfm.Chunked(array, memory=200 * 12 * 192)
-    with pytest.warns(UserWarning, match="last 200 of 1000 time points.* 2304000 bytes"):
-        model = tfm.fit_dynamics(chunked, 7, covariates=holidays)
-    assert sum(array.reads) == 200
-    own = tfm.fit_dynamics(x[800:], 7, covariates=holidays[800:])
-    wanted = tfm.forecast(x[800:], own, 5, covariates=holidays[800:])
-    # Its times and phases still count from the start of the whole series.
-    assert_close(tfm.forecast(x, model, 5, covariates=holidays), wanted)
+    x, holidays = seasonal(600)
+    memory = 600 * 4 * recent._BYTES_PER_NUMBER
+    with tiles_of_size(4):
+        wanted = tfm.forecast(x, None, 5, covariates=holidays, nonlinear=False)
+    # One array slices along time alone, and the other along every axis.
+    for array in (Watched(x.numpy()), x.numpy()):
+        chunked = tfm.Chunked(array, memory=memory)
+        model = tfm.fit_dynamics(chunked, covariates=holidays, nonlinear=False)
+        assert_close(tfm.forecast(x, model, 5, covariates=holidays), wanted)
     assert_close(tfm.forecast(chunked, model, 5, covariates=holidays), wanted)
-
-    with pytest.warns(UserWarning, match="last 600 of"):
-        assert tfm.fit_dynamics(chunked, 150).seasons == (150,)
-    x[990, 1, 2] = torch.inf
-    with pytest.raises(ValueError, match=r"inf at \(990, 1, 2\)"):
+    x[590, 1, 2] = torch.inf
+    with pytest.raises(ValueError, match=r"inf at \(590, 1, 2\)"):
         tfm.fit_dynamics(chunked)
 
 

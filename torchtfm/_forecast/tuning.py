@@ -32,9 +32,7 @@ MOST_SIGNED = 0.25  # With a larger share of such series, zero is no floor of th
 # Its tiles
 TILE_SERIES = 512  # Enough to measure shared factors, in arrays that stay in the cache.
 SAMPLE_SHARE = 0.5  # Of a tile. A few hundred series rank the candidates as all would.
-SHORTLIST = (
-    5  # Candidates that go on from the sample. More change a tile's loss by next to nothing.
-)
+SHORTLIST = 4  # Candidates that go on from the sample. More hardly change the loss.
 
 # Its young and seldom seen series
 LEAST_OWN_STEPS, LEAST_OWN_CYCLES = 24, 2  # With fewer, a series' rows know its shape better.

@@ -1,8 +1,7 @@
 """Validates the candidates, keeps those that did well, and fits them on the whole history."""
 
-import functools
 import itertools
-from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,7 +16,12 @@ from torchtfm._forecast.ensemble.training import EnsembleConfig, Training
 from torchtfm._forecast.history import History, each_without
 from torchtfm._timeseries.box_cox import BoxCox
 
-Shortlist = Callable[[], list[Candidate]]
+
+class Fitted(NamedTuple):
+    combination: Combination
+    split: validation.ValidationSplit
+    errors: Tensor  # The combination's, in the validation.
+    shortlist: list[Candidate]  # Its own, and the first of all, which suits any data.
 
 
 def fit_combination(
@@ -26,12 +30,10 @@ def fit_combination(
     config: EnsembleConfig,
     tried: list[Candidate] | None,
     is_lumpy: Tensor,
+    is_sample: bool,
     bar: Progress,
-) -> tuple[Combination, validation.ValidationSplit, Tensor, Shortlist]:
-    """The candidates, by default all, are validated on `tested`.
-
-    Also gives the combination's errors there, and the few candidates that carry most of it.
-    """
+) -> Fitted:
+    """The candidates, by default all, are validated on `tested`. A sample keeps only a few."""
     values, (lowest, highest) = history.values, history.extremes()
     is_constant, has_negatives = highest <= lowest, (lowest < 0) | (tested.extremes()[0] < 0)
     is_signed = has_negatives.sum() > tuning.MOST_SIGNED * (lowest <= highest).sum()
@@ -57,8 +59,8 @@ def fit_combination(
     by_series = validation.relative_losses(errors, values, suits)
     losses = by_series.sum(1)
     weights = validation.combination_weights(losses, split).float().to(values.device)
+    weights = _shortened(weights) if is_sample else weights
     kept, covariance_index = _kept(candidates, losses, weights)
-    shortlist = functools.partial(_shortlist, candidates, weights)
     weights, suits, by_series = (v[sent(kept, v)] for v in (weights, suits, by_series))
     tilts = validation.series_tilts(by_series, split).to(values.device) * suits
     combined = torch.zeros_like(errors[0])
@@ -74,7 +76,8 @@ def fit_combination(
         bar.advance(1)
     terms = tuple(map(training.terms, dict.fromkeys([1, *(candidates[i].power for i in kept)])))
     parts = split.steps, weights, covariance_index, is_constant, is_floored, tilts
-    return Combination(terms, tuple(members), *parts), split, combined, shortlist
+    shortlist = [candidates[index] for index in sorted({0, *kept})]
+    return Fitted(Combination(terms, tuple(members), *parts), split, combined, shortlist)
 
 
 def _kept(candidates: list[Candidate], losses: Tensor, weights: Tensor) -> tuple[list[int], int]:
@@ -87,8 +90,9 @@ def _kept(candidates: list[Candidate], losses: Tensor, weights: Tensor) -> tuple
     return kept, kept.index(joint)
 
 
-def _shortlist(candidates: list[Candidate], weights: Tensor) -> list[Candidate]:
-    """The heaviest, and the first of all, which suits any data and has a basis."""
-    ranking = weights.square().sum(1).argsort(descending=True, stable=True).tolist()
-    heaviest = [index for index in ranking if index][: tuning.SHORTLIST - 1]
-    return [candidates[index] for index in sorted([0, *heaviest])]
+def _shortened(weights: Tensor) -> Tensor:
+    """Without all but the heaviest few, and the heaviest at each step."""
+    sizes = weights.square().sum(1, True)
+    is_heavy = (sizes > sizes.T).sum(0) < tuning.SHORTLIST
+    kept = weights * (is_heavy[:, None] | (weights == weights.amax(0)))
+    return kept / kept.sum(0)

@@ -13,10 +13,11 @@ from torchtfm._forecast import tuning
 from torchtfm._forecast.ensemble.adjusting import on_local_clock
 from torchtfm._forecast.ensemble.borrowing import Donors, is_young
 from torchtfm._forecast.ensemble.calibration import calibrate
+from torchtfm._forecast.ensemble.candidates import Candidate
 from torchtfm._forecast.ensemble.correcting import SharedCorrection, learnt_correction
 from torchtfm._forecast.ensemble.counts import fit_lumpy_errors
 from torchtfm._forecast.ensemble.seasons import Detector, choose_seasons
-from torchtfm._forecast.ensemble.selection import Shortlist, fit_combination
+from torchtfm._forecast.ensemble.selection import fit_combination
 from torchtfm._forecast.ensemble.state import EnsembleState, LifeCycles
 from torchtfm._forecast.ensemble.training import EnsembleConfig
 from torchtfm._forecast.ensemble.vetting import Vetting, known_events
@@ -41,12 +42,12 @@ class Choices(NamedTuple):
     """What a fit hands on to those of other series of the same panel."""
 
     seasons: tuple[int, ...]
-    shortlist: Shortlist
+    shortlist: list[Candidate]
     correction: SharedCorrection | None
 
 
 def fit_stages(
-    history: History, job: Job, given: Choices | None = None
+    history: History, job: Job, given: Choices | None = None, is_sample: bool = False
 ) -> tuple[EnsembleState, Choices]:
     config, search, holidays, bar = job._replace(config=job.config._replace(dims=history.dims))
     first, (history, grid) = history.start, on_local_clock(history)
@@ -88,9 +89,9 @@ def fit_stages(
     lumps, living = Lumps.fit(when_open.values, config.seasons), history
     history, tested = each_without(borrows, history, tested)
 
-    tried = given and given.shortlist()
+    tried = given and given.shortlist
     combination, split, errors, shortlist = fit_combination(
-        history, tested, config, tried, lumps.is_lumpy, bar
+        history, tested, config, tried, lumps.is_lumpy, is_sample, bar
     )
     history, tested = each_without(combination.is_constant, history, tested)
     calibration = calibrate(combination, tested, split, errors, period)

@@ -35,15 +35,16 @@ def fit_by_tiles(panel: Holding, census: Census, known: Known, job: Job) -> Dyna
     wanted = [[*samples, *(tiles[index] for index in share)] for share in shares]
     histories = tile_histories(panel, known, wanted, census.first)
 
-    def fitted(history: History) -> tuple[EnsembleState, Choices]:
+    def fitted(history: History, is_sample: bool = False) -> tuple[EnsembleState, Choices]:
         known = on_device(history.known, history.values.device)
-        return fit_stages(dataclasses.replace(history.first(length), known=known), job, choices)
+        history = dataclasses.replace(history.first(length), known=known)
+        return fit_stages(history, job, choices, is_sample)
 
     states: dict[int, EnsembleState] = {}
     with peers.together(), Abridged():
         if samples:
             with silenced(TorchtfmWarning):  # The tiles will say it again.
-                pilot, choices = fitted(next(histories))
+                pilot, choices = fitted(next(histories), is_sample=True)
             correlations = pilot.calibration.correlations
             del pilot
         for index in shares[peers.index]:
