@@ -35,6 +35,10 @@ bool is_valid(const tfm_modes* modes) {
   return true;
 }
 
+bool is_valid(const tfm_ballot* ballot) {
+  return ballot && ballot->n_thresholds > 0 && ballot->min_rank >= 0 && ballot->max_rank >= 0;
+}
+
 }  // namespace
 
 int tfm_abi_version(void) { return TFM_ABI_VERSION; }
@@ -148,12 +152,23 @@ int tfm_condensed_rows(tfm_context* context, const tfm_shape* shape, const void*
 int tfm_resample_vote(tfm_context* context, const tfm_shape* shape, const void* x,
                       const void* center, const void* weights, const void* own, double rounding,
                       const tfm_ballot* ballot, double* spectrum, int64_t* out) {
-  const bool valid = tfm::is_valid(shape) && shape->members == 1 && (!own || rounding > 0) &&
-                     ballot && ballot->n_thresholds > 0 && ballot->min_rank >= 0 &&
-                     ballot->max_rank >= 0;
+  const bool valid =
+      tfm::is_valid(shape) && shape->members == 1 && (!own || rounding > 0) && is_valid(ballot);
   return dispatch(context, valid, [&](auto& kernels, int threads) {
     return kernels.resample_vote(threads, *shape, Array{x}, Array{center}, Array{weights},
                                  Array{own}, rounding, *ballot, spectrum, out);
+  });
+}
+
+int tfm_default_run(tfm_context* context, const tfm_modes* modes, const tfm_plan* plan,
+                    const tfm_ballot* ballot, const void* x, const void* center,
+                    void* const* directions, void* const* scatters, double* spectra,
+                    int64_t* counts) {
+  const bool valid = is_valid(modes) && is_valid(ballot) && plan && plan->times > 0 &&
+                     plan->n_keep > 0 && plan->n_keep <= plan->n_samples && plan->most_steps > 0;
+  return dispatch(context, valid, [&](auto& kernels, int threads) {
+    return kernels.default_run(threads, *modes, *plan, *ballot, Array{x}, Array{center}, directions,
+                               scatters, spectra, counts);
   });
 }
 

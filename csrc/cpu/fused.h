@@ -72,6 +72,30 @@ TFM_API int tfm_resample_vote(tfm_context* context, const tfm_shape* shape, cons
                               double rounding, const tfm_ballot* ballot, double* spectrum,
                               int64_t* out);
 
+/* For tfm_default_run. The screens use float32, whose error is as in tfm_resample_vote. */
+typedef struct {
+  int64_t subset_size, eigen_step;
+  int64_t summed_first; /* The first or last mode, whose subsets are shared; or else this one. */
+  int64_t screens_subsets, screens_resamples;
+  double rounding;
+} tfm_mode_plan;
+
+/* The keys of the shared subsets come first, and then each mode's for each of its other modes. */
+typedef struct {
+  const tfm_mode_plan* modes;
+  const double *subset_keys, *resample_keys;
+  int64_t times, n_samples, n_keep, n_shared, n_resamples, most_steps;
+  double tolerance;
+} tfm_plan;
+
+/* For one member: pre-averaging, tfm_halving_run, and each mode's tfm_resample_vote. counts gets
+ * the steps, and then each vote's `out`, as spectra gets each `spectrum`. After 0 steps there is no
+ * vote, and `directions` are those of pre-averaging. */
+TFM_API int tfm_default_run(tfm_context* context, const tfm_modes* modes, const tfm_plan* plan,
+                            const tfm_ballot* ballot, const void* x, const void* center,
+                            void* const* directions, void* const* scatters, double* spectra,
+                            int64_t* counts);
+
 /* For keys of (samples, size): 1 at each row's `count` smallest, and 0 elsewhere. */
 TFM_API int tfm_mark_smallest(tfm_context* context, const double* keys, int64_t samples,
                               int64_t size, int64_t count, void* out);

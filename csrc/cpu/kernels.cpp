@@ -5,6 +5,7 @@
 #include "best_samples.h"
 #include "change_basis.h"
 #include "cholesky.h"
+#include "default_run.h"
 #include "directional_scatters.h"
 #include "draws.h"
 #include "eigenvalues.h"
@@ -35,6 +36,7 @@ static constexpr Kernels<T> kKernels{moments<T>,
                                      sum_of_best<T>,
                                      condensed_rows<T>,
                                      resample_vote<T>,
+                                     default_run<T>,
                                      mark_smallest<T>,
                                      weigh_draws<T>,
                                      change_basis<T>};

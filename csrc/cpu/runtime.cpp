@@ -68,7 +68,7 @@ struct Buffer {
   }
 };
 
-thread_local Buffer buffers[2];
+thread_local Buffer buffers[kMostScratches];
 thread_local int buffers_held = 0;
 
 }  // namespace

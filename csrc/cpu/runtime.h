@@ -35,7 +35,9 @@ int threads_for(int threads, double work);
 // Asks for huge pages under a large new array: faulting in small ones can outlast the kernel.
 void prefer_huge_pages(void* data, size_t bytes);
 
-// A cache-aligned buffer, null if memory ran out. A thread holds at most two at a time, and keeps
+constexpr int kMostScratches = 10;  // default_run.h holds nine.
+
+// A cache-aligned buffer, null if memory ran out. A thread holds only so many at a time, and keeps
 // them for its next call unless they are very large.
 class Scratch {
  public:

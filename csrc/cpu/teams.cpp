@@ -1,10 +1,11 @@
 // Compiled once for each instruction set, as kernels.cpp is.
 #include "../teams/catalogue.h"
+#include "calm.h"
 #include "kernels.h"
 #include "network.h"
 
 int tfm::TFM_TEAMS_OF(TFM_TARGET)(int threads, const char* name, const void* arguments,
                                   int64_t bytes) {
-  return with_kernel<TrainingSteps>(name, arguments, bytes,
-                                    [=](const auto& kernel) { return run_teams(threads, kernel); });
+  return with_kernel<TrainingSteps, AreCalm>(
+      name, arguments, bytes, [=](const auto& kernel) { return run_teams(threads, kernel); });
 }

@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import threading
 import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast
@@ -12,6 +13,27 @@ from torch import Tensor
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _jit: Any = torch.jit  # Its tracer has no types.
+
+
+class _State(threading.local):
+    is_untraced = False
+
+
+_state = _State()
+
+
+class Untraced:
+    """For work that reads values, and so cannot be traced: within it, nothing asks again."""
+
+    def __enter__(self) -> None:
+        self._was, _state.is_untraced = _state.is_untraced, True
+
+    def __exit__(self, *_: object) -> None:
+        _state.is_untraced = self._was
+
+
+def is_untraced() -> bool:
+    return not torch.compiler.is_compiling() and _state.is_untraced
 
 
 def is_recording() -> bool:

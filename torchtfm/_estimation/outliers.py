@@ -13,6 +13,7 @@ from torchtfm._series.block import Block
 from torchtfm._series.normalize import Normalized, normalize
 from torchtfm._series.series import Series
 from torchtfm._series.survey import GLIMPSE, Survey, batch_position
+from torchtfm.ops._dispatch import fused
 
 # A wild time has this many times the squares of the ninth decile. A normal factor's would be 8
 # deviations out, and a tenth of the times can be wild without hiding one another.
@@ -72,16 +73,20 @@ def without_wild_times(raw: Series, found: Survey) -> Series | None:
 
 def _is_calm(raw: Series, found: Survey) -> bool:
     """Whether no series has a range far beyond the others', nor all beyond a few rows' sizes."""
-    ranges, rows = found.spread.flatten(1), (found.glimpse - found.mean[:, None]).flatten(2)
-    sizes = torch.linalg.vector_norm(rows if found.counts is None else rows.nan_to_num(0), dim=2)
+    parts = found.spread.flatten(1), found.mean.flatten(1), found.glimpse.flatten(2)
+    return all(raw.decide(are_calm(*parts, GLIMPSE // 2 + 1, _UNIT_RATIO / 2, _RANGE_RATIO)))
+
+
+@fused
+def are_calm(
+    ranges: Tensor, means: Tensor, rows: Tensor, least_rows: int, of_median: float, of_row: float
+) -> Tensor:
+    """For each member: the largest range is near the median one, and their norm near some rows'."""
+    sizes = torch.linalg.vector_norm((rows - means[:, None]).nan_to_num(0), dim=2)
     total = torch.linalg.vector_norm(ranges, dim=1, keepdim=True)
-    padding = [0, GLIMPSE - sizes.shape[1]]  # Every process must send as many numbers.
-    sizes = torch.constant_pad_nd(sizes, padding) if padding[1] else sizes
-    host = raw.decide(torch.cat([total, lower_median(ranges, 1), sizes], 1))
-    is_even = np.asarray(found.peaks) < _UNIT_RATIO / 2 * host[:, 1]
-    return bool(
-        (is_even & (host[:, 0] < _RANGE_RATIO * np.sort(host[:, 2:])[:, GLIMPSE // 2])).all()
-    )
+    is_even = 2 * (ranges.amax(1, True) < of_median * ranges).sum(1) > ranges.shape[1]
+    calm: Tensor = is_even & ((total < of_row * sizes).sum(1) >= least_rows)
+    return calm
 
 
 def _squares(block: Block) -> Tensor:

@@ -11,6 +11,7 @@ from torchtfm._base.context import computing_on
 from torchtfm._base.devices import sent
 from torchtfm._base.naming import series_name
 from torchtfm._base.progress import Progress
+from torchtfm._base.tracing import Untraced, is_traced
 from torchtfm._base.warning import DataWarning, warn
 from torchtfm._calendar.clock import LocalGrid, lent_clock
 from torchtfm._calendar.phases import Phases
@@ -40,7 +41,9 @@ def opened(x: SeriesLike, label: str, options: Options, request: object) -> Iter
     with contextlib.nullcontext() if needs_graph else torch.inference_mode():
         source = open_source(x, options.get("batch_dims", 0), request)
         show = options.get("progress") if source.peers.index == 0 else False
-        with computing_on(source.empty.device), Progress(show, label) as progress:
+        is_plain = not needs_graph and type(source.empty) is Tensor and not is_traced(source.empty)
+        eagerly = Untraced() if is_plain else contextlib.nullcontext()
+        with computing_on(source.empty.device), eagerly, Progress(show, label) as progress:
             series = Series(source, None, progress)
             if series.n_times < 2:
                 raise ValueError(

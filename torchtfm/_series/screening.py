@@ -51,8 +51,11 @@ def relative_error(series: Series, mode: int) -> float:
     That is no worst case. Were it exceeded, a sample could give way to one that scores as well to
     within float32's error.
     """
-    lengths = series.cells / series.dims[mode], series.source.total_length, series.dims[mode]
-    return torch.finfo(torch.float32).eps * sum(map(math.sqrt, lengths))
+    return rounding_of(series.cells, series.source.total_length, series.dims[mode])
+
+
+def rounding_of(cells: int, length: int, size: int) -> float:
+    return torch.finfo(torch.float32).eps * sum(map(math.sqrt, (cells / size, length, size)))
 
 
 def contenders(pairs: NDArray[Any], rounding: float, n_keep: int) -> list[int]:

@@ -8,7 +8,7 @@ import itertools
 import math
 import struct
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from torchtfm.ops._arrays import OutOfReach, dense
 from torchtfm.ops._native import DTYPE_CODES, Kernels, time_stretches
 
 _Shapes: TypeAlias = list[tuple[int, int, int]]
+_Ballot: TypeAlias = tuple[NDArray[np.float64], int, int]
 
 
 class CpuKernels(Kernels):
@@ -100,20 +101,45 @@ class CpuKernels(Kernels):
         center: Tensor,
         weights: Tensor,
         mode: int,
-        ballot: tuple[NDArray[np.float64], int, int],
+        ballot: _Ballot,
         screen: tuple[Tensor, float] | None,
     ) -> tuple[int, bool, list[int], list[float]]:
         shape, inputs = _along_mode(x, center, weights, mode)
-        (thresholds, min_rank, max_rank), size = ballot, shape[3]
+        size = shape[3]
         own = dense(screen[0], "own", x, (1, size, size)) if screen else None
         screening = (own.data_ptr(), screen[1]) if screen and own is not None else (None, 0)
-        levels = _doubles(thresholds)
-        ranks = min(min_rank, size + 1), min(max_rank, size)  # So that they fit 64 bits.
-        rules = _library.Ballot(ctypes.addressof(levels), thresholds.size, *ranks)
+        rules = _rules(ballot, size)
         spectrum, out = (ctypes.c_double * size)(), (ctypes.c_int64 * (size + 3))()
         pointers = map(Tensor.data_ptr, inputs)
         self._call("tfm_resample_vote", x, shape, *pointers, *screening, rules, spectrum, out)
         return out[0], bool(out[1]), out[2:], spectrum[:]
+
+    def _default_run(
+        self, x: Tensor, center: Tensor, plan: Any, keys: list[NDArray[np.float64]], ballot: _Ballot
+    ) -> tuple[list[Tensor], list[Tensor], int, list[Any]]:
+        _, times, *dims = x.shape
+        modes, vectors, squares = _modes(1, *dims)
+        if (len(plan.modes), *map(len, keys)) != (len(dims), *plan.n_keys):
+            raise ValueError(f"the plan does not suit the modes {dims}, or its keys")
+        center, arrays = (
+            dense(center, "center", x, (1, *dims)),
+            [_planned(plan.modes), *map(_doubles, keys)],
+        )
+        packed = struct.pack("3P6qd", *map(ctypes.addressof, arrays), times, *plan[1:-1])
+        directions, scatters = list(map(x.new_empty, vectors)), list(map(x.new_empty, squares))
+        spectra, out = (
+            (ctypes.c_double * sum(dims))(),
+            (ctypes.c_int64 * (sum(dims) + 3 * len(dims) + 1))(),
+        )
+        pointers = x.data_ptr(), center.data_ptr(), _listed(directions), _listed(scatters)
+        self._call(
+            "tfm_default_run", x, modes, packed, _rules(ballot, max(dims)), *pointers, spectra, out
+        )
+        counts, values, numbers = [], spectra[:], out[1:]
+        for size in dims:
+            counts.append((numbers[0], bool(numbers[1]), numbers[2 : size + 3], values[:size]))
+            values, numbers = values[size:], numbers[size + 3 :]
+        return directions, scatters, out[0], counts
 
     def _mark_smallest(self, like: Tensor, keys: NDArray[np.float64], count: int) -> Tensor:
         (samples, size), out = keys.shape, like.new_empty(keys.shape)
@@ -171,6 +197,17 @@ def _modes(members: int, *dims: int) -> tuple[_library.Modes, _Shapes, _Shapes]:
     """With the shapes of each mode's directions, and of its matrices."""
     modes = _library.Modes(len(dims), (ctypes.c_int64 * len(dims))(*dims))
     return modes, [(members, size, 1) for size in dims], [(members, size, size) for size in dims]
+
+
+@functools.lru_cache(maxsize=64)
+def _planned(modes: tuple[tuple[Any, ...], ...]) -> ctypes.Array[ctypes.c_char]:
+    return ctypes.create_string_buffer(b"".join(struct.pack("5qd", *mode) for mode in modes))
+
+
+def _rules(ballot: _Ballot, size: int) -> _library.Ballot:
+    thresholds, min_rank, max_rank = ballot
+    ranks = min(min_rank, size + 1), min(max_rank, size)  # So that they fit 64 bits.
+    return _library.Ballot(ctypes.pointer(_doubles(thresholds)), thresholds.size, *ranks)
 
 
 def _along_mode(

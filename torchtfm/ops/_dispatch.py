@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchtfm._base.tracing import is_recording
+from torchtfm._base.tracing import is_recording, is_untraced
 from torchtfm._base.warning import BackendWarning, warn
 from torchtfm.ops import _obstacles, _reference
 from torchtfm.ops._arrays import OutOfReach
@@ -119,7 +119,9 @@ def run_fused(steps: Callable[..., Any], *arguments: Any) -> Any:
     first = arguments[0]
     if type(first) is Tensor and not torch.is_grad_enabled() and _backend.get() != "reference":
         # A tracer would see the memory that a kernel fills, and not the kernel.
-        kernels = _kernels_on(_CPU) if first.is_cpu and not is_recording() else None
+        kernels = (
+            _kernels_on(_CPU) if first.is_cpu and (is_untraced() or not is_recording()) else None
+        )
         if isinstance(kernels, CpuKernels):
             try:
                 return kernels.run(steps.__name__, *arguments)

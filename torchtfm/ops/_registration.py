@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.context import computing_on
-from torchtfm._base.tracing import is_recording, is_wrapped
+from torchtfm._base.tracing import is_recording, is_untraced, is_wrapped
 from torchtfm.ops import _dispatch, _reference
 from torchtfm.ops._reference import eigenpairs
 
@@ -126,6 +126,8 @@ _register(
 
 def call(op: str, *arguments: Any) -> Any:
     """Run an op, past PyTorch's dispatcher unless autograd or a tracer may need to see it."""
+    if is_untraced():
+        return _dispatch.run(op, *arguments)
     if not torch.compiler.is_compiling() and is_wrapped(*arguments):
         return getattr(_reference, op)(*arguments)  # Which every transform of `torch.func` knows.
     if torch.is_grad_enabled() or is_recording() or type(arguments[0]) is not Tensor:

@@ -293,6 +293,18 @@ def _conjugate_step(launch: Launch, solution: Tensor, *others: Any) -> Tensor:
 
 
 @_call
+def _are_calm(launch: Launch, ranges: Tensor, means: Tensor, rows: Tensor, *limits: Any) -> Tensor:
+    (members, cells), times = ranges.shape, rows.shape[1]
+    means, rows = (
+        dense(means, "means", ranges, ranges.shape),
+        dense(rows, "rows", ranges, (members, times, cells)),
+    )
+    out, (least, *ratios) = ranges.new_empty(members, dtype=torch.bool), limits
+    launch(*_any_rows(ranges), means, rows, out, times, least, *map(float, ratios))
+    return out
+
+
+@_call
 def _training_steps(
     launch: Launch, vectors: Tensor, like: Any, examples: Any, loss: Any, rows: Tensor, rule: Any
 ) -> Tensor:

@@ -124,9 +124,8 @@ def average_best_samples(
     eigen_index: RankLike | None = None,
 ) -> Estimate:
     series, dims = problem.series, problem.series.dims
-    halves = [max(size // 2, 1) for size in dims]
-    middles = [min(max(min(series.n_times, size) // 2, 2), size) for size in dims]
-    sizes = per_mode(halves if subset_size is None else subset_size, "subset_size", dims)
+    middles = default_eigen_indices(dims, series.n_times)
+    sizes = per_mode(halves(dims) if subset_size is None else subset_size, "subset_size", dims)
     indices = per_mode(middles if eigen_index is None else eigen_index, "eigen_index", dims)
     if len(dims) == 1:
         return sum_all_fibres(problem)
@@ -134,6 +133,22 @@ def average_best_samples(
     series = condensed(series)
     samples = _draw_samples(series, n_samples, sizes, problem.draws.stream("subsets"))
     return Estimate.of(mean_of_best(series, samples, indices, n_keep), problem.rank)
+
+
+def halves(dims: tuple[int, ...]) -> list[int]:
+    return [max(size // 2, 1) for size in dims]
+
+
+def default_eigen_indices(dims: tuple[int, ...], n_times: int) -> list[int]:
+    return [min(max(min(n_times, size) // 2, 2), size) for size in dims]
+
+
+def shared_subsets(dims: tuple[int, ...], n_samples: int) -> tuple[int, list[int]]:
+    """How many of an end mode's subsets the samples share; and each mode's end, or else itself."""
+    most = math.isqrt(n_samples // 2) if len(dims) > 2 else 0
+    divisors = range(tuning.LEAST_SHARED_SUBSETS, most + 1)
+    n_shared = max((n for n in divisors if n_samples % n == 0), default=0)
+    return n_shared, [end_mode(dims, mode) if n_shared else mode for mode in range(len(dims))]
 
 
 def _draw_samples(
@@ -144,10 +159,7 @@ def _draw_samples(
     def subsets(mode: int, count: int) -> Tensor:
         return random_subsets(series.center, random, (count, series.dims[mode]), sizes[mode])
 
-    most = math.isqrt(n_samples // 2) if len(sizes) > 2 else 0
-    divisors = range(tuning.LEAST_SHARED_SUBSETS, most + 1)
-    n_shared = max((n for n in divisors if n_samples % n == 0), default=0)
-    ends = [end_mode(series.dims, mode) if n_shared else mode for mode in series.modes]
+    n_shared, ends = shared_subsets(series.dims, n_samples)
     shared = {end: subsets(end, n_shared) for end in sorted(set(ends)) if n_shared}
     requests = []
     for mode, end in enumerate(ends):

@@ -70,12 +70,12 @@ def project_iteratively(problem: Problem, stopping: Stopping = tuning.PROJECTION
 
     def from_pre_averaging() -> Estimate:
         first = average_best_samples(Problem(series, (1,) * len(series.dims), problem.draws))
-        return _iterate(condensed(series), first.loadings, stopping)
+        return iterate(condensed(series), first.loadings, stopping)
 
     if problem.start is None:
         return series.once(stopping, from_pre_averaging).at_rank(problem.rank)
     start = [loading[..., :1] for loading in problem.start]
-    return _iterate(series, start, stopping).at_rank(problem.rank)
+    return iterate(series, start, stopping).at_rank(problem.rank)
 
 
 def _estimate(problem: Problem, stopping: Stopping = tuning.PROJECTION) -> Estimate:
@@ -102,7 +102,7 @@ def _states_agree(problem: Problem, estimate: Estimate) -> bool:
         return bool(series.decide(torch.stack(changes).amax()) < tuning.HARMLESS_CYCLE)
 
 
-def _iterate(series: Series, start: Loadings, stopping: Stopping) -> Estimate:
+def iterate(series: Series, start: Loadings, stopping: Stopping) -> Estimate:
     quick = converged_quickly(series, start, stopping)
     return quick or settle(series, _projections(series, start), stopping, _explained_at_rank_2)
 

@@ -15,8 +15,8 @@ from torchtfm._series.directions import directional_scatters, next_directions
 from torchtfm._series.series import Series
 from torchtfm.ops._dispatch import fused
 
-_MOST_NUMBERS = 1 << 21  # With more, the steps of a failed try cost more than a good one saves.
-_MOST_HALVINGS = 64
+MOST_NUMBERS = 1 << 21  # With more, the steps of a failed try cost more than a good one saves.
+MOST_HALVINGS = 64
 
 
 def converged_quickly(series: Series, start: Loadings, stopping: Stopping) -> Estimate | None:
@@ -25,7 +25,7 @@ def converged_quickly(series: Series, start: Loadings, stopping: Stopping) -> Es
     if not tolerance or not _suits_one_call(series):
         return None
     x, center, *_ = series.whole()
-    most = min(stopping.max_iter, _MOST_HALVINGS)
+    most = min(stopping.max_iter, MOST_HALVINGS)
     directions, scatters, steps = halving_run(x, center, start, tolerance, most)
     if not steps:
         return None
@@ -39,7 +39,7 @@ def _suits_one_call(series: Series) -> bool:
         series.is_whole
         and series.like.is_cpu
         and series.batch_size == 1
-        and series.source.length * series.cells <= _MOST_NUMBERS
+        and series.source.length * series.cells <= MOST_NUMBERS
         and longest < krylov.LEAST_SIZE
         and not is_wide(series.n_times, longest)
         and not torch.is_grad_enabled()

@@ -18,8 +18,9 @@ from torchtfm._estimation.problem import Problem, Rule
 from torchtfm._factor.loadings.projection import project_iteratively
 from torchtfm._factor.pipeline import choose_rank
 from torchtfm._factor.rank.bootstrap_fast_path import poll
+from torchtfm._factor.rank.default_run import polled_in_one_call
 from torchtfm._factor.rank.panel import choose_for_panel
-from torchtfm._factor.rank.voting import Ballot, Verdict
+from torchtfm._factor.rank.voting import Ballot, Count, Verdict
 from torchtfm._linalg.modes import Loadings, rowwise_kron
 from torchtfm._model import RankEstimate
 from torchtfm._series.condense import condensed
@@ -86,11 +87,10 @@ def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> Ra
         evidence = choose_for_panel(series, "bootstrap", settings.min_rank, settings.max_rank)
         votes = np.bincount(evidence.rank, minlength=settings.max_rank + 1)  # The data's own.
         return dataclasses.replace(evidence, votes=(series.tensor(votes),))
-    directions = project_iteratively(Problem(series, (1,) * len(series.dims), draws)).loadings
-    random = draws.stream("resamples")
-    resamples = [_resample(series, directions, k, settings, random) for k in series.modes]
     ballot = Ballot(_thresholds(series.n_times), settings.min_rank, settings.max_rank)
-    verdicts = list(map(ballot.verdict, poll(condensed(series), resamples, directions, ballot)))
+    keeps_all = settings.keep_probability == 1
+    quick = keeps_all and polled_in_one_call(series, draws, settings.n_resamples, ballot)
+    verdicts = list(map(ballot.verdict, quick or _counts(series, draws, settings, ballot)))
 
     for mode, verdict in enumerate(verdicts):
         if verdict.is_capped:
@@ -105,6 +105,13 @@ def _choose(series: Series, draws: Draws, settings: _Settings = _DEFAULTS) -> Ra
         votes=tuple(series.tensor(np.array(verdict.votes)) for verdict in verdicts),
         path=(rank,),
     )
+
+
+def _counts(series: Series, draws: Draws, settings: _Settings, ballot: Ballot) -> list[Count]:
+    directions = project_iteratively(Problem(series, (1,) * len(series.dims), draws)).loadings
+    random = draws.stream("resamples")
+    resamples = [_resample(series, directions, k, settings, random) for k in series.modes]
+    return poll(condensed(series), resamples, directions, ballot)
 
 
 def _about_the_cap(series: Series, mode: int, verdict: Verdict, ballot: Ballot) -> str:
