@@ -1,6 +1,8 @@
 """Compares the CPU library's fused steps with their twins, and with literal formulas."""
 
 import itertools
+import warnings
+from unittest import mock
 
 import numpy as np
 import torch
@@ -8,6 +10,7 @@ import torch
 import literal
 import torchtfm as tfm
 from sweeping import around, assert_near
+from torchtfm._estimation.outliers import are_calm
 from torchtfm._factor.loadings.projection_fast_path import halving_run
 from torchtfm._factor.rank.bootstrap_fast_path import resample_vote
 from torchtfm._factor.rank.voting import Ballot
@@ -17,6 +20,7 @@ from torchtfm._series.directions import directional_scatters, next_directions
 from torchtfm._series.draws import mark_smallest, weigh_draws
 from torchtfm._series.samples import rough_scatter
 from torchtfm._series.selection import sum_of_best
+from torchtfm.ops import _dispatch
 
 
 def both(kernels, step, *arguments):
@@ -208,8 +212,49 @@ def sweep_bases(kernels, dtype):
             yield assert_near(ours, twins, ("change_basis", count, size, *flags))
 
 
+def sweep_default_runs(kernels, dtype):
+    """The whole fit in one call, against its stages. The longer ones are screened."""
+    for length, *dims in [(400, 5, 6), (60, 30, 25), (40, 9, 8, 20), (120, 7, 6, 5, 4), (9, 1, 4)]:
+        x = tfm.simulate(length, dims, 1, noise="independent", noise_scale=0.3, dtype=dtype).x
+        with (
+            mock.patch.dict(_dispatch._devices, {x.device: kernels}),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            with mock.patch.object(kernels, "_default_run", wraps=kernels._default_run) as run:
+                ours = tfm.fit(x, generator=torch.Generator().manual_seed(0))
+            with tfm.use_backend("reference"):
+                twins = tfm.fit(x, generator=torch.Generator().manual_seed(0))
+        assert run.call_count == 1
+        assert (ours.rank, ours.n_iter) == (twins.rank, twins.n_iter)
+        assert all(map(torch.equal, ours.rank_estimate.votes, twins.rank_estimate.votes))
+        pairs = zip(
+            (*ours.eigenvalues, *ours.loadings), (*twins.eigenvalues, *twins.loadings), strict=True
+        )
+        yield from (assert_near(*pair, ("default_run", length, dims)) for pair in pairs)
+
+
+def sweep_calmness(kernels, dtype):
+    for cells, times in itertools.product(around(2, 16, 32), (0, 3, 7)):
+        ranges, rows = (
+            5 + torch.rand(4, cells, dtype=dtype),
+            1 + torch.rand(4, times, cells, dtype=dtype),
+        )
+        ranges[1, 0], rows[2, :4], rows[3, :, 1:2] = 100, 0, torch.nan
+        ours, twins = both(kernels, are_calm, ranges, 0 * ranges, rows, 4, 15.0, 12.0)
+        assert ours.tolist() == twins.tolist() == [times == 7, False, False, times == 7]
+        yield ours
+
+
 def sweep_fused(kernels, dtype):
     torch.manual_seed(0)
     parts = sweep_projections, sweep_rough_scatters, sweep_best_samples, sweep_condensing
-    for part in (*parts, sweep_draws, sweep_votes, sweep_bases, sweep_halving_runs):
+    for part in (
+        *parts,
+        sweep_draws,
+        sweep_votes,
+        sweep_bases,
+        sweep_halving_runs,
+        sweep_default_runs,
+        sweep_calmness,
+    ):
         yield from part(kernels, dtype)

@@ -162,13 +162,11 @@ int tfm_resample_vote(tfm_context* context, const tfm_shape* shape, const void* 
 
 int tfm_default_run(tfm_context* context, const tfm_modes* modes, const tfm_plan* plan,
                     const tfm_ballot* ballot, const void* x, const void* center,
-                    void* const* directions, void* const* scatters, double* spectra,
-                    int64_t* counts) {
-  const bool valid = is_valid(modes) && is_valid(ballot) && plan && plan->times > 0 &&
+                    const tfm_findings* out) {
+  const bool valid = is_valid(modes) && is_valid(ballot) && plan && out && plan->times > 0 &&
                      plan->n_keep > 0 && plan->n_keep <= plan->n_samples && plan->most_steps > 0;
   return dispatch(context, valid, [&](auto& kernels, int threads) {
-    return kernels.default_run(threads, *modes, *plan, *ballot, Array{x}, Array{center}, directions,
-                               scatters, spectra, counts);
+    return kernels.default_run(threads, *modes, *plan, *ballot, Array{x}, Array{center}, *out);
   });
 }
 

@@ -114,10 +114,12 @@ class DefaultRun {
       for (int64_t j = 0; j <= last; ++j) keys += is_drawn(j, k) * plan_.n_samples * m_.dims[j];
     }
 
-    int status = TFM_OK;
-    for (int64_t k = 0; !shared && k <= last && !status; ++k) {
-      status = best_direction(k, own_keys[k], x_, center_, static_cast<T*>(directions[k]));
+    if (!shared) {
+      return for_each_mode([&](int threads, int64_t k) {
+        return best_direction(threads, k, own_keys[k], x_, center_, static_cast<T*>(directions[k]));
+      });
     }
+    int status = TFM_OK;
     for (const int64_t end : {int64_t{0}, last}) {
       if (status || !is_summed(end)) continue;
       const int64_t size = m_.dims[end], rest = cells_ / size;
@@ -130,7 +132,8 @@ class DefaultRun {
                          sums.data);
       for (int64_t k = 0; k <= last && !status; ++k) {
         if (plan_.modes[k].summed_first != end) continue;
-        status = best_direction(k, own_keys[k], sums.data, zeros, static_cast<T*>(directions[k]));
+        status = best_direction(threads_, k, own_keys[k], sums.data, zeros,
+                                static_cast<T*>(directions[k]));
       }
     }
     return status;
@@ -153,31 +156,59 @@ class DefaultRun {
     int status =
         screens ? directional_scatters(threads_, m_, 1, plan_.times, x_, center_, directions, own)
                 : 0;
-    const double* keys = plan_.resample_keys;
-    for (int64_t k = 0; k < m_.count && !status; ++k) {
+    if (status) return status;
+    return for_each_mode([&](int threads, int64_t k) {
       const int64_t size = m_.dims[k], fibres = cells_ / size, samples = plan_.n_resamples;
       const Owned<T> projection((samples + 2) * fibres);
-      if (!projection.data) return TFM_OUT_OF_MEMORY;
+      if (!projection.data) return int(TFM_OUT_OF_MEMORY);
       T* const weights = projection.data + fibres;
       tfm_shape shape{1, plan_.times, 1, size, 1, samples + 1};
       projection.data[0] = 1;
+      int64_t earlier_rows = 0, earlier_fibres = 0;
       for (int64_t j = 0; j < m_.count; ++j) {
         if (j == k) continue;
         extend_rows(projection.data, 1, 0, shape.outer * shape.inner,
                     static_cast<const T*>(directions[j]), m_.dims[j]);
         (j < k ? shape.outer : shape.inner) *= m_.dims[j];
+        if (j < k) earlier_rows += m_.dims[j], earlier_fibres += cells_ / m_.dims[j];
       }
-      weigh_draws(projection.data, keys, samples, fibres, weights);
+      weigh_draws(projection.data, plan_.resample_keys + samples * earlier_fibres, samples, fibres,
+                  weights);
       const tfm_mode_plan& mode = plan_.modes[k];
       const T* const scatter = mode.screens_resamples ? static_cast<T*>(own[k]) : nullptr;
-      status = resample_vote(threads_, shape, x_, center_, weights, scatter, mode.rounding, ballot,
-                             spectra, counts);
-      keys += samples * fibres, spectra += size, counts += size + 3;
-    }
-    return status;
+      return resample_vote(threads, shape, x_, center_, weights, scatter, mode.rounding, ballot,
+                           spectra + earlier_rows, counts + earlier_rows + 3 * k);
+    });
+  }
+
+  // The eigenvalues of each mode's covariance, and as many eigenvectors as its vote asks for.
+  int solve(const tfm_ballot& ballot, const int64_t* counts, const tfm_findings& out) const {
+    return for_each_mode([&](int, int64_t k) {
+      const int64_t size = m_.dims[k], *votes = counts + 2;
+      for (int64_t j = 0; j < k; ++j) votes += m_.dims[j] + 3;
+      int64_t rank = 0;
+      for (int64_t r = 1; r <= size; ++r) rank = votes[r] > votes[rank] ? r : rank;
+      out.ranks[k] = rank = greater<int64_t>(lesser(rank, ballot.max_rank), 1);
+      const T* const scatter = static_cast<T*>(out.scatters[k]);
+      T* const values = static_cast<T*>(out.values[k]);
+      const int status = eigenvalues(1, scatter, 1, size, size, 1, values);
+      for (int64_t i = 0; i < size; ++i) values[i] = greater<T>(values[i], 0) / T(plan_.n_times);
+      return status
+                 ? status
+                 : eigenvectors_of(scatter, int(size), int(rank), static_cast<T*>(out.vectors[k]));
+    });
   }
 
  private:
+  // Where the modes go evenly into the threads, each takes its own, and none waits for another.
+  template <class Run>
+  int for_each_mode(const Run& run) const {
+    bool are_alike = true;
+    for (int64_t k = 1; k < m_.count; ++k)
+      are_alike &= m_.dims[k] < 2 * m_.dims[0] && m_.dims[0] < 2 * m_.dims[k];
+    return for_each_part(threads_, m_.count, are_alike && m_.count % threads_ == 0, run);
+  }
+
   bool is_drawn(int64_t other, int64_t mode) const {
     return other != mode && other != plan_.modes[mode].summed_first;
   }
@@ -188,7 +219,8 @@ class DefaultRun {
   }
 
   // From the series, or from its sums over each shared subset.
-  int best_direction(int64_t k, const double* keys, const T* x, const T* center, T* out) const {
+  int best_direction(int threads, int64_t k, const double* keys, const T* x, const T* center,
+                     T* out) const {
     const tfm_mode_plan& mode = plan_.modes[k];
     const int64_t size = m_.dims[k], all = plan_.n_samples,
                   members = greater<int64_t>(plan_.n_shared, 1);
@@ -207,12 +239,12 @@ class DefaultRun {
     }
     int status = TFM_OUT_OF_REACH;
     if (mode.screens_subsets) {
-      status = screened_sum_of_best(threads_, s, x, center, weights.data, mode.eigen_step,
+      status = screened_sum_of_best(threads, s, x, center, weights.data, mode.eigen_step,
                                     plan_.n_keep, mode.rounding, sum);
     }
     if (status == TFM_OUT_OF_REACH) {
       status =
-          sum_of_best(threads_, s, x, center, weights.data, 1, mode.eigen_step, plan_.n_keep, sum);
+          sum_of_best(threads, s, x, center, weights.data, 1, mode.eigen_step, plan_.n_keep, sum);
     }
     return status ? status : eigenvectors_of(sum, int(size), 1, out);
   }
@@ -226,8 +258,7 @@ class DefaultRun {
 
 template <class T>
 int default_run(int threads, const tfm_modes& m, const tfm_plan& plan, const tfm_ballot& ballot,
-                const T* x, const T* center, void* const* directions, void* const* scatters,
-                double* spectra, int64_t* counts) {
+                const T* x, const T* center, const tfm_findings& out) {
   if (m.count < 2 || m.count > kMostModes) return TFM_OUT_OF_REACH;
   T first[kMostModes][kLongestRanked];
   void* start[kMostModes];
@@ -236,15 +267,16 @@ int default_run(int threads, const tfm_modes& m, const tfm_plan& plan, const tfm
     start[k] = first[k];
   }
   const DefaultRun<T> run(threads, m, plan, x, center);
-  int64_t& steps = counts[0] = plan.most_steps;
+  int64_t& steps = out.counts[0] = plan.most_steps;
   int status = run.pre_average(start);
-  if (!status)
-    status = halving_run(threads, m, plan.times, x, center, start, plan.tolerance, directions,
-                         scatters, &steps);
   if (status) return status;
-  if (steps) return run.vote(ballot, directions, spectra, counts + 1);
-  for (int64_t k = 0; k < m.count; ++k) memcpy(directions[k], start[k], m.dims[k] * sizeof(T));
-  return TFM_OK;
+  status = halving_run(threads, m, plan.times, x, center, start, plan.tolerance, out.directions,
+                       out.scatters, &steps);
+  for (int64_t k = 0; !steps && k < m.count; ++k)
+    memcpy(out.directions[k], start[k], m.dims[k] * sizeof(T));
+  if (status || !steps) return status;
+  status = run.vote(ballot, out.directions, out.spectra, out.counts + 1);
+  return status ? status : run.solve(ballot, out.counts + 1, out);
 }
 
 }  // namespace

@@ -84,17 +84,25 @@ typedef struct {
 typedef struct {
   const tfm_mode_plan* modes;
   const double *subset_keys, *resample_keys;
-  int64_t times, n_samples, n_keep, n_shared, n_resamples, most_steps;
+  int64_t times, n_times; /* The rows of x, and the time points that they stand for. */
+  int64_t n_samples, n_keep, n_shared, n_resamples, most_steps;
   double tolerance;
 } tfm_plan;
 
-/* For one member: pre-averaging, tfm_halving_run, and each mode's tfm_resample_vote. counts gets
- * the steps, and then each vote's `out`, as spectra gets each `spectrum`. After 0 steps there is no
- * vote, and `directions` are those of pre-averaging. */
+/* The first four are lists with an array for each mode. */
+typedef struct {
+  void *const *directions, *const *scatters; /* As in tfm_halving_run. */
+  void *const *values, *const *vectors; /* Of the scatter over n_times: (size), and (size, rank). */
+  int64_t* ranks;
+  double* spectra; /* Each vote's `spectrum`, end to end. */
+  int64_t* counts; /* The steps, and then each vote's `out`. */
+} tfm_findings;
+
+/* For one member: pre-averaging, tfm_halving_run, each mode's tfm_resample_vote, and its loadings.
+ * After 0 steps there are only the directions, and they are those of pre-averaging. */
 TFM_API int tfm_default_run(tfm_context* context, const tfm_modes* modes, const tfm_plan* plan,
                             const tfm_ballot* ballot, const void* x, const void* center,
-                            void* const* directions, void* const* scatters, double* spectra,
-                            int64_t* counts);
+                            const tfm_findings* out);
 
 /* For keys of (samples, size): 1 at each row's `count` smallest, and 0 elsewhere. */
 TFM_API int tfm_mark_smallest(tfm_context* context, const double* keys, int64_t samples,

@@ -40,8 +40,7 @@ struct Kernels {
                        const T* own, double rounding, const tfm_ballot&, double* spectrum,
                        int64_t* out);
   int (*default_run)(int threads, const tfm_modes&, const tfm_plan&, const tfm_ballot&, const T* x,
-                     const T* center, void* const* directions, void* const* scatters,
-                     double* spectra, int64_t* counts);
+                     const T* center, const tfm_findings&);
   int (*mark_smallest)(const double* keys, int64_t samples, int64_t size, int64_t count, T* out);
   int (*weigh_draws)(const T* projection, const double* keys, int64_t samples, int64_t fibres,
                      T* out);

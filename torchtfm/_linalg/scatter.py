@@ -22,10 +22,18 @@ class Scatter:
     the same eigenvalues but for zeros, so nothing of size d x d is ever formed from them.
     """
 
-    __slots__ = ("_compact", "divisor", "values")
+    __slots__ = ("_compact", "_leading", "_spectrum", "divisor", "values")
 
-    def __init__(self, values: Tensor, divisor: int = 1) -> None:
+    def __init__(
+        self,
+        values: Tensor,
+        divisor: int = 1,
+        spectrum: Tensor | None = None,
+        leading: Tensor | None = None,
+    ) -> None:
+        """With the whole `spectrum` and some `leading` eigenvectors, if they are at hand."""
         self.values, self.divisor = values, divisor
+        self._spectrum, self._leading = spectrum, leading
         self._compact: Tensor | None = None
 
     @classmethod
@@ -49,6 +57,8 @@ class Scatter:
 
     def leading(self, count: int) -> Tensor:
         """The leading eigenvectors, (batch, d, count)."""
+        if self._leading is not None and self._leading.shape[-1] == count:
+            return self._leading
         if self.is_square:
             return leading_vectors(self.values, count)
         known = min(count, self.values.shape[-2])
@@ -57,6 +67,8 @@ class Scatter:
 
     def spectrum(self, count: int | None = None) -> Tensor:
         """The leading eigenvalues, (batch, count). By default all d."""
+        if self._spectrum is not None and count is None:
+            return self._spectrum
         count, compact = count or self.size, self.compact()
         known = min(count, compact.shape[-1])
         values = spectrum(compact, known) / self.divisor

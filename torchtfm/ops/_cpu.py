@@ -116,30 +116,31 @@ class CpuKernels(Kernels):
 
     def _default_run(
         self, x: Tensor, center: Tensor, plan: Any, keys: list[NDArray[np.float64]], ballot: _Ballot
-    ) -> tuple[list[Tensor], list[Tensor], int, list[Any]]:
+    ) -> tuple[Any, ...]:
         _, times, *dims = x.shape
-        modes, vectors, squares = _modes(1, *dims)
-        if (len(plan.modes), *map(len, keys)) != (len(dims), *plan.n_keys):
+        (modes, vectors, squares), order, rows = _modes(1, *dims), len(dims), sum(dims)
+        if (len(plan.modes), *map(len, keys)) != (order, *plan.n_keys):
             raise ValueError(f"the plan does not suit the modes {dims}, or its keys")
-        center, arrays = (
+        center, inputs = (
             dense(center, "center", x, (1, *dims)),
             [_planned(plan.modes), *map(_doubles, keys)],
         )
-        packed = struct.pack("3P6qd", *map(ctypes.addressof, arrays), times, *plan[1:-1])
-        directions, scatters = list(map(x.new_empty, vectors)), list(map(x.new_empty, squares))
-        spectra, out = (
-            (ctypes.c_double * sum(dims))(),
-            (ctypes.c_int64 * (sum(dims) + 3 * len(dims) + 1))(),
-        )
-        pointers = x.data_ptr(), center.data_ptr(), _listed(directions), _listed(scatters)
-        self._call(
-            "tfm_default_run", x, modes, packed, _rules(ballot, max(dims)), *pointers, spectra, out
-        )
-        counts, values, numbers = [], spectra[:], out[1:]
-        for size in dims:
+        tensors = list(map(x.new_empty, [*vectors, *squares, *((1, d) for d in dims), *squares]))
+        pointers = (ctypes.c_void_p * len(tensors))(*map(Tensor.data_ptr, tensors))
+        ranks, spectra = (ctypes.c_int64 * order)(), (ctypes.c_double * rows)()
+        out = (ctypes.c_int64 * (1 + rows + 3 * order))()
+        lists = (ctypes.addressof(pointers) + 8 * order * k for k in range(4))
+        findings = struct.pack("7P", *lists, *map(ctypes.addressof, (ranks, spectra, out)))
+        packed = struct.pack("3P7qd", *map(ctypes.addressof, inputs), times, *plan[1:-1])
+        arguments = _rules(ballot, max(dims)), x.data_ptr(), center.data_ptr(), findings
+        self._call("tfm_default_run", x, modes, packed, *arguments)
+        counts, solved, values, numbers = [], [], spectra[:], out[1:]
+        for k, (size, rank) in enumerate(zip(dims, ranks, strict=True)):
             counts.append((numbers[0], bool(numbers[1]), numbers[2 : size + 3], values[:size]))
             values, numbers = values[size:], numbers[size + 3 :]
-        return directions, scatters, out[0], counts
+            scatter, spectrum, leading = tensors[order + k :: order]
+            solved.append((scatter, spectrum, leading.resize_(1, size, rank)))
+        return tensors[:order], solved, out[0], counts
 
     def _mark_smallest(self, like: Tensor, keys: NDArray[np.float64], count: int) -> Tensor:
         (samples, size), out = keys.shape, like.new_empty(keys.shape)

@@ -64,7 +64,7 @@ _FUSED: dict[str, list[Any]] = {
     "tfm_sum_of_best": [*_HOT_LOOP[1:-1], *[c_int64] * 3, c_void_p],
     "tfm_condensed_rows": _HOT_LOOP[1:],
     "tfm_resample_vote": [*_HOT_LOOP[1:], c_double, POINTER(Ballot), c_void_p, c_void_p],
-    "tfm_default_run": [POINTER(Modes), c_char_p, POINTER(Ballot), *[c_void_p] * 6],
+    "tfm_default_run": [POINTER(Modes), c_char_p, POINTER(Ballot), c_void_p, c_void_p, c_char_p],
     "tfm_mark_smallest": [c_void_p, *[c_int64] * 3, c_void_p],
     "tfm_change_basis": [POINTER(FibreLayout), *[c_void_p] * 3],
     "tfm_weigh_draws": [c_void_p, c_void_p, c_int64, c_int64, c_void_p],

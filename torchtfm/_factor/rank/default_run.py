@@ -43,6 +43,7 @@ class ModePlan(NamedTuple):
 
 class Plan(NamedTuple):
     modes: tuple[ModePlan, ...]
+    n_times: int
     n_samples: int
     n_keep: int
     n_shared: int
@@ -68,12 +69,12 @@ def polled_in_one_call(
     ]
     if (found := default_run(*short.whole()[:2], plan, keys, ballot)) is None:
         return None
-    directions, scatters, steps, counts = found
+    directions, solved, steps, counts = found
     series.progress.advance(2 + steps)
     if not steps:
         series.once(stopping, lambda: iterate(short, directions, stopping))
         return None
-    matrices = [Scatter(scatter, series.n_times) for scatter in scatters]
+    matrices = [Scatter(scatter, series.n_times, *known) for scatter, *known in solved]
     series.once(stopping, lambda: Estimate(directions, matrices, n_iter=steps))
     return counts
 
@@ -81,9 +82,10 @@ def polled_in_one_call(
 @fused
 def default_run(
     x: Tensor, center: Tensor, plan: Plan, keys: list[np.ndarray], ballot: Ballot
-) -> tuple[Loadings, list[Tensor], int, list[Count]] | None:
-    """What `halving_run` gives, and the counts. After no steps, the directions are the first.
+) -> tuple[Loadings, list[tuple[Tensor, ...]], int, list[Count]] | None:
+    """The directions; each scatter, with its spectrum and loadings; the steps; and the counts.
 
+    After no steps, there are only the directions of pre-averaging.
     The stages themselves are the kernel's twin, and None leaves the work to them.
     """
     return None
@@ -107,7 +109,7 @@ def _plan(
         rounding = rounding_of(cells, rows, size)
         modes.append(ModePlan._make([half, index - 1, end, *screens, rounding]))
         n_keys += n_samples * sum(d for other, d in enumerate(dims) if other not in (mode, end))
-    counts = n_samples, tuning.N_KEEP, n_shared, n_resamples
+    counts = n_times, n_samples, tuning.N_KEEP, n_shared, n_resamples
     stopping = min(tuning.PROJECTION.max_iter, MOST_HALVINGS), tuning.PROJECTION.tolerance(dtype)
     return Plan(
         tuple(modes), *counts, *stopping, (n_keys, n_resamples * sum(cells // d for d in dims))
