@@ -9,7 +9,7 @@ import literal
 import torchtfm as tfm
 from helpers import distance, estimate, seeded
 from torchtfm._factor.rank.bootstrap_fast_path import resample_vote
-from torchtfm._factor.rank.voting import Ballot
+from torchtfm._factor.rank.voting import Ballot, in_doubt, vote
 from torchtfm._linalg.eigen import spectrum
 from torchtfm._series import screening, selection
 from torchtfm._series.samples import rough_scatters
@@ -158,3 +158,16 @@ def test_thresholds_within_rounding_of_the_resamples_change_no_vote():
         with torch.no_grad():
             count = resample_vote(x[None], 0 * x[:1], weights, 0, ballot, (scatters[:1], 2e-6))
         assert count[:3] == literal.vote(spectra, *ballot)
+
+
+def test_no_error_within_the_allowance_changes_a_vote():
+    random, n_doubted = np.random.default_rng(0), 0
+    for _ in range(400):
+        ballot = Ballot(np.linspace(1, 3, 40), random.integers(0, 3), random.integers(2, 4))
+        exact = -np.sort(-random.uniform(0, 3.2, 5) - random.normal(0, 0.2, (9, 5)))
+        errors = np.r_[0, random.uniform(0, 0.03, 8)]
+        spectra = -np.sort(-exact - errors[:, None] * random.choice([-0.99, 0.99], exact.shape))
+        rows = in_doubt(spectra, errors, ballot)
+        spectra[rows], n_doubted = exact[rows], n_doubted + len(rows)
+        assert vote(spectra, ballot)[:3] == literal.vote(exact, *ballot)
+    assert 0 < n_doubted < 400 * 8 / 2

@@ -12,6 +12,7 @@ import torchtfm as tfm
 from every_call import tensors_of
 from helpers import METHODS, RULES, choose, cp_series, distance, estimate, hide, seeded
 from processes import Dying, Group
+from torchtfm._factor.rank import resample_screening, voting
 from torchtfm._series import screening
 
 
@@ -118,6 +119,26 @@ def test_all_processes_screen_samples_or_none_does(group, x, first_is_chunked, n
         for model, count in group.run(screened_answer, shards, first_is_chunked):
             assert count == n_screened
             assert distance(model, wanted) < 1e-8
+
+
+def screened_rank(shard):
+    """The estimate, and how many modes' resamples were screened in float32."""
+    with (
+        mock.patch.object(screening, "_LEAST_MULTIPLY_ADDS", 0),
+        mock.patch.object(resample_screening, "in_doubt", wraps=voting.in_doubt) as in_doubt,
+    ):
+        return sharded_answer(shard, "bootstrap"), in_doubt.call_count
+
+
+@pytest.mark.parametrize(("scale", "n_screened"), [(1, 2), (1e18, 0), (1e-22, 0)])
+def test_resamples_are_screened_across_processes(group, scale, n_screened):
+    x = scale * tfm.simulate(90, (14, 12), generator=seeded()).x
+    wanted = answer(x, "bootstrap")
+    for shards in splits(x, group):
+        for found, count in group.run(screened_rank, shards):
+            assert (count, found.thresholds) == (n_screened, wanted.thresholds)
+            assert_close(found.votes, wanted.votes)
+            assert_close([s[:2] for s in found.spectra], [s[:2] for s in wanted.spectra])
 
 
 def pipeline(x, options):

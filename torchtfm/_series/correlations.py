@@ -25,7 +25,7 @@ def correlation_spectra(
     found: dict[int, list[NDArray[Any]]] = {request.mode: [] for request in requests}
     for batch, values in sample_scatters(series, [distinct(series, one) for one in requests]):
         earlier = found[batch.mode]
-        spectra = _eigenvalues_above(series, _correlations(values), floor, *earlier[-1:])
+        spectra = spectra_of(series, values, floor, *earlier[-1:])
         earlier.append(spectra if batch.repeats is None else spectra.repeat(batch.repeats, 0))
     return [np.concatenate(parts) for parts in found.values()]
 
@@ -40,10 +40,11 @@ def _correlations(values: Tensor) -> Tensor:
     return rows @ rows.mT
 
 
-def _eigenvalues_above(
-    series: Series, matrices: Tensor, floor: float, alike: NDArray[Any] | None = None
+def spectra_of(
+    series: Series, scatters: Tensor, floor: float, alike: NDArray[Any] | None = None
 ) -> NDArray[Any]:
-    """The spectra of matrices that are `alike` tell how many eigenvalues to ask for."""
+    """Overwrites `scatters`. Spectra that are `alike` tell how many eigenvalues to ask for."""
+    matrices = _correlations(scatters)
     size, probe = matrices.shape[-1], None
     if alike is None and (size >= _LEAST_PROBED_SIZE or len(matrices) == 1):
         alike = probe = series.decide(spectrum(matrices[:1]))

@@ -19,14 +19,14 @@ from torchtfm._series.series import Series
 _LEAST_MULTIPLY_ADDS = 3e7
 _LEAST_SAMPLES_PER_KEPT = 16
 _WIDEST_DOUBT = 0.05  # Scores that are less sure than this would rule out too few samples.
-_SAFE_RANGE = 2.0**-60, 2.0**60  # For the entries of a float32 scatter.
+SAFE_RANGE = 2.0**-60, 2.0**60  # For the entries of a float32 scatter.
 
 
 def shortlist(series: Series, samples: Samples, eigen_index: int, n_keep: int) -> Samples:
     """Some of the samples, among which are the `n_keep` with the best lambda_1 / lambda_j."""
     if not is_worth_trying(series, samples, max(_LEAST_SAMPLES_PER_KEPT * n_keep, 64)):
         return samples
-    (mode, weights, *_), (least, most) = samples, _SAFE_RANGE
+    (mode, weights, *_), (least, most) = samples, SAFE_RANGE
     rounding = relative_error(series, mode)
 
     def ends(scatters: Tensor) -> NDArray[Any]:

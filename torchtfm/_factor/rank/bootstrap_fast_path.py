@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchtfm._base.progress import Progress
+from torchtfm._factor.rank.resample_screening import screened_votes
 from torchtfm._factor.rank.voting import Ballot, Count, vote
 from torchtfm._linalg.modes import Loadings
 from torchtfm._series import screening
@@ -34,7 +35,9 @@ def poll(
             screen = own[mode].values, screening.relative_error(series, mode)
         counts[mode] = resample_vote(block.x, block.center, weights, mode, ballot, screen)
         series.progress.advance(1 / len(requests))
-    if rest:
+    if shared := [samples for samples in rest if _suits_screening(series, samples)]:
+        counts |= screened_votes(series, shared, ballot)
+    if rest := [samples for samples in rest if samples.mode not in counts]:
         spectra = correlation_spectra(series, rest, ballot.thresholds[0])
         counts |= {one.mode: vote(its, ballot) for one, its in zip(rest, spectra, strict=True)}
     return [counts[mode] for mode in series.modes]
@@ -44,6 +47,11 @@ def _suits_one_call(series: Series, samples: Samples) -> bool:
     (count, fibres), mode = samples.weights.shape, samples.mode
     repeats = fibres <= _MOST_REPEATING_FIBRES and may_repeat(series, mode)
     return series.is_whole and count > 1 and not repeats and not come_as_rows(series, mode)
+
+
+def _suits_screening(series: Series, samples: Samples) -> bool:
+    is_shared = series.source.peers.count > 1 and not may_repeat(series, samples.mode)
+    return is_shared and screening.is_worth_trying(series, samples)
 
 
 @fused

@@ -42,13 +42,11 @@ class Ballot(NamedTuple):
 
 def vote(spectra: NDArray[Any], ballot: Ballot) -> Count:
     """The first row of `spectra` is the data's own. The rest, if any, are the resamples'."""
-    thresholds, min_rank, max_rank = ballot
+    thresholds = ballot.thresholds
     passed = thresholds.searchsorted(spectra)  # How many thresholds each one passes.
     resampled = passed[1:] if len(passed) > 1 else passed
     spread = _spread_of_ranks(resampled, len(thresholds))
-    # The data themselves have rank r or more at the first `reach[r]` thresholds.
-    reach = dict(enumerate([len(thresholds), *passed[0].tolist()]))
-    first, end = reach.get(max_rank + 1, 0), reach.get(min_rank, 0)
+    first, end = _allowed(passed[0], ballot)
 
     def steadiest(begin: int) -> int:
         """With nothing allowed, the threshold that comes nearest to the allowed ranks."""
@@ -57,6 +55,34 @@ def vote(spectra: NDArray[Any], ballot: Ballot) -> Count:
     chosen = steadiest(first)
     votes = np.bincount((resampled > chosen).sum(1), minlength=passed.shape[1] + 1)
     return Count(chosen, steadiest(0) < first, votes.tolist(), spectra[0].tolist())
+
+
+def in_doubt(spectra: NDArray[Any], errors: NDArray[Any], ballot: Ballot) -> list[int]:
+    """The resamples that could change `vote`, if each row may be off by its error."""
+    count, voters = len(ballot.thresholds), len(spectra) - 1
+    low, high = (ballot.thresholds.searchsorted(spectra + s * errors[:, None]) for s in (-1, 1))
+    starts, ends = (np.bincount(side.ravel(), minlength=count + 1) for side in (low, high))
+    unsure = (starts - ends).cumsum()[:count]  # Eigenvalues that may lie on either side.
+    # A rank that changes by one moves the root of the spread by at most root B.
+    root, slack = np.sqrt(_spread_of_ranks(low[1:], count)), unsure * (voters**0.5 + 1e-6)
+    (first, end), could_win = _allowed(low[0], ballot), np.zeros(count + 1, int)
+    could_win[max(end - 1, 0) + 1] = first >= end
+    for begin in {0, first} & {*range(end)}:
+        least, most = (root - slack)[begin:end].clip(0), (root + slack)[begin:end]
+        wins_ties = np.arange(end - begin) <= most.argmin()
+        could_win[begin + 1 : end + 1] |= np.where(
+            wins_ties, least <= most.min(), least < most.min()
+        )
+    winners = could_win.cumsum()  # Below each threshold.
+    rows: list[int] = np.flatnonzero((winners[high] > winners[low]).any(1)).tolist()
+    return rows
+
+
+def _allowed(passed: NDArray[Any], ballot: Ballot) -> tuple[int, int]:
+    """The range of thresholds at which the data themselves have an allowed rank."""
+    # They have rank r or more at the first `reach[r]` thresholds.
+    reach = dict(enumerate([len(ballot.thresholds), *passed.tolist()]))
+    return reach.get(ballot.max_rank + 1, 0), reach.get(ballot.min_rank, 0)
 
 
 def _spread_of_ranks(passed: NDArray[Any], n_thresholds: int) -> NDArray[Any]:
