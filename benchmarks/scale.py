@@ -4,13 +4,9 @@ from __future__ import annotations
 
 import argparse
 import functools
-import multiprocessing
-import os
 import statistics
 import tempfile
-import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator
 from pathlib import Path
 from unittest import mock
 
@@ -19,8 +15,9 @@ import torch
 import torch.distributed as dist
 
 import torchtfm as tfm
-from benchmarks.measure import label, sample, seasonal_sample, seconds, speedup, table
+from benchmarks.measure import label, sample, seasonal_sample, speedup, table
 from benchmarks.memory import added_beyond_page_cache, in_new_process
+from benchmarks.pair import in_a_pair, on_both
 
 DIMS = (64, 64)
 LENGTH = 131_072  # 4 GiB in float64.
@@ -65,21 +62,13 @@ def overhead_rows(path: Path) -> Iterator[list[str]]:
         yield [label(stored.shape), *(f"{ratio:.2f}" for ratio in ratios)]
 
 
-def _on_both(run: Callable[[], object]) -> float:
-    """The time until the slower process is done."""
-    dist.barrier()
-    elapsed = torch.tensor(seconds(run))
-    dist.all_reduce(elapsed, dist.ReduceOp.MAX)
-    return elapsed.item()
-
-
 def shard_row(index: int, x: torch.Tensor, name: str) -> list[object]:
     """In turn: one process fits it all, each fits its half by itself, and both fit it together."""
     half, rounds = x.tensor_split(2)[index], []
     for turn in range(SHARD_ROUNDS):
-        alone = _on_both(functools.partial(fit, x, name) if index == turn % 2 else tuple)
+        alone = on_both(functools.partial(fit, x, name) if index == turn % 2 else tuple)
         runs = (functools.partial(fit, own, name) for own in (tfm.Sharded(half), half))
-        rounds.append([alone / _on_both(run) for run in runs])
+        rounds.append([alone / on_both(run) for run in runs])
     with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce:
         fit(tfm.Sharded(half), name)
     sizes = [call.args[0].nbytes for call in all_reduce.call_args_list]
@@ -87,15 +76,11 @@ def shard_row(index: int, x: torch.Tensor, name: str) -> list[object]:
     return [label(x.shape), name, *ratios, len(sizes), sum(sizes)]
 
 
-def shard_rows(index: int, store: Path) -> list[list[object]]:
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{store}", world_size=2, rank=index)
+def shard_rows(index: int) -> list[list[object]]:
     torch.manual_seed(0)
     x = sample(SHARDED_SHAPE)
     rows = [shard_row(index, x, name) for name in FITS]
     rows.append(shard_row(index, x.repeat(4, 1, 1), "hooi"))
-    dist.destroy_process_group()
     return rows
 
 
@@ -113,8 +98,7 @@ def dynamics_rows(folder: Path) -> Iterator[list[object]]:
 def _fitted_dynamics(path: Path, source: str) -> tuple[tfm.Dynamics, float]:
     stored, models = np.load(path, mmap_mode="r"), []
     x = tfm.Chunked(stored) if source == "Chunked" else stored
-    with warnings.catch_warnings(action="ignore"):
-        memory = added_beyond_page_cache(lambda: models.append(tfm.fit_dynamics(x)))
+    memory = added_beyond_page_cache(lambda: models.append(tfm.fit_dynamics(x)))
     return models[0], memory
 
 
@@ -132,9 +116,8 @@ def dynamics(folder: Path) -> None:
     print(table(title, ["from", "added memory, MiB", "RMSE"], dynamics_rows(folder)))
 
 
-def processes(folder: Path) -> None:
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        rows, _ = pool.map(shard_rows, range(2), [folder / "store"] * 2)
+def processes(_folder: Path) -> None:
+    rows, _ = in_a_pair(shard_rows)
     header = [
         "shape",
         "fit",

@@ -13,7 +13,7 @@ import torchtfm as tfm
 from benchmarks import limits
 from benchmarks.measure import label, sample, seconds, speedup, table
 from benchmarks.plain import plain_fit
-from benchmarks.stages import OUTSIDE, by_stage, median_seconds
+from benchmarks.stages import by_stage, median_seconds
 
 SHAPES = [(576, 10, 10), (100, 40, 40), (200, 80, 80), (200, 20, 20, 20), (500, 200, 200)]
 OTHER_SHAPES = [(131, 37, 53), (90, 23, 17, 11), (120, 9, 8, 7, 6), (5000, 6, 9), (30, 120, 70)]
@@ -49,10 +49,8 @@ def stage_table(x: torch.Tensor) -> str:
         native.append(by_stage(lambda: fit(x, "native")))
     peak, bandwidth, rows = statistics.median(peaks), statistics.median(bandwidths), []
     for stage, cost in native[0].items():
-        rate = 2 * peak if cost.is_single else peak
-        floors = {"arithmetic": cost.multiply_adds / rate, "memory": cost.bytes / bandwidth}
-        limit, elapsed = max(floors, key=floors.__getitem__), median_seconds(native, stage)
-        share = "" if stage == OUTSIDE else f"{floors[limit] / elapsed:.0%} of {limit}"
+        elapsed = median_seconds(native, stage)
+        share = cost.share_of_limit(elapsed, peak, bandwidth)
         ratio = median_seconds(reference, stage) / elapsed
         rows.append(
             [
