@@ -89,8 +89,12 @@ def test_projection_is_its_formula(shape, draw):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_bootstrap_is_its_formula(shape, keep_probability, draw, monkeypatch):
     x = draw(shape[0], shape[1:], noise_scale=2).x
-    requests = spy_on_samples(monkeypatch, bootstrap, "poll")
     evidence = tfm.bootstrap_rank(x, keep_probability=keep_probability, generator=seeded())
+    # One kernel may have done all that. The stages draw the same weights, and show them.
+    monkeypatch.setattr(bootstrap, "polled_in_one_call", lambda *_: None)
+    requests = spy_on_samples(monkeypatch, bootstrap, "poll")
+    staged = tfm.bootstrap_rank(x, keep_probability=keep_probability, generator=seeded())
+    assert_close((staged.thresholds, staged.votes), (evidence.thresholds, evidence.votes))
     directions = tfm.iterative_projection(x, 1, generator=seeded()).loadings
     for mode, samples in enumerate(requests):
         weights = samples.weights.cpu().numpy()

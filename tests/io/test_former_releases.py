@@ -267,3 +267,10 @@ def test_the_pipelines_of_version_5_open_whole():
     assert list(stored["pooled"].weights) == ["torchtfm", "last"]
     assert stored["backtest"].to_frame(0.1).to_csv() == stored["table"]
     assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
+
+
+def test_the_tiles_of_version_5_open_whole():
+    stored = torch.load(DATA / "version5-tiles.pt", weights_only=False)
+    models = stored["model"], tfm.load(DATA / "version5-tiles.tfm")
+    for ahead in stored["prediction"], *(tfm.predict(stored["x"], model, 3) for model in models):
+        assert_close(answers(ahead), stored["answers"], rtol=1e-4, atol=0)

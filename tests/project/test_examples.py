@@ -66,15 +66,24 @@ def test_chronos_as_a_member(run):
     assert errors["both"] < max(errors["Chronos alone"], errors["torchtfm alone"])
 
 
-def test_sharded_under_torchrun():
+def under_torchrun(example, *arguments):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    done = run_python(
+    return run_python(
         *("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"),
-        *(f"--master-port={port}", ROOT / "examples" / "sharded.py"),
+        *(f"--master-port={port}", ROOT / "examples" / example, *arguments),
         env={"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
     )
+
+
+def test_sharded_under_torchrun():
+    done = under_torchrun("sharded.py")
     assert done.stdout.count("rank (2, 2)") == 2, done.stderr
+
+
+def test_a_sharded_forecast_under_torchrun():
+    done = under_torchrun("sharded_forecast.py", "--items=3")
+    assert done.stdout.count("3 of 6 items, seasons (7,), error 0.") == 2, done.stderr
 
 
 def is_around(low, high, truth):

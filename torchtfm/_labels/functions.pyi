@@ -428,8 +428,9 @@ def fit_dynamics(
     quarter of `x` (after Bates and Granger, 1969). Those errors also calibrate the intervals, and
     train a small network that corrects the forecast.
 
-    A `Chunked` or `Sharded` series is fitted on as much of its end as its `memory` allows, and a
-    warning tells if that is not all of it.
+    A large panel is fitted in tiles of series, with the seasons, the members and the network
+    chosen on a sample. So a `Chunked` one is fitted within its `memory`, and the processes of a
+    `Sharded` one share the work.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or

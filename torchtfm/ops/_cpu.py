@@ -121,10 +121,8 @@ class CpuKernels(Kernels):
         (modes, vectors, squares), order, rows = _modes(1, *dims), len(dims), sum(dims)
         if (len(plan.modes), *map(len, keys)) != (order, *plan.n_keys):
             raise ValueError(f"the plan does not suit the modes {dims}, or its keys")
-        center, inputs = (
-            dense(center, "center", x, (1, *dims)),
-            [_planned(plan.modes), *map(_doubles, keys)],
-        )
+        center = dense(center, "center", x, (1, *dims))
+        inputs: list[Any] = [_planned(plan.modes), *map(_doubles, keys)]
         tensors = list(map(x.new_empty, [*vectors, *squares, *((1, d) for d in dims), *squares]))
         pointers = (ctypes.c_void_p * len(tensors))(*map(Tensor.data_ptr, tensors))
         ranks, spectra = (ctypes.c_int64 * order)(), (ctypes.c_double * rows)()

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchtfm._base.tracing import is_recording, is_untraced
+from torchtfm._base.tracing import is_recording, is_traced, is_untraced
 from torchtfm._base.warning import BackendWarning, warn
 from torchtfm.ops import _obstacles, _reference
 from torchtfm.ops._arrays import OutOfReach
@@ -105,6 +105,9 @@ def kernel(twin: _Steps) -> _Steps:
     @functools.wraps(twin)
     def wrapped(*arguments: Any) -> Any:
         first, backend = arguments[0], _backend.get()
+        if torch.is_grad_enabled() and not _may_need_gradients(arguments):
+            with torch.no_grad():  # Else the caller's mode would change the rounding.
+                return wrapped(*arguments)
         if first.is_cpu or torch.is_grad_enabled() or backend == "reference" or is_recording():
             return run_fused(twin, *arguments)
         if isinstance(kernels := _kernels_on(first.device), AutotunedKernels):
@@ -113,6 +116,10 @@ def kernel(twin: _Steps) -> _Steps:
         return twin(*arguments)
 
     return cast(_Steps, wrapped)
+
+
+def _may_need_gradients(arguments: tuple[Any, ...]) -> bool:
+    return is_traced(*arguments) or any(getattr(one, "requires_grad", 0) for one in arguments)
 
 
 def run_fused(steps: Callable[..., Any], *arguments: Any) -> Any:

@@ -35,7 +35,7 @@ def repeated(means: Tensor, count: int, first: int | Tensor = 0) -> Tensor:
 def phase_sums(rows: Tensor, period: int) -> Tensor:
     """(series, period). Short cycles are first added up several at a time, in vectors."""
     width = period * -(-_LEAST_WIDTH // period)
-    if width > period and rows.is_cpu and rows.shape[1] > 2 * width:
+    if width > period and rows.shape[1] > 2 * width:
         whole = rows.shape[1] - rows.shape[1] % width
         sums = rows[:, :whole].unflatten(1, (-1, width)).sum(1)
         sums[:, : rows.shape[1] - whole] += rows[:, whole:]
