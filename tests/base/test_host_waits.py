@@ -68,13 +68,15 @@ def test_a_further_projection_is_one_further_wait(cuda, count, path, shape):
 
 
 @EACH_PATH
-def test_impute(cuda, count, path):
+def test_impute(cuda, count, path, monkeypatch):
     x = hide(truth := seasonal_sample(336, 12, 10), 0.2)
     filled, launches = count(
         lambda x: tfm.impute(x, generator=seeded()), x, path, path == "kernels"
     )
     assert cuda.ops.total() > LEAST_OPERATIONS_PER_WAIT * cuda.waits.total()
     assert_documented("impute", path, cuda.waits.total(), launches, cuda.ops.total())
+    # Within a dispatch mode, as the stand-in is, PyTorch finds eigenvalues with their vectors.
+    monkeypatch.setattr(torch.linalg, "eigvalsh", lambda matrices: torch.linalg.eigh(matrices)[0])
     # The steps that a GPU makes before the host looks change nothing.
     with tfm.use_backend("reference"):  # The CPU's own products round in another way.
         wanted = tfm.impute(x, generator=seeded())

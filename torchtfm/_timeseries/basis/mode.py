@@ -72,10 +72,8 @@ class ModeBasis(NamedTuple):
         """With a direction in each column."""
         if len(self.rotation) == size:
             return self.rotation.contiguous()
-        like = self.rotation
-        return self.expand(torch.eye(size, dtype=like.dtype, device=like.device)[None])[
-            0
-        ].contiguous()
+        axes = torch.eye(size, dtype=self.rotation.dtype, device=self.rotation.device)
+        return self.expand(axes[None])[0].contiguous()
 
     def _reflected(self, fibres: Tensor) -> Tensor:
         vectors = self.householder
