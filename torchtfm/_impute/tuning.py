@@ -47,17 +47,5 @@ SMALL_PANEL = 15_000  # Cells. Below this, the weights depend much on which cell
 SMALL_PANEL_FILLERS = 3  # So several hold-outs are averaged there, where each is cheap.
 
 # Tiles
-TILE_SERIES = (
-    1024  # More than a forecast needs, since a fill rests on the other series at its time.
-)
-LEAST_FOLDING_GAIN = (
-    0.003  # Of the first tile's loss. With less, the other tiles leave a folding out.
-)
-
-# Draws
-PRIOR_BLOCKS = 6  # A width rests on its own cells once they come from more blocks than this.
-DRAW_MARGIN = 1.15  # Held-out cells lie among observed ones and chose the weights, so they flatter.
-
-# Fills from a factor model
-CALIBRATION_FOLDS = 4  # Of the series: most stay in, so that each fold's factors are near the real.
-SLOPE_STANDARD_ERRORS = 3  # Among many series, a smaller departure from slope 1 is often chance.
+TILE_SERIES = 1024  # More than a forecast's, since a fill rests on the other series at its time.
+LEAST_FOLDING_GAIN = 0.003  # Of the first tile's loss. With less, the others leave a folding out.

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchtfm._base.heap import release_freed_memory
 from torchtfm._base.naming import naming_among
 from torchtfm._base.warning import Abridged, TorchtfmWarning, silenced
 from torchtfm._estimation.census import Census
@@ -23,12 +24,15 @@ from torchtfm._series.holding import Holding
 from torchtfm._series.tiles import Tile, sample_of, series_per_tile, tiles_of
 from torchtfm._timeseries.effects.known import Known
 
+_SHARE_OF_BUDGET = 0.6  # For a tile. The rest is for the network, the model and gaps in the heap.
+
 
 def fit_by_tiles(panel: Holding, census: Census, known: Known, job: Job) -> Dynamics:
     """A small panel is one tile, which makes its own choices."""
     length, peers = census.end - census.first, panel.peers
     most = series_per_tile(length, math.prod(panel.dims), tuning.TILE_SERIES)
-    most = most if panel.memory is None else min(most, affordable_numbers(panel.memory) // length)
+    if panel.memory is not None:
+        most = min(most, affordable_numbers(int(_SHARE_OF_BUDGET * panel.memory)) // length)
     tiles, known = tiles_of(census.fullness, most), known.rows(slice(census.end))
     shares, choices = panel.dealt(tiles), None
     samples = [sample_of(census.fullness, int(most * tuning.SAMPLE_SHARE))] if tiles[1:] else []
@@ -36,6 +40,8 @@ def fit_by_tiles(panel: Holding, census: Census, known: Known, job: Job) -> Dyna
     histories = tile_histories(panel, known, wanted, census.first)
 
     def fitted(history: History, is_sample: bool = False) -> tuple[EnsembleState, Choices]:
+        if panel.memory is not None:
+            release_freed_memory()
         known = on_device(history.known, history.values.device)
         history = dataclasses.replace(history.first(length), known=known)
         return fit_stages(history, job, choices, is_sample)
