@@ -150,7 +150,7 @@ def test_dynamics_of_a_series_that_the_budget_holds():
 def test_dynamics_of_a_larger_series_come_from_all_of_it_in_tiles(monkeypatch):
     monkeypatch.setattr(recent, "_LEAST_NUMBERS", 0)
     x, holidays = seasonal(600)
-    memory = 600 * 4 * recent._BYTES_PER_NUMBER
+    memory = 600 * 4 * 320  # Four series, at the documented bytes for each number.
     with tiles_of_size(4):
         wanted = tfm.forecast(x, None, 5, covariates=holidays, nonlinear=False)
     # One array slices along time alone, and the other along every axis.

@@ -49,3 +49,11 @@ SMALL_PANEL_FILLERS = 3  # So several hold-outs are averaged there, where each i
 # Tiles
 TILE_SERIES = 1024  # More than a forecast's, since a fill rests on the other series at its time.
 LEAST_FOLDING_GAIN = 0.003  # Of the first tile's loss. With less, the others leave a folding out.
+
+# Draws
+PRIOR_BLOCKS = 6  # A width rests on its own cells once they come from more blocks than this.
+DRAW_MARGIN = 1.15  # Held-out cells lie among observed ones and chose the weights, so they flatter.
+
+# Fills from a factor model
+CALIBRATION_FOLDS = 4  # Of the series: most stay in, so that each fold's factors are near the real.
+SLOPE_STANDARD_ERRORS = 3  # Among many series, a smaller departure from slope 1 is often chance.
