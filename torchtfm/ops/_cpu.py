@@ -128,7 +128,8 @@ class CpuKernels(Kernels):
         ranks, spectra = (ctypes.c_int64 * order)(), (ctypes.c_double * rows)()
         out = (ctypes.c_int64 * (1 + rows + 3 * order))()
         lists = (ctypes.addressof(pointers) + 8 * order * k for k in range(4))
-        findings = struct.pack("7P", *lists, *map(ctypes.addressof, (ranks, spectra, out)))
+        arrays: list[Any] = [ranks, spectra, out]
+        findings = struct.pack("7P", *lists, *map(ctypes.addressof, arrays))
         packed = struct.pack("3P7qd", *map(ctypes.addressof, inputs), times, *plan[1:-1])
         arguments = _rules(ballot, max(dims)), x.data_ptr(), center.data_ptr(), findings
         self._call("tfm_default_run", x, modes, packed, *arguments)
