@@ -13,7 +13,7 @@ extern "C" {
 
 /* Raise it with any change to this file, cpu/fused.h, cuda/readiness.h or the arguments of a team's
  * kernel, here and in torchtfm/ops/_library.py. */
-#define TFM_ABI_VERSION 6
+#define TFM_ABI_VERSION 7
 
 enum tfm_status {
   TFM_OK = 0,

@@ -24,10 +24,12 @@ from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._factor.rotation import varimax
+from torchtfm._factor.state_space.model import StateSpace
 from torchtfm._factor.summary import Summary
 from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.ensemble.summary import DynamicsSummary
 from torchtfm._forecast.prediction import Prediction
+from torchtfm._forecast.state_space.news_report import News
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._io.files import load, save
 from torchtfm._labels.functions import *
@@ -64,6 +66,7 @@ __all__ = [
     "FeatureModel",
     "FitWarning",
     "ForecastWarning",
+    "News",
     "OutlierWarning",
     "Panel",
     "Prediction",
@@ -72,6 +75,7 @@ __all__ = [
     "Sharded",
     "Simulation",
     "StandardErrors",
+    "StateSpace",
     "Summary",
     "TensorAR",
     "TorchtfmWarning",
@@ -99,6 +103,7 @@ __all__ = [
     "itopup",
     "load",
     "max_ratio",
+    "news",
     "ops",
     "pairwise",
     "plot",
@@ -115,6 +120,7 @@ __all__ = [
     "simulate",
     "simulate_setting",
     "standard_errors",
+    "state_space",
     "subspace_distance",
     "summary",
     "tensor_ar",

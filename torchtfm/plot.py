@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchtfm._base.checks import check_int, check_real, check_series_shape
+from torchtfm._base.text import printable
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._forecast.prediction import Prediction
+from torchtfm._forecast.state_space.news_report import News, cell_title
 from torchtfm._labels.kinds import is_labelled, taken_apart
 from torchtfm._model import (
     FactorModel,
@@ -28,11 +30,12 @@ from torchtfm._model import (
 from torchtfm._plot.canvas import AS_TYPED, DROPPED, KEPT, LINE, as_array, panels, scree, time_axis
 from torchtfm._plot.loadings import Mode, bars, heat_maps
 from torchtfm._plot.paths import MOST_PATHS, Paths, leading, liveliest
+from torchtfm._plot.waterfall import waterfall
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["anomalies", "eigenvalues", "factors", "forecast", "loadings", "rank"]
+__all__ = ["anomalies", "eigenvalues", "factors", "forecast", "loadings", "news", "rank"]
 
 
 def eigenvalues(model: FactorModel, *, count: int = 15) -> Figure:
@@ -274,6 +277,40 @@ def anomalies(
         ax.set_ylabel(given.name(index), **AS_TYPED)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper right", frameon=False)
     figure.align_ylabels()
+    return figure
+
+
+def news(news: News, *, by: Any = None, count: int = 10, level: float = 0.95) -> Figure:
+    """The way from the old estimate to the new one: the revisions, and the largest impacts.
+
+    Args:
+        news: What `tfm.news` gave.
+        by: A mode's name or number, or "time", for whose rows the impacts are summed. By default
+            each release has its own bar.
+        count: The most impacts to draw. The rest make one bar.
+        level: The probability of the band around the new estimate.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        >>> new = tfm.simulate(200, (6, 5), 1, noise="independent").x
+        >>> story = tfm.news(new[:-1], new, tfm.state_space(new, 1), (200, 0, 4))
+        >>> tfm.plot.news(story, by=1).savefig("news.png")
+    """
+    if not isinstance(news, News):
+        raise TypeError(f"news must come from tfm.news, but is a {type(news).__name__}")
+    count, band = check_int(count, "count", 1, MOST_PATHS), news.interval(level)
+    if by is None:
+        total = len(news._cells)
+        steps = [(cell_title(cell), numbers[-1]) for cell, numbers in news._largest(count)]
+    else:
+        sums = sorted(news.by_mode(by).items(), key=lambda pair: -abs(pair[1]))
+        total, steps = len(sums), [(printable(label), size) for label, size in sums[:count]]
+    rest = news.after - news.revision - news.before - sum(size for _, size in steps)
+    steps += [(f"{total - count} others", rest)] * (total > count)
+    figure = waterfall(news.before, [("revisions", news.revision), *steps], band, level)
+    figure.axes[0].set_title(cell_title(news.target), **AS_TYPED)
     return figure
 
 

@@ -3,9 +3,10 @@
 #include "calm.h"
 #include "kernels.h"
 #include "network.h"
+#include "state_space.h"
 
 int tfm::TFM_TEAMS_OF(TFM_TARGET)(int threads, const char* name, const void* arguments,
                                   int64_t bytes) {
-  return with_kernel<TrainingSteps, AreCalm>(
+  return with_kernel<TrainingSteps, AreCalm, SolveBanded, SmoothPath>(
       name, arguments, bytes, [=](const auto& kernel) { return run_teams(threads, kernel); });
 }

@@ -13,6 +13,7 @@ from torchtfm._labels import functions
 PATH = Path(functions.__file__).with_suffix(".pyi")
 HEAD = '''"""Written by `make stubs`, from the signatures and docstrings. Do not edit."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol, TypeVar, overload
 
 import torch
@@ -27,6 +28,9 @@ from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.features.fit import Target
 from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._factor.state_space.frequencies import Aggregated
+from torchtfm._factor.state_space.model import StateSpace
+from torchtfm._factor.state_space.uses import Quantiles
 from torchtfm._factor.summary import Summary
 from torchtfm._forecast.covariates import Covariates
 from torchtfm._forecast.ensemble.dynamics import Dynamics
@@ -36,6 +40,8 @@ from torchtfm._forecast.outside import Outsiders
 from torchtfm._forecast.predict import Model
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.restricted import Bounds
+from torchtfm._forecast.state_space.news_report import News
+from torchtfm._forecast.state_space.scenario import Scenario
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._readers.panel import Panel
@@ -78,8 +84,9 @@ def definition(name, first=None, result=None, model=None):
     for index, parameter in enumerate(signature.parameters.values()):
         kind = first if first and not index else parameter.annotation
         kind = model if model and parameter.name == "model" else kind
+        is_series = (name, parameter.name) == ("fit_features", "target")
         is_data = parameter.name == "x" and name not in OVERLOADS
-        if is_data or parameter.name in ("covariates", "target"):
+        if is_data or parameter.name in ("covariates", "scenario", "old", "new") or is_series:
             kind = f"Panel | Frame | {kind}"
         if parameter.kind is parameter.KEYWORD_ONLY and "*" not in parts:
             parts.append("*")

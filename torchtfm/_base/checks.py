@@ -166,6 +166,17 @@ def per_mode(value: object, name: str, dims: Sequence[int], low: int = 1) -> tup
     )
 
 
+def check_index(value: object, name: str, dims: Sequence[int]) -> tuple[int, ...]:
+    """A series' place in each mode, which may count from the end. One mode needs no tuple."""
+    entries = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if len(entries) != len(dims):
+        raise ValueError(f"{name} must have a row of each of {len(dims)} modes, but is {value!r}")
+    return tuple(
+        check_int(entry, f"the row of mode {mode} in {name}", -size, size - 1) % size
+        for mode, (entry, size) in enumerate(zip(entries, dims, strict=True))
+    )
+
+
 def listing(items: Sequence[object], most: int = 20) -> str:
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(map(str, items[:most])) + rest

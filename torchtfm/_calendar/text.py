@@ -62,7 +62,10 @@ def check_one_frequency(kinds: Sequence[str], labels: Sequence[Any], where: str)
     examples = dict(zip(kinds, labels, strict=True))
     if len(examples) > 1 and "" not in examples:
         found = ", ".join(f"{kind} such as {label!r}" for kind, label in examples.items())
-        raise ValueError(f"{where} mixes frequencies: {found}; keep the rows of one")
+        raise ValueError(
+            f"{where} mixes frequencies: {found}; keep the rows of one, or put months, quarters "
+            "and years in one panel with from_frame(mixed_frequency=True)"
+        )
 
 
 def split_clock(label: str) -> tuple[str, str]:

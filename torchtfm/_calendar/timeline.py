@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchtfm._calendar.clock import DAYS_PER_YEAR, Clock
-from torchtfm._calendar.moments import Moments, in_zone_named
+from torchtfm._calendar.moments import Moments, in_zone_named, read_moments
 from torchtfm._calendar.months import dates_in_months
+from torchtfm._calendar.spans import span_of
 
 HOUR = 3600 * 10**6
 DAY = 24 * HOUR
@@ -53,6 +54,16 @@ class Timeline(NamedTuple):
         if isinstance(self.step, float):
             return np.where(abs(ticks - ticks.round()) < _ROUNDING, ticks.round(), ticks)
         return ticks
+
+    def tick_at(self, time: Any) -> float:
+        """Of one time, or of the last in a period of months. Raises ValueError if it has none."""
+        if self.scale == "month":
+            month, months, _ = span_of(time, "the time")
+            return float((month + max(months - 1, 0) - self.origin) // self.step)
+        moments = read_moments([time], "the time")
+        if not can_count(moments, self.scale):
+            raise ValueError(f"{time!r} is of another kind than the times")
+        return float(self.ticks(moments)[0])
 
     def row(self, tick: int) -> int:
         """The steps from the start of the fitted series, as the fit counted them."""

@@ -61,9 +61,9 @@ def backtest(
 
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
-        model: A `Dynamics`, a `TensorAR` or a `FactorModel`; by default the ensemble. Only its
-            settings are used: it is fitted anew, since it may have seen the scored times. A factor
-            VAR is fitted at each origin, as in `predict`.
+        model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`; by default the
+            ensemble. Only its settings are used: it is fitted anew, since it may have seen the
+            scored times. A factor VAR is fitted at each origin, as in `predict`.
         horizon: The steps in each block.
         n_scored: By default a fifth of `x`, in whole blocks, and at most 200 of them.
         windows: In place of `n_scored`: the number of blocks, each with a fit of its own.

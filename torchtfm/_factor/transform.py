@@ -14,6 +14,8 @@ from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.diagnostics import largest_sizes, warn_of_leaps
 from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.inputs import by_member, check_shape, normalized_by, offsets_for, open_for
+from torchtfm._factor.state_space.model import StateSpace
+from torchtfm._factor.state_space.uses import Quantiles, check_quantiles, smoothed_factors
 from torchtfm._model import FactorModel, ModelWithFactors, check_has_factors
 from torchtfm._series.block import Block
 from torchtfm._series.source import Chunked, SeriesLike, Sharded
@@ -24,24 +26,27 @@ from torchtfm._timeseries.seasonality.blockwise import means_at
 @traceable
 def transform(
     x: SeriesLike,
-    model: FactorModel | CPModel | FeatureModel,
+    model: FactorModel | CPModel | FeatureModel | StateSpace,
     *,
     allow_missing: bool = False,
     offset: OffsetLike = None,
+    quantiles: Quantiles = None,
 ) -> Tensor:
     """The factors of new or old data: `F_t = (X_t - mean) x_1 A_1' ... x_K A_K'`.
 
     Each time point is treated alone, so nothing leaks between them. Axes before time are a batch.
     A `FeatureModel` gives its columns instead, which use earlier times too, and never later ones.
+    A `StateSpace` gives the smoother's factors, which use all of one series, later times too.
 
     Args:
-        model: A `FactorModel`, a `CPModel` or a `FeatureModel`.
+        model: A `FactorModel`, a `CPModel`, a `FeatureModel` or a `StateSpace`.
         allow_missing: Treat NaN as a gap. Factors are then least squares on the other cells. For a
-            `FeatureModel` it always is one.
+            `FeatureModel` or a `StateSpace` it always is one.
 
     Returns:
-        (T, r_1, ..., r_K), or (T, r) for the other models. For labelled data, an object of their
-        kind. For a `Sharded` series, each process gets the factors of its own stretch.
+        (T, r_1, ..., r_K), or (T, r) for a `CPModel` or a `FeatureModel`. For labelled data, an
+        object of their kind. For a `Sharded` series, each process gets the factors of its own
+        stretch.
 
     Example:
         >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
@@ -50,6 +55,9 @@ def transform(
         torch.Size([5, 2, 2])
     """
     allow_missing = check_flag(allow_missing, "allow_missing")
+    if isinstance(model, StateSpace):
+        return smoothed_factors(x, model, quantiles)
+    check_quantiles(quantiles, model)
     if isinstance(model, FeatureModel):
         return _features(x, model)
     check_has_factors(model)

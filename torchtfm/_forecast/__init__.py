@@ -5,3 +5,4 @@
 import torchtfm._forecast.factor_var.forecaster
 import torchtfm._forecast.ensemble.forecaster
 import torchtfm._forecast.tensor_ar.forecaster
+import torchtfm._forecast.state_space.forecaster

@@ -23,6 +23,8 @@ from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.recent import recent
 from torchtfm._series.source import SeriesLike
 
+_CURES = {"ridge": "ridge is for a FactorModel", "scenario": "a scenario needs a StateSpace"}
+
 
 class Request(NamedTuple):
     """The arguments of a user's call that are no settings of the forecaster."""
@@ -139,7 +141,7 @@ class Forecaster(abc.ABC):
         refused = [n for n, v in given.items() if n not in self.settings and v is not None]
         refused += ["covariates"] * (covariates is not None and not self.takes_covariates)
         if refused:
-            cure = "ridge is for a FactorModel" if refused[0] == "ridge" else "pass it to the fit"
+            cure = _CURES.get(refused[0], "pass it to the fit")
             raise ValueError(f"{refused[0]} cannot be given with {self.description}; {cure}")
         return dataclasses.replace(self, **{n: v for n, v in given.items() if n in self.settings})
 

@@ -36,7 +36,7 @@ class Layout(NamedTuple):
         plan: list[tuple[int, ...] | None] = [None] * len(self.names)
         labels = list(self.labels)
         for name, groups in self._with_groups(over):
-            axis = self._axis(name)
+            axis = self.axis(name, "sum")
             if plan[axis] is not None:
                 raise ValueError(f"sum names {name!r} twice")
             if groups is None and axis:
@@ -70,7 +70,7 @@ class Layout(NamedTuple):
         is_several = isinstance(over, list | tuple | set | range) and over not in self.names
         return [(name, None) for name in (over if is_several else [over])]
 
-    def _axis(self, name: object) -> int:
+    def axis(self, name: object, caller: str) -> int:
         modes = self.names[1:]
         if isinstance(name, Hashable) and not isinstance(name, bool):
             if name in modes:
@@ -80,7 +80,7 @@ class Layout(NamedTuple):
             if isinstance(name, int | np.integer) and -len(modes) <= name < len(modes):
                 return 1 + int(name) % len(modes)
         raise ValueError(
-            f"sum takes 'time', or a mode's name or number, but got {name!r}; the modes are "
+            f"{caller} takes 'time', or a mode's name or number, but got {name!r}; the modes are "
             f"{listing(list(map(repr, modes)))}"
         )
 

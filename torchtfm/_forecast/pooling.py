@@ -104,6 +104,8 @@ class Pool(Forecaster):
 
 
 def pooled_with(own: Forecaster, members: Mapping[str, Outside], horizon: int) -> Forecaster:
+    if members and getattr(own, "scenario", None) is not None:
+        raise ValueError("members know nothing of a scenario, so pass only one of the two")
     return Pool(own, members, horizon) if members else own
 
 

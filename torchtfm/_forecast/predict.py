@@ -14,6 +14,7 @@ from torchtfm._base.offsets import Offset, OffsetLike
 from torchtfm._base.tracing import never_compiled, traceable
 from torchtfm._calendar.holidays import HolidaysLike
 from torchtfm._estimation.census import absent_rows
+from torchtfm._factor.state_space.model import StateSpace
 from torchtfm._forecast import operator
 from torchtfm._forecast.covariates import Covariates
 from torchtfm._forecast.ensemble.dynamics import Dynamics
@@ -25,6 +26,7 @@ from torchtfm._forecast.pooling import pooled_with
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.recent import recent
 from torchtfm._forecast.restricted import Bounds, RestrictedPrediction, check_bounds
+from torchtfm._forecast.state_space.scenario import Scenario
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._model import FactorModel
 from torchtfm._series.holding import Holding
@@ -35,7 +37,7 @@ from torchtfm._timeseries.seasonality.periods import Seasons
 _LEAST_READ = 64  # Time points of a series on disk, to tell which series exist.
 
 # For editors and type checkers alone. At run time, `as_forecaster` knows the kinds.
-Model: TypeAlias = Dynamics | TensorAR | FactorModel | Forecaster
+Model: TypeAlias = Dynamics | StateSpace | TensorAR | FactorModel | Forecaster
 
 
 def forecast(
@@ -51,6 +53,7 @@ def forecast(
     robust: bool | None = None,
     members: Outsiders = None,
     bounds: Bounds = None,
+    scenario: Scenario = None,
     offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = False,
@@ -59,8 +62,8 @@ def forecast(
     """The next `horizon` time points after `x`: the mean of `predict`, which has the details.
 
     Args:
-        model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
-            `x`.
+        model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`. With none,
+            `fit_dynamics` is run on `x`.
         horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
@@ -95,6 +98,7 @@ def forecast(
         nonlinear=nonlinear,
         robust=robust,
         ridge=ridge,
+        scenario=scenario,
     )
     horizon, offset = _checked(x, forecaster, horizon, offset)
     request = Request(horizon, offset, covariates, allow_missing, progress)
@@ -125,6 +129,7 @@ def predict(
     robust: bool | None = None,
     members: Outsiders = None,
     bounds: Bounds = None,
+    scenario: Scenario = None,
     offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = True,
@@ -132,9 +137,10 @@ def predict(
 ) -> Prediction:
     """The next `horizon` time points after `x`, with their mean, intervals and sample paths.
 
-    With a `Dynamics` or a `TensorAR`, only the end of `x` is read, and nothing is refitted. With a
-    `FactorModel`, the ridge VAR `F_t = c + sum_l B_l F_{t-l} + e_t` is fitted to the factors of
-    `x`, which may be a batch. That forecasts only what the factors hold, and mostly errs far more.
+    With a `Dynamics` or a `TensorAR`, only the end of `x` is read, and nothing is refitted. A
+    `StateSpace` smooths `x`, and goes on from its last factors. With a `FactorModel`, the ridge VAR
+    `F_t = c + sum_l B_l F_{t-l} + e_t` is fitted to the factors of `x`, which may be a batch. That
+    forecasts only what the factors hold, and mostly errs far more.
 
     A `Dynamics` also takes a batch of windows, (B, L, d_1, ..., d_K), with one `offset` for each.
     Covariates then lead with the batch's axis too. Gradients flow from the mean to a batch, and not
@@ -144,8 +150,8 @@ def predict(
     ahead. Where one mode is nested in another, the pairs that do not exist are NaN.
 
     Args:
-        model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
-            `x`.
+        model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`. With none,
+            `fit_dynamics` is run on `x`.
         horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
@@ -180,6 +186,7 @@ def predict(
         nonlinear=nonlinear,
         robust=robust,
         ridge=ridge,
+        scenario=scenario,
     )
     horizon, offset = _checked(x, forecaster, horizon, offset)
     request = Request(horizon, offset, covariates, allow_missing, progress)

@@ -14,10 +14,17 @@ from torchtfm._base.tracing import never_compiled
 from torchtfm._base.warning import Abridged
 from torchtfm._estimation.in_memory import check_no_offset, checked, in_memory, working
 from torchtfm._estimation.options import Options, check_keywords
+from torchtfm._factor.state_space.model import StateSpace, check_state_space
+from torchtfm._factor.state_space.uses import (
+    Quantiles,
+    check_quantiles,
+    drawn_cells,
+    smoothed_cells,
+)
 from torchtfm._impute.draws import gap_draws
 from torchtfm._impute.factor_model import fill_by_model
 from torchtfm._impute.tiled import tile_fillers
-from torchtfm._model import FactorModel, check_model
+from torchtfm._model import FactorModel
 from torchtfm._series.draws import Draws
 from torchtfm._series.holding import Holding
 from torchtfm._series.source import Chunked, SeriesLike, Sharded
@@ -28,11 +35,12 @@ from torchtfm._timeseries.seasonality.periods import Seasons
 @never_compiled
 def impute(
     x: SeriesLike,
-    model: FactorModel | None = None,
+    model: FactorModel | StateSpace | None = None,
     *,
     seasons: Seasons = "auto",
     robust: bool = True,
     offset: OffsetLike = None,
+    quantiles: Quantiles = None,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> Tensor:
@@ -40,14 +48,15 @@ def impute(
 
     With no model, the fill is `E[gaps | observed]` under Gaussian processes whose covariances are
     diagonal in learnt Kronecker bases. They are fitted by stochastic EM (Celeux and Diebolt, 1985),
-    and stacked with simple fills by their errors on held-out cells. With a model it is the model's
-    value, given the other cells of that time point. Where one mode is nested in another, the pairs
-    that do not exist stay NaN.
+    and stacked with simple fills by their errors on held-out cells. With a `FactorModel` it is the
+    model's value, given the other cells of that time point. With a `StateSpace` it is the
+    smoother's, given all of `x`, so the last rows are nowcasts. Where one mode is nested in
+    another, the pairs that do not exist stay NaN.
 
     Args:
-        x: (T, d_1, ..., d_K), time first, bare or labelled. With a model it may also be a batch,
-            `Chunked` or `Sharded`.
-        model: A `FactorModel`, or None to choose every setting from the data.
+        x: (T, d_1, ..., d_K), time first, bare or labelled. With a `FactorModel` it may also be a
+            batch, `Chunked` or `Sharded`.
+        model: A `FactorModel`, a `StateSpace`, or None to choose every setting from the data.
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
             With dates, the calendar counts as it does in `fit_dynamics`.
         robust: With no model, whether to fill as if wild values were gaps. A warning names them,
@@ -65,8 +74,15 @@ def impute(
     """
     draws = Draws(torch.Generator().manual_seed(0) if generator is None else generator)
     check_keywords("impute", Options(progress=progress), Options)
+    check_quantiles(quantiles, model)
+    if isinstance(model, StateSpace):
+        x = _for_state_space(x, "impute", seasons)
+        return _without_absent(smoothed_cells(x, model, quantiles), absent_series(x))
     if model is not None:
-        check_model(model)
+        if not isinstance(model, FactorModel):
+            raise TypeError(
+                f"model must be a FactorModel or a StateSpace, but is a {type(model).__name__}"
+            )
         if not (isinstance(seasons, str) and seasons == "auto"):
             raise ValueError(
                 "a FactorModel has the seasons of its fit; pass it or seasons, not both"
@@ -92,6 +108,7 @@ def sample_gaps(
     x: ArrayLike,
     n_draws: int,
     *,
+    model: StateSpace | None = None,
     seasons: Seasons = "auto",
     robust: bool = True,
     generator: torch.Generator | None = None,
@@ -106,6 +123,7 @@ def sample_gaps(
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
         n_draws: The number of copies.
+        model: A `StateSpace`, whose smoother then makes the draws.
         seasons: As in `impute`.
         robust: As in `impute`.
 
@@ -120,6 +138,12 @@ def sample_gaps(
         torch.Size([5, 40, 3, 2])
     """
     check_keywords("sample_gaps", Options(progress=progress), Options)
+    if model is not None:
+        x, rng = _for_state_space(x, "sample_gaps", seasons), Draws(generator).stream("deviations")
+        count = check_draws(n_draws, "n_draws", x.numel())
+        return _without_absent(
+            drawn_cells(x, check_state_space(model), count, rng), absent_series(x)
+        )
     x = in_memory(x, "sample_gaps")
     census, periods = checked(Holding.of(x), seasons)
     draws, n_draws = Draws(generator), check_draws(n_draws, "n_draws", x.numel())
@@ -134,6 +158,12 @@ def sample_gaps(
                 tile.paste(adjusted.filled(adjusted.drawn(*next(source), rng)), out)
                 bar.advance(1)
     return _without_absent(result, census.absent())
+
+
+def _for_state_space(x: object, caller: str, seasons: object) -> Tensor:
+    if not (isinstance(seasons, str) and seasons == "auto"):
+        raise ValueError("a StateSpace has no seasons; pass it or seasons, not both")
+    return in_memory(x, f"{caller} with a StateSpace")
 
 
 def _without_absent(filled: Tensor, is_absent: Tensor | None) -> Tensor:

@@ -15,8 +15,8 @@ def save(model: object, path: str | os.PathLike[str]) -> None:
     """Write a model to a file. If that fails, any file already at `path` is left whole.
 
     Args:
-        model: A `FactorModel`, `CPModel`, `FeatureModel`, `Dynamics`, `TensorAR` or
-            `StandardErrors`.
+        model: A `FactorModel`, `CPModel`, `FeatureModel`, `Dynamics`, `StateSpace`, `TensorAR`
+            or `StandardErrors`.
         path: The file, in a folder that exists. `.tfm` is the usual suffix.
 
     Example:

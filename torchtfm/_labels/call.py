@@ -12,6 +12,8 @@ from torchtfm._base.naming import naming
 from torchtfm._base.offsets import check_offset
 from torchtfm._calendar.clock import lending
 from torchtfm._factor.features.model import FeatureModel
+from torchtfm._factor.state_space.model import StateSpace
+from torchtfm._labels.cells import bare_aggregated, bare_scenario
 from torchtfm._labels.covariates import bare_covariates, shared_table
 from torchtfm._labels.kinds import taken_apart
 from torchtfm._labels.matching import axes_of, factor_axes, loadings_for, matched
@@ -64,6 +66,14 @@ class Call:
             self._settle_covariates()
         if "target" in self._parameters:
             self._arguments["target"] = bare_target(self.given("target"), self.data)
+        if self.given("aggregated") is not None:
+            self._arguments["aggregated"] = bare_aggregated(
+                self.given("aggregated"), self.data.axes
+            )
+        if self.given("scenario") is not None:
+            self._arguments["scenario"] = bare_scenario(
+                self.given("scenario"), self.data, self.coming
+            )
         self._settle_series()
         clock = functools.cache(lambda: self.timing.clock(self.coming))
         with naming(self.data.times, *self.data.axes), lending(clock, self.given("offset") or 0):
@@ -118,7 +128,8 @@ class Call:
             return True
         if self.model is None and self.given("seasons") is not None:
             return bool(check_seasons(self.given("seasons"), len(self.data.times)))
-        return bool(getattr(self.model, "seasons", ())) or isinstance(self.model, FeatureModel)
+        uses_past = isinstance(self.model, FeatureModel | StateSpace)
+        return uses_past or bool(getattr(self.model, "seasons", ()))
 
     def given(self, name: str) -> Any:
         """An argument or its default. It is None if the function has no such parameter."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 from torchtfm._evaluation.backtest import backtest as _backtest
 from torchtfm._evaluation.summary import summary as _summary
@@ -17,14 +18,19 @@ from torchtfm._factor.loadings.pairwise import pairwise as _pairwise
 from torchtfm._factor.loadings.whitened import whitened as _whitened
 from torchtfm._factor.rank import bootstrap, contrast, spectral, validation
 from torchtfm._factor.rotation import align as _align
+from torchtfm._factor.state_space.fit import state_space as _state_space
 from torchtfm._forecast import predict as ahead
 from torchtfm._forecast.ensemble.anomalies import anomalies as _anomalies
 from torchtfm._forecast.ensemble.fit import fit_dynamics as _fit_dynamics
+from torchtfm._forecast.state_space.news import news as _news
+from torchtfm._forecast.state_space.news_report import News
 from torchtfm._forecast.tensor_ar.fit import tensor_ar as _tensor_ar
 from torchtfm._impute import impute as gaps
 from torchtfm._labels import results
 from torchtfm._labels.call import Call
+from torchtfm._labels.kinds import is_labelled
 from torchtfm._labels.matching import axes_of, loadings_for
+from torchtfm._labels.vintages import labelled_news
 from torchtfm._labels.wrapper import labelled
 from torchtfm._model import FactorModel
 from torchtfm._timeseries import regression
@@ -72,6 +78,7 @@ sample_gaps = labelled(gaps.sample_gaps, results.as_draws, counts_steps=True)
 
 fit_dynamics = labelled(_fit_dynamics, results.as_model, counts_steps=True)
 tensor_ar = labelled(_tensor_ar, results.as_model, counts_steps=True)
+state_space = labelled(_state_space, results.as_model, counts_steps=True)
 forecast = labelled(ahead.forecast, results.as_forecast, counts_steps=True, looks_ahead=True)
 predict = labelled(ahead.predict, results.as_prediction, counts_steps=True, looks_ahead=True)
 anomalies = labelled(_anomalies, results.as_series, counts_steps=True)
@@ -86,4 +93,15 @@ def align(model: FactorModel, reference: FactorModel) -> FactorModel:
     return _align(model, reference)
 
 
-__all__ = ["align", *(name for name, value in vars().items() if hasattr(value, "__signature__"))]
+@functools.wraps(_news)
+def news(old: Any, new: Any, model: Any, target: Any) -> News:
+    return (labelled_news if is_labelled(old) or is_labelled(new) else _news)(
+        old, new, model, target
+    )
+
+
+__all__ = [
+    "align",
+    "news",
+    *(name for name, value in vars().items() if hasattr(value, "__signature__")),
+]

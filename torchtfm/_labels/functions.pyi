@@ -1,5 +1,6 @@
 """Written by `make stubs`, from the signatures and docstrings. Do not edit."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol, TypeVar, overload
 
 import torch
@@ -14,6 +15,9 @@ from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.features.fit import Target
 from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._factor.state_space.frequencies import Aggregated
+from torchtfm._factor.state_space.model import StateSpace
+from torchtfm._factor.state_space.uses import Quantiles
 from torchtfm._factor.summary import Summary
 from torchtfm._forecast.covariates import Covariates
 from torchtfm._forecast.ensemble.dynamics import Dynamics
@@ -23,6 +27,8 @@ from torchtfm._forecast.outside import Outsiders
 from torchtfm._forecast.predict import Model
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.restricted import Bounds
+from torchtfm._forecast.state_space.news_report import News
+from torchtfm._forecast.state_space.scenario import Scenario
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._readers.panel import Panel
@@ -61,6 +67,7 @@ __all__ = [
     "itipup",
     "itopup",
     "max_ratio",
+    "news",
     "pairwise",
     "pre_averaging",
     "predict",
@@ -70,6 +77,7 @@ __all__ = [
     "rolling_factors",
     "sample_gaps",
     "standard_errors",
+    "state_space",
     "summary",
     "tensor_ar",
     "tipup",
@@ -169,9 +177,9 @@ def backtest(
 
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
-        model: A `Dynamics`, a `TensorAR` or a `FactorModel`; by default the ensemble. Only its
-            settings are used: it is fitted anew, since it may have seen the scored times. A factor
-            VAR is fitted at each origin, as in `predict`.
+        model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`; by default the
+            ensemble. Only its settings are used: it is fitted anew, since it may have seen the
+            scored times. A factor VAR is fitted at each origin, as in `predict`.
         horizon: The steps in each block.
         n_scored: By default a fifth of `x`, in whole blocks, and at most 200 of them.
         windows: In place of `n_scored`: the number of blocks, each with a fit of its own.
@@ -518,6 +526,7 @@ def forecast(
     robust: bool | None = None,
     members: Outsiders = None,
     bounds: Bounds = None,
+    scenario: Panel | Frame | Scenario = None,
     offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = False,
@@ -528,8 +537,8 @@ def forecast(
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
-            `x`.
+        model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`. With none,
+            `fit_dynamics` is run on `x`.
         horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
@@ -543,6 +552,9 @@ def forecast(
             function `(history, horizon, covariates, levels)` on bare tensors, which returns
             (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
+        scenario: With a `StateSpace`: values that some series are assumed to take, on which the others
+            are then conditioned. It is like the coming rows, with NaN where nothing is assumed, or a
+            dict from a series' labels or index to its next values.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
@@ -576,6 +588,7 @@ def forecast(
     robust: bool | None = None,
     members: Outsiders = None,
     bounds: Bounds = None,
+    scenario: Panel | Frame | Scenario = None,
     offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = False,
@@ -586,8 +599,8 @@ def forecast(
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
-            `x`.
+        model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`. With none,
+            `fit_dynamics` is run on `x`.
         horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
@@ -601,6 +614,9 @@ def forecast(
             function `(history, horizon, covariates, levels)` on bare tensors, which returns
             (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
+        scenario: With a `StateSpace`: values that some series are assumed to take, on which the others
+            are then conditioned. It is like the coming rows, with NaN where nothing is assumed, or a
+            dict from a series' labels or index to its next values.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
@@ -837,11 +853,12 @@ def ic_rank(
 @overload
 def impute(
     x: SeriesLike,
-    model: FactorModel | None = None,
+    model: FactorModel | StateSpace | None = None,
     *,
     seasons: Seasons = "auto",
     robust: bool = True,
     offset: OffsetLike = None,
+    quantiles: Quantiles = None,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> Tensor:
@@ -849,14 +866,15 @@ def impute(
 
     With no model, the fill is `E[gaps | observed]` under Gaussian processes whose covariances are
     diagonal in learnt Kronecker bases. They are fitted by stochastic EM (Celeux and Diebolt, 1985),
-    and stacked with simple fills by their errors on held-out cells. With a model it is the model's
-    value, given the other cells of that time point. Where one mode is nested in another, the pairs
-    that do not exist stay NaN.
+    and stacked with simple fills by their errors on held-out cells. With a `FactorModel` it is the
+    model's value, given the other cells of that time point. With a `StateSpace` it is the
+    smoother's, given all of `x`, so the last rows are nowcasts. Where one mode is nested in
+    another, the pairs that do not exist stay NaN.
 
     Args:
-        x: (T, d_1, ..., d_K), time first, bare or labelled. With a model it may also be a batch,
-            `Chunked` or `Sharded`.
-        model: A `FactorModel`, or None to choose every setting from the data.
+        x: (T, d_1, ..., d_K), time first, bare or labelled. With a `FactorModel` it may also be a
+            batch, `Chunked` or `Sharded`.
+        model: A `FactorModel`, a `StateSpace`, or None to choose every setting from the data.
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
             With dates, the calendar counts as it does in `fit_dynamics`.
         robust: With no model, whether to fill as if wild values were gaps. A warning names them,
@@ -864,6 +882,8 @@ def impute(
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
+        quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of the
+            mean. Several are stacked along a first axis, as by `Prediction.quantile`.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
@@ -880,11 +900,12 @@ def impute(
 @overload
 def impute(
     x: _Labelled,
-    model: FactorModel | None = None,
+    model: FactorModel | StateSpace | None = None,
     *,
     seasons: Seasons = "auto",
     robust: bool = True,
     offset: OffsetLike = None,
+    quantiles: Quantiles = None,
     generator: torch.Generator | None = None,
     progress: bool | None = None,
 ) -> _Labelled:
@@ -892,14 +913,15 @@ def impute(
 
     With no model, the fill is `E[gaps | observed]` under Gaussian processes whose covariances are
     diagonal in learnt Kronecker bases. They are fitted by stochastic EM (Celeux and Diebolt, 1985),
-    and stacked with simple fills by their errors on held-out cells. With a model it is the model's
-    value, given the other cells of that time point. Where one mode is nested in another, the pairs
-    that do not exist stay NaN.
+    and stacked with simple fills by their errors on held-out cells. With a `FactorModel` it is the
+    model's value, given the other cells of that time point. With a `StateSpace` it is the
+    smoother's, given all of `x`, so the last rows are nowcasts. Where one mode is nested in
+    another, the pairs that do not exist stay NaN.
 
     Args:
-        x: (T, d_1, ..., d_K), time first, bare or labelled. With a model it may also be a batch,
-            `Chunked` or `Sharded`.
-        model: A `FactorModel`, or None to choose every setting from the data.
+        x: (T, d_1, ..., d_K), time first, bare or labelled. With a `FactorModel` it may also be a
+            batch, `Chunked` or `Sharded`.
+        model: A `FactorModel`, a `StateSpace`, or None to choose every setting from the data.
         seasons: "auto" to find them, a period in time steps, several periods, or () for none.
             With dates, the calendar counts as it does in `fit_dynamics`.
         robust: With no model, whether to fill as if wild values were gaps. A warning names them,
@@ -907,6 +929,8 @@ def impute(
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
+        quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of the
+            mean. Several are stacked along a first axis, as by `Prediction.quantile`.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
@@ -1110,6 +1134,37 @@ def max_ratio(
         [(10, 2), (8, 2)]
     """
 
+def news(
+    old: Panel | Frame | ArrayLike,
+    new: Panel | Frame | ArrayLike,
+    model: StateSpace,
+    target: Sequence[Any],
+) -> News:
+    """Why the estimate of one cell moved between two vintages of the data.
+
+    Under one model, `after = before + revision + sum_j weight_j (actual_j - expected_j)`, where j
+    runs over the releases: the cells that `new` has and `old` lacks. The revision comes from the
+    values that `old` had and `new` has changed (Banbura and Modugno, 2014).
+
+    Args:
+        old: The earlier vintage, (T, d_1, ..., d_K), bare or labelled.
+        new: The later one. It starts at the same time, may be longer, and lacks no value of `old`.
+        model: A `StateSpace`.
+        target: The cell: its time and then its row in each mode, by label or place. The time may
+            lie after the data. A negative place counts from the end of `new`, and a period such as
+            "2024-Q4" stands for its last time.
+
+    Returns:
+        A `News`, which prints as tables.
+
+    Example:
+        >>> new = tfm.simulate(200, (6, 5), 1, noise="independent").x
+        >>> old, new[-1, 0, 4] = new[:-1], torch.nan
+        >>> story = tfm.news(old, new, tfm.state_space(old, 1), (-1, 0, 4))
+        >>> round(story.before + story.revision + float(story.impacts.sum()) - story.after, 9) == 0
+        True
+    """
+
 def pairwise(
     x: Panel | Frame | SeriesLike,
     rank: RankLike,
@@ -1213,6 +1268,7 @@ def predict(
     robust: bool | None = None,
     members: Outsiders = None,
     bounds: Bounds = None,
+    scenario: Panel | Frame | Scenario = None,
     offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = True,
@@ -1220,9 +1276,10 @@ def predict(
 ) -> Prediction:
     """The next `horizon` time points after `x`, with their mean, intervals and sample paths.
 
-    With a `Dynamics` or a `TensorAR`, only the end of `x` is read, and nothing is refitted. With a
-    `FactorModel`, the ridge VAR `F_t = c + sum_l B_l F_{t-l} + e_t` is fitted to the factors of
-    `x`, which may be a batch. That forecasts only what the factors hold, and mostly errs far more.
+    With a `Dynamics` or a `TensorAR`, only the end of `x` is read, and nothing is refitted. A
+    `StateSpace` smooths `x`, and goes on from its last factors. With a `FactorModel`, the ridge VAR
+    `F_t = c + sum_l B_l F_{t-l} + e_t` is fitted to the factors of `x`, which may be a batch. That
+    forecasts only what the factors hold, and mostly errs far more.
 
     A `Dynamics` also takes a batch of windows, (B, L, d_1, ..., d_K), with one `offset` for each.
     Covariates then lead with the batch's axis too. Gradients flow from the mean to a batch, and not
@@ -1234,8 +1291,8 @@ def predict(
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
-            `x`.
+        model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`. With none,
+            `fit_dynamics` is run on `x`.
         horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
@@ -1249,6 +1306,9 @@ def predict(
             function `(history, horizon, covariates, levels)` on bare tensors, which returns
             (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
+        scenario: With a `StateSpace`: values that some series are assumed to take, on which the others
+            are then conditioned. It is like the coming rows, with NaN where nothing is assumed, or a
+            dict from a series' labels or index to its next values.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
@@ -1282,6 +1342,7 @@ def predict(
     robust: bool | None = None,
     members: Outsiders = None,
     bounds: Bounds = None,
+    scenario: Panel | Frame | Scenario = None,
     offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = True,
@@ -1289,9 +1350,10 @@ def predict(
 ) -> Prediction[Panel, tuple[Panel, ...]]:
     """The next `horizon` time points after `x`, with their mean, intervals and sample paths.
 
-    With a `Dynamics` or a `TensorAR`, only the end of `x` is read, and nothing is refitted. With a
-    `FactorModel`, the ridge VAR `F_t = c + sum_l B_l F_{t-l} + e_t` is fitted to the factors of
-    `x`, which may be a batch. That forecasts only what the factors hold, and mostly errs far more.
+    With a `Dynamics` or a `TensorAR`, only the end of `x` is read, and nothing is refitted. A
+    `StateSpace` smooths `x`, and goes on from its last factors. With a `FactorModel`, the ridge VAR
+    `F_t = c + sum_l B_l F_{t-l} + e_t` is fitted to the factors of `x`, which may be a batch. That
+    forecasts only what the factors hold, and mostly errs far more.
 
     A `Dynamics` also takes a batch of windows, (B, L, d_1, ..., d_K), with one `offset` for each.
     Covariates then lead with the batch's axis too. Gradients flow from the mean to a batch, and not
@@ -1303,8 +1365,8 @@ def predict(
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
-            `x`.
+        model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`. With none,
+            `fit_dynamics` is run on `x`.
         horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
@@ -1318,6 +1380,9 @@ def predict(
             function `(history, horizon, covariates, levels)` on bare tensors, which returns
             (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
+        scenario: With a `StateSpace`: values that some series are assumed to take, on which the others
+            are then conditioned. It is like the coming rows, with NaN where nothing is assumed, or a
+            dict from a series' labels or index to its next values.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
@@ -1351,6 +1416,7 @@ def predict(
     robust: bool | None = None,
     members: Outsiders = None,
     bounds: Bounds = None,
+    scenario: Panel | Frame | Scenario = None,
     offset: OffsetLike = None,
     ridge: float | None = None,
     allow_missing: bool = True,
@@ -1358,9 +1424,10 @@ def predict(
 ) -> Prediction[_Frame]:
     """The next `horizon` time points after `x`, with their mean, intervals and sample paths.
 
-    With a `Dynamics` or a `TensorAR`, only the end of `x` is read, and nothing is refitted. With a
-    `FactorModel`, the ridge VAR `F_t = c + sum_l B_l F_{t-l} + e_t` is fitted to the factors of
-    `x`, which may be a batch. That forecasts only what the factors hold, and mostly errs far more.
+    With a `Dynamics` or a `TensorAR`, only the end of `x` is read, and nothing is refitted. A
+    `StateSpace` smooths `x`, and goes on from its last factors. With a `FactorModel`, the ridge VAR
+    `F_t = c + sum_l B_l F_{t-l} + e_t` is fitted to the factors of `x`, which may be a batch. That
+    forecasts only what the factors hold, and mostly errs far more.
 
     A `Dynamics` also takes a batch of windows, (B, L, d_1, ..., d_K), with one `offset` for each.
     Covariates then lead with the batch's axis too. Gradients flow from the mean to a batch, and not
@@ -1372,8 +1439,8 @@ def predict(
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        model: A `Dynamics`, a `TensorAR` or a `FactorModel`. With none, `fit_dynamics` is run on
-            `x`.
+        model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`. With none,
+            `fit_dynamics` is run on `x`.
         horizon: The number of steps ahead, up to a million.
         seasons: With no model, as in `fit_dynamics`.
         lags: With no model, as in `fit_dynamics`. With a `FactorModel`, the lags of its VAR, by
@@ -1387,6 +1454,9 @@ def predict(
             function `(history, horizon, covariates, levels)` on bare tensors, which returns
             (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
+        scenario: With a `StateSpace`: values that some series are assumed to take, on which the others
+            are then conditioned. It is like the coming rows, with NaN where nothing is assumed, or a
+            dict from a series' labels or index to its next values.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
@@ -1658,6 +1728,7 @@ def sample_gaps(
     x: ArrayLike,
     n_draws: int,
     *,
+    model: StateSpace | None = None,
     seasons: Seasons = "auto",
     robust: bool = True,
     generator: torch.Generator | None = None,
@@ -1672,6 +1743,7 @@ def sample_gaps(
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
         n_draws: The number of copies.
+        model: A `StateSpace`, whose smoother then makes the draws.
         seasons: As in `impute`.
         robust: As in `impute`.
         generator: The source of random draws. By default torch's global state.
@@ -1693,6 +1765,7 @@ def sample_gaps(
     x: Panel,
     n_draws: int,
     *,
+    model: StateSpace | None = None,
     seasons: Seasons = "auto",
     robust: bool = True,
     generator: torch.Generator | None = None,
@@ -1707,6 +1780,7 @@ def sample_gaps(
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
         n_draws: The number of copies.
+        model: A `StateSpace`, whose smoother then makes the draws.
         seasons: As in `impute`.
         robust: As in `impute`.
         generator: The source of random draws. By default torch's global state.
@@ -1728,6 +1802,7 @@ def sample_gaps(
     x: _Frame,
     n_draws: int,
     *,
+    model: StateSpace | None = None,
     seasons: Seasons = "auto",
     robust: bool = True,
     generator: torch.Generator | None = None,
@@ -1742,6 +1817,7 @@ def sample_gaps(
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled. It must be in memory.
         n_draws: The number of copies.
+        model: A `StateSpace`, whose smoother then makes the draws.
         seasons: As in `impute`.
         robust: As in `impute`.
         generator: The source of random draws. By default torch's global state.
@@ -1783,6 +1859,54 @@ def standard_errors(
         >>> low, high = tfm.standard_errors(x, model).interval(0.9)[0]
         >>> low.shape
         torch.Size([10, 2])
+    """
+
+def state_space(
+    x: Panel | Frame | ArrayLike,
+    rank: RankLike,
+    *,
+    lags: int = 2,
+    aggregated: Aggregated = None,
+    loadings: str = "auto",
+    robust: bool = True,
+    max_iter: int = 100,
+    tol: float = 1e-05,
+    progress: bool | None = None,
+) -> StateSpace:
+    """Fit a dynamic factor model to series of mixed frequency, with any pattern of gaps.
+
+    The model is `X_t = mean + scale * (L g_t + E_t)`, with `f_t = sum_p Phi_p f_{t-p} + u_t`. For
+    most series g_t is f_t, and for a slow one it is `sum_j w_j f_{t-j}` (Mariano and Murasawa,
+    2003). It is fitted by EM (Banbura and Modugno, 2014), from the loadings of `hooi`. `impute`
+    then nowcasts with it, and `transform`, `predict`, `backtest` and `news` take it too.
+
+    Args:
+        x: (T, d_1, ..., d_K), time first, bare or labelled, and in memory. NaN is a gap. The
+            series should be stationary, as growth rates are, and have no seasons.
+        rank: The number of factors: an integer for all modes, or one for each.
+        lags: p runs from 1 to this.
+        aggregated: The rows of the last mode, by label or place, that are seen only every few
+            times, each value at the last time of its period. Each is `"growth"`, the growth of the
+            period's mean level over the last period's; `"mean"` or `"sum"`; or the weights w on
+            this and earlier times.
+        loadings: `"kronecker"` for `L = A_1 (x) ... (x) A_K`, or `"free"` for any L with as many
+            factors. `"auto"` fits both, and keeps the one with the lower corrected AIC.
+        robust: Whether to weigh down wild times and cells, here and in the data that the model is
+            later given. A warning names them.
+        max_iter: The most sweeps of EM, after two to six that make its start.
+        tol: Stop once a sweep adds less than this to the log likelihood, for each value of `x`.
+        progress: Whether to show a progress bar. By default, for long work at a terminal.
+
+    Returns:
+        A `StateSpace`.
+
+    Example:
+        >>> x = tfm.simulate(240, (6, 5), 1, noise="independent").x
+        >>> x[2::3, :, 4] = x[:, :, 4].view(80, 3, 6).mean(1)  # The last column is quarterly.
+        >>> x[0::3, :, 4] = x[1::3, :, 4] = x[-1, :, 4] = torch.nan
+        >>> model = tfm.state_space(x, 1, aggregated={4: "mean"})
+        >>> tfm.impute(x, model)[-1, :, 4].isnan().any()  # The nowcasts.
+        tensor(False)
     """
 
 @overload
@@ -1974,29 +2098,34 @@ def topup(
 @overload
 def transform(
     x: SeriesLike,
-    model: FactorModel | CPModel | FeatureModel,
+    model: FactorModel | CPModel | FeatureModel | StateSpace,
     *,
     allow_missing: bool = False,
     offset: OffsetLike = None,
+    quantiles: Quantiles = None,
 ) -> Tensor:
     """The factors of new or old data: `F_t = (X_t - mean) x_1 A_1' ... x_K A_K'`.
 
     Each time point is treated alone, so nothing leaks between them. Axes before time are a batch.
     A `FeatureModel` gives its columns instead, which use earlier times too, and never later ones.
+    A `StateSpace` gives the smoother's factors, which use all of one series, later times too.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        model: A `FactorModel`, a `CPModel` or a `FeatureModel`.
+        model: A `FactorModel`, a `CPModel`, a `FeatureModel` or a `StateSpace`.
         allow_missing: Treat NaN as a gap. Factors are then least squares on the other cells. For a
-            `FeatureModel` it always is one.
+            `FeatureModel` or a `StateSpace` it always is one.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
+        quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of the
+            mean. Several are stacked along a first axis, as by `Prediction.quantile`.
 
     Returns:
-        (T, r_1, ..., r_K), or (T, r) for the other models. For labelled data, an object of their
-        kind. For a `Sharded` series, each process gets the factors of its own stretch.
+        (T, r_1, ..., r_K), or (T, r) for a `CPModel` or a `FeatureModel`. For labelled data, an
+        object of their kind. For a `Sharded` series, each process gets the factors of its own
+        stretch.
 
     Example:
         >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
@@ -2008,29 +2137,34 @@ def transform(
 @overload
 def transform(
     x: _Labelled,
-    model: FactorModel | CPModel | FeatureModel,
+    model: FactorModel | CPModel | FeatureModel | StateSpace,
     *,
     allow_missing: bool = False,
     offset: OffsetLike = None,
+    quantiles: Quantiles = None,
 ) -> _Labelled:
     """The factors of new or old data: `F_t = (X_t - mean) x_1 A_1' ... x_K A_K'`.
 
     Each time point is treated alone, so nothing leaks between them. Axes before time are a batch.
     A `FeatureModel` gives its columns instead, which use earlier times too, and never later ones.
+    A `StateSpace` gives the smoother's factors, which use all of one series, later times too.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        model: A `FactorModel`, a `CPModel` or a `FeatureModel`.
+        model: A `FactorModel`, a `CPModel`, a `FeatureModel` or a `StateSpace`.
         allow_missing: Treat NaN as a gap. Factors are then least squares on the other cells. For a
-            `FeatureModel` it always is one.
+            `FeatureModel` or a `StateSpace` it always is one.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
+        quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of the
+            mean. Several are stacked along a first axis, as by `Prediction.quantile`.
 
     Returns:
-        (T, r_1, ..., r_K), or (T, r) for the other models. For labelled data, an object of their
-        kind. For a `Sharded` series, each process gets the factors of its own stretch.
+        (T, r_1, ..., r_K), or (T, r) for a `CPModel` or a `FeatureModel`. For labelled data, an
+        object of their kind. For a `Sharded` series, each process gets the factors of its own
+        stretch.
 
     Example:
         >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x

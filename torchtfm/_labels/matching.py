@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -55,6 +56,22 @@ def matched(data: Labelled, known: Axes, owner: str = "the model") -> Labelled:
         axes=known,
         has_absent_series=has_absent,
         is_rearranged=True,
+    )
+
+
+def row_of(entry: Any, axes: Axes, mode: int, name: str) -> int:
+    """By its label, or else by its place, which may count from the end."""
+    labels = axes.labels[mode]
+    if entry in labels:
+        return labels.index(entry)
+    if isinstance(entry, numbers.Integral) and -len(labels) <= int(entry) < len(labels):
+        return int(entry) % len(labels)
+    alike = [one for one in labels if folded(str(one)) == folded(str(entry))]
+    others = [own for own, row in zip(*axes, strict=True) if entry in row]
+    raise ValueError(
+        f"{name} names {entry!r}, but mode {axes.modes[mode]!r} has the labels "
+        f"{listing(list(map(repr, alike or labels)), 8)}"
+        + (f"; that label is of mode {others[0]!r}" if others else "")
     )
 
 

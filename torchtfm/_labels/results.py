@@ -9,6 +9,7 @@ from torch import Tensor
 from torchtfm._evaluation.result import Backtest
 from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._factor.state_space.uses import check_quantiles
 from torchtfm._factor.summary import Summary
 from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.ensemble.summary import DynamicsSummary
@@ -32,7 +33,7 @@ def as_model(model: _Model, call: Call) -> _Model:
 
 
 def as_series(values: Tensor, call: Call) -> Any:
-    return call.data.dress(values)
+    return call.data.dress(values, layers=_quantiles(call))
 
 
 def as_draws(draws: Tensor, call: Call) -> Any:
@@ -41,11 +42,12 @@ def as_draws(draws: Tensor, call: Call) -> Any:
 
 def as_factors(factors: Tensor, call: Call) -> Any:
     """They belong to the last of the times."""
-    data, first = call.data, len(call.data.times) - len(factors)
-    axes = factor_axes(data.axes.modes, factors.shape[1:])
+    data, layers = call.data, _quantiles(call)
+    length, *rank = factors.shape[bool(layers) :]
+    first, axes = len(data.times) - length, factor_axes(data.axes.modes, rank)
     if isinstance(call.model, FeatureModel):
         axes = Axes(("feature",), (call.model.names,))
-    return data.dress(factors, data.times[first:] if first else None, axes)
+    return data.dress(factors, data.times[first:] if first else None, axes, layers)
 
 
 def as_reconstruction(values: Tensor, call: Call) -> Any:
@@ -80,3 +82,8 @@ def as_report(report: _Report, call: Call) -> _Report:
     modes, labels = call.data.axes
     model = dataclasses.replace(report.model, modes=modes, labels=labels)
     return dataclasses.replace(report, model=model)
+
+
+def _quantiles(call: Call) -> Layers | None:
+    levels = check_quantiles(call.given("quantiles"), call.model)
+    return Layers("quantile", levels) if isinstance(levels, list) else None

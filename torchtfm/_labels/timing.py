@@ -84,6 +84,20 @@ class Timing:
             return [f"+{step + 1}" for step in range(count)]
         return self._timeline.following(self._moments, count)
 
+    def row_at(self, time: Any) -> int | None:
+        """That of one of the times or of a later one. A period stands for its last time."""
+        data, timeline = self._data, self._timeline
+        if timeline is None or self._moments is None:
+            return list(data.times).index(time) if time in list(data.times) else None
+        ticks = timeline.ticks(self._moments)
+        try:
+            tick = timeline.tick_at(time)
+        except ValueError:
+            return None
+        if tick > ticks[-1] and (tick - ticks[-1]).is_integer():
+            return len(ticks) - 1 + int(tick - ticks[-1])
+        return int(np.argmax(ticks == tick)) if tick in ticks else None
+
     def clock(self, coming: Any) -> Clock | None:
         """At the data's times and those `coming`, as the model's timeline reads them."""
         timeline, moments = self._fitted or self.own, self._moments

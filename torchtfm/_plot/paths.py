@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._base.checks import as_tensor, check_int, listing
+from torchtfm._base.checks import as_tensor, check_int
 from torchtfm._labels.kinds import is_labelled, taken_apart
 from torchtfm._labels.labelled import Axes
-from torchtfm._labels.matching import matched
+from torchtfm._labels.matching import matched, row_of
 
 MOST_PATHS = 24
 _SHOWN_SERIES = 4
@@ -50,13 +50,8 @@ class Paths(NamedTuple):
         return [tuple(map(self._row, range(order), index)) for index in indices]
 
     def _row(self, mode: int, entry: Any) -> int:
-        if self.axes and entry in self.axes.labels[mode]:
-            return self.axes.labels[mode].index(entry)
-        if self.axes and not isinstance(entry, int):
-            raise ValueError(
-                f"series names {entry!r}, but mode {self.axes.modes[mode]!r} has the labels "
-                f"{listing(list(map(repr, self.axes.labels[mode])), 5)}"
-            )
+        if self.axes:
+            return row_of(entry, self.axes, mode, "series")
         return check_int(entry, f"series' row of mode {mode}", 0, self.values.shape[1 + mode] - 1)
 
 

@@ -18,6 +18,7 @@ from torchtfm._calendar.order import time_order
 from torchtfm._calendar.parts import joined
 from torchtfm._readers.columns import Coded, columns_of, described
 from torchtfm._readers.covariates import covariate_panel, end_of_values
+from torchtfm._readers.mixed import MixedTimes, mixed_cells
 from torchtfm._readers.mode_labels import check_spellings, label_order
 from torchtfm._readers.panel import Panel
 
@@ -37,6 +38,7 @@ def from_frame(
     value: Names,
     covariates: Names = (),
     insert_times: bool = False,
+    mixed_frequency: bool = False,
     max_cells: int = 1 << 27,
 ) -> Panel:
     """A `Panel` from a pandas or polars frame that has one row for each time and label.
@@ -54,6 +56,10 @@ def from_frame(
         covariates: Columns of numbers, booleans or categories that are known in advance, which
             the panel carries into forecasts. Times after the last value then hold only those.
         insert_times: Insert the periods that have no row at all, as gaps.
+        mixed_frequency: Put months, quarters, half-years and years in one panel, for `state_space`.
+            Its times are even and of the finest kind, and each value stands at the last one of
+            its period. A series that is dated only by the first days of quarters is quarterly,
+            and likewise for the longer periods.
         max_cells: A larger grid is refused before it is made. The default is 1 GiB.
 
     Returns:
@@ -68,6 +74,7 @@ def from_frame(
     """
     max_cells = check_int(max_cells, "max_cells", 1)
     check_flag(insert_times, "insert_times")
+    check_flag(mixed_frequency, "mixed_frequency")
     table = columns_of(frame)
     modes, values = _listed(modes, table.names), _listed(value, table.names)
     has_value_mode = values != [value] or not modes
@@ -75,6 +82,8 @@ def from_frame(
     index = [name for name in table.index_names if name not in modes + values + extras]
     times = index if time is None else _listed(time, table.names)
     _check_names(times, modes, values, extras)
+    if extras and mixed_frequency:
+        raise ValueError("no model of mixed frequencies takes covariates; list them in value")
     table.drop_blank_rows(times + modes + values + extras)
     if len(table.rows) == 0:
         raise ValueError("frame has no rows")
@@ -83,31 +92,36 @@ def from_frame(
     dims = [len(coded[name].labels) for name in modes] + [len(values)] * has_value_mode
     if len(times) == 1:  # Before the times are parsed, which is the slow part.
         _check_size((len(coded[times[0]].labels), *dims), times + modes, max_cells)
-    axes = [_time_axis({name: coded[name] for name in times})]
-    if insert_times:
-        axes[0] = _with_absent_times(axes[0], max_cells // math.prod(dims))
-    shape = (len(axes[0].labels), *dims)
-    _check_size(shape, times + modes, max_cells)
-    axes += [_mode_axis(coded[name], described(name)) for name in modes]
+    clock = {name: coded[name] for name in times}
+    when = coded[times[0]] if mixed_frequency and len(times) == 1 else _time_axis(clock)
+    if insert_times and not mixed_frequency:
+        when = _with_absent_times(when, max_cells // math.prod(dims))
+    _check_size((len(when.labels), *dims), times + modes, max_cells)
+    axes = {name: _mode_axis(coded[name], described(name)) for name in modes}
 
-    grid = shape[: len(axes)]
-    cells = np.ravel_multi_index([axis.codes for axis in axes], grid)
+    grid = [len(axis.labels) for axis in (when, *axes.values())]
+    cells = np.ravel_multi_index([axis.codes for axis in (when, *axes.values())], grid)
     _check_unique(cells, math.prod(grid), coded, table.rows)
-    array = np.full(shape, np.nan)
-    for place, name in enumerate(values):
-        array.reshape(-1, len(values))[cells, place] = table.numbers(name)
+    dates, entries = when.labels, ((cells, table.numbers(name)) for name in values)
+    if mixed_frequency:
+        columns = {name: table.numbers(name) for name in values}
+        mixed = MixedTimes.of(when, ", ".join(map(described, times)))
+        dates, entries = mixed_cells(mixed, axes, columns)
+        _check_size((len(dates), *dims), times + modes, max_cells)
+    array = np.full((len(dates), *dims), np.nan)
+    for place, (at, numbers) in enumerate(entries):
+        array.reshape(-1, len(values))[at, place] = numbers
     for axis, name in enumerate(modes, 1):
-        check_spellings(axes[axis].labels, np.moveaxis(array, axis, 0), described(name))
-    labels = [tuple(axis.labels) for axis in axes[1:]]
-    named = dict(zip(modes, labels, strict=True))
-    carried = {name: covariate_panel(table, name, cells, axes[0].labels, named) for name in extras}
-    end = end_of_values(array) if extras else len(array)
+        check_spellings(axes[name].labels, np.moveaxis(array, axis, 0), described(name))
+    named = {name: tuple(axis.labels) for name, axis in axes.items()}
+    carried = {name: covariate_panel(table, name, cells, dates, named) for name in extras}
+    labels, end = list(named.values()), end_of_values(array) if extras else len(array)
     if has_value_mode:
         labels.append(tuple(values))
         modes.append(_VALUE_MODE + "_" * (_VALUE_MODE in modes))
     return Panel(
         values=torch.from_numpy(array[:end]),
-        times=tuple(axes[0].labels[:end]),
+        times=tuple(dates[:end]),
         labels=tuple(labels),
         modes=tuple(modes),
         covariates=carried or None,

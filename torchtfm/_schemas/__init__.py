@@ -3,6 +3,6 @@
 To change what is stored, raise `VERSION` in `_io/schemas.py` and add a migration there.
 """
 
-from torchtfm._schemas import models, dynamics, pickled  # noqa: I001
+from torchtfm._schemas import models, dynamics, state_space, pickled  # noqa: I001
 
-__all__ = ["dynamics", "models", "pickled"]
+__all__ = ["dynamics", "models", "pickled", "state_space"]

@@ -19,13 +19,13 @@ from torchtfm._model import CentredModel, FactorModel
 
 def check_factor_model(model: FactorModel) -> None:
     _check_matrices("loadings", model.loadings)
-    _check_centred(model)
+    check_centred(model)
 
 
 def check_cp(model: CPModel) -> None:
     _check_matrices("loadings", model.loadings)
-    _check_shapes("loadings", model.loadings, [(size, model.rank) for size in model.dims])
-    _check_centred(model)
+    check_shapes("loadings", model.loadings, [(size, model.rank) for size in model.dims])
+    check_centred(model)
 
 
 def check_features(model: FeatureModel) -> None:
@@ -34,8 +34,8 @@ def check_features(model: FeatureModel) -> None:
     by_series = [
         (count, *part.shape[1:2]) if part is parts.loadings else (count,) for part in parts
     ]
-    _check_shapes("scales", parts, by_series)
-    _check_shapes("weights", [model._weights], [(len(model._spans), count, len(model.names))])
+    check_shapes("scales", parts, by_series)
+    check_shapes("weights", [model._weights], [(len(model._spans), count, len(model.names))])
     for span in model._spans:
         check_int(span, "each span", 1, 10_000)
 
@@ -43,14 +43,14 @@ def check_features(model: FeatureModel) -> None:
 def check_tensor_ar(model: TensorAR) -> None:
     _check_matrices("coefficients", model.coefficients[0])
     for matrices in (*model.coefficients, model.noise_correlations):
-        _check_shapes("matrices", matrices, [(size, size) for size in model.dims])
-    _check_shapes("noise scales", [model.noise_scale], [model.dims])
-    _check_centred(model)
+        check_shapes("matrices", matrices, [(size, size) for size in model.dims])
+    check_shapes("noise scales", [model.noise_scale], [model.dims])
+    check_centred(model)
 
 
 def check_standard_errors(errors: StandardErrors) -> None:
     check_factor_model(errors.model)
-    _check_shapes("standard errors", errors.loadings, [a.shape for a in errors.model.loadings])
+    check_shapes("standard errors", errors.loadings, [a.shape for a in errors.model.loadings])
     check_int(errors.degrees_of_freedom, "degrees_of_freedom", 1, MOST_WAVES)
 
 
@@ -104,7 +104,7 @@ def check_dynamics(model: Dynamics) -> None:
         raise ValueError(f"its parts do not suit the dimensions {model.dims}")
 
 
-def _check_centred(model: CentredModel) -> None:
+def check_centred(model: CentredModel) -> None:
     _check_labels(model)
     cells, order = (*model.batch_shape, *model.dims), len(model.dims)
     for name, tensor in {"mean": model.mean, "scale": model.scale}.items():
@@ -133,6 +133,6 @@ def _check_matrices(name: str, tensors: Sequence[Tensor]) -> None:
         raise ValueError(f"the model's {name} are not matrices")
 
 
-def _check_shapes(name: str, tensors: Sequence[Tensor], shapes: Sequence[Sequence[int]]) -> None:
+def check_shapes(name: str, tensors: Sequence[Tensor], shapes: Sequence[Sequence[int]]) -> None:
     if (found := [tuple(t.shape) for t in tensors]) != (wanted := list(map(tuple, shapes))):
         raise ValueError(f"the model's {name} have the shapes {found}, not {wanted}")

@@ -12,7 +12,7 @@ from torchtfm._io.schemas import Schema, register
 from torchtfm._model import FactorModel, Labelling, RankEstimate
 from torchtfm._schemas import checks
 
-_CENTRED = {
+CENTRED = {
     "mean": key("mean"),
     "scale": if_any("scale"),
     "cycles": numbered("cycles"),
@@ -63,17 +63,17 @@ def _load_lags(plain: Plain) -> Any:
 
 _FACTOR_MODEL = record(
     FactorModel,
-    **_CENTRED,
+    **CENTRED,
     loadings=numbered("loadings"),
     eigenvalues=numbered("eigenvalues"),
     method=key("method", str),
     cycle=key("cycle", int),
     rank_estimate=Codec(_dump_evidence, _load_evidence),
 )
-_CP = record(CPModel, **_CENTRED, loadings=numbered("loadings"), lags=key("lags", int))
+_CP = record(CPModel, **CENTRED, loadings=numbered("loadings"), lags=key("lags", int))
 _TENSOR_AR = record(
     TensorAR,
-    **_CENTRED,
+    **CENTRED,
     coefficients=Codec(_dump_lags, _load_lags),
     method=key("method", str),
     spectral_radius=key("spectral_radius", float),

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchtfm._factor.state_space.smoothed import Origin
 from torchtfm._forecast.ar_prediction import ARPrediction
 from torchtfm._forecast.ensemble.adjusting import Restoration
 from torchtfm._forecast.ensemble.correcting import Reshaping
@@ -13,6 +14,7 @@ from torchtfm._forecast.history import History
 from torchtfm._forecast.pooled_prediction import PooledPrediction
 from torchtfm._forecast.restricted import RestrictedPrediction
 from torchtfm._forecast.stacked import StackedPrediction
+from torchtfm._forecast.state_space.prediction import StateSpacePrediction
 from torchtfm._forecast.tensor_ar.prediction import TensorARPrediction
 from torchtfm._forecast.totals import SummedPrediction
 from torchtfm._io.fields import Codec, each, if_any, key, optional, record
@@ -64,6 +66,12 @@ def _register(stored: type, kind: str, as_they_are: str, **fields: Codec) -> Non
 
 _register(EnsemblePrediction, "Prediction.ensemble", "_means _skipped", **_ENSEMBLE)
 _register(TensorARPrediction, "Prediction.tensor_ar", "_model _means _skipped")
+_register(
+    StateSpacePrediction,
+    "Prediction.state_space",
+    "_means _deviations _model _assumed",
+    _origin=key("origin", record(Origin, "mean covariance volatility")),
+)
 _register(FactorPrediction, "Prediction.factor_var", _OF_FACTOR_VAR, _var=_VAR)
 _register(ARPrediction, "Prediction.ar", "_means _deviations _response _unit", _basis=_BASIS)
 _register(PooledPrediction, "Prediction.pooled", _OF_POOL)

@@ -7,7 +7,7 @@ from ctypes import POINTER, c_char_p, c_double, c_int, c_int32, c_int64, c_void_
 from pathlib import Path
 from typing import Any
 
-ABI_VERSION = 6
+ABI_VERSION = 7
 OK, OUT_OF_MEMORY, OUT_OF_REACH, NEEDS_WORKSPACE, DEVICE_ERROR = 0, 2, 3, 4, 1000
 
 

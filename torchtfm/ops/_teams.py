@@ -321,3 +321,40 @@ def _training_steps(
     )
     launch(*arrays, steps, members, batch, n_inputs, width, n_levels, *map(float, rule[1:]))
     return vectors
+
+
+@_call
+def _solve_banded(launch: Launch, band: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    _reaches(band.dtype == torch.float64 and targets.numel())
+    (length, width, size), count = band.shape[:3], targets.shape[-1]
+    rows = band.new_empty(length, size, width, size).copy_(band.transpose(1, 2))
+    out, log_det = (
+        dense(targets, "targets", band, (length, size, count)).clone(),
+        band.new_empty(()),
+    )
+    launch(rows, out, log_det, length, size, width, count)
+    return out, rows.transpose(1, 2), log_det
+
+
+@_call
+def _smooth_path(
+    launch: Launch, matrices: Tensor, vectors: Tensor, volatility: Tensor, system: Any, sums: Any
+) -> tuple[Tensor, ...]:
+    (times, groups, size, _), width, lags = matrices.shape, sums.width, system.lags
+    _reaches(matrices.dtype == torch.float64 and 0 < lags < width)
+    length, before = times + width - 1, (width - 1) * size
+    given = [
+        (matrices, (times, groups, size, size)),
+        (vectors, (times, groups, size)),
+        (volatility, (times,)),
+        (sums.weights, (groups, width)),
+        (system.transition, (size, lags * size)),
+        (system.shocks, (size, size)),
+        (system.initial_mean, (width - 1, size)),
+        (system.initial_covariance, (before, before)),
+    ]
+    band, moments = (length, size, width, size), (times, groups, size + 1, size + 1)
+    out = [*map(matrices.new_empty, [band, (length, size), band, (), moments, (width * size,) * 2])]
+    arrays = (dense(array, "an array of the smoother", matrices, shape) for array, shape in given)
+    launch(*arrays, *out, times, groups, width, size, lags)
+    return out[0].transpose(1, 2), out[1], out[2].transpose(1, 2), *out[3:]

@@ -1,0 +1,1 @@
+"""The dynamic factor model in state-space form: its smoother, its EM fit, and news."""

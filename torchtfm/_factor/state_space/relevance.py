@@ -1,0 +1,51 @@
+"""How much each series has to do with the slow ones, which are those that users nowcast.
+
+Real panels have more factors than the rank, so the likelihood has a peak for each choice among
+them, and EM climbs the nearest. Components of series that are scaled by their relevance start it
+at factors that matter to the slow series (Huang, Jiang, Li, Tong and Zhou, 2022). Where the rank
+holds every factor, no scaling changes their span.
+"""
+
+import torch
+from torch import Tensor
+
+from torchtfm._factor.state_space import tuning
+from torchtfm._factor.state_space.system import Observations
+
+
+def relevance(data: Observations) -> Tensor:
+    """(d,): the root mean square of a series' correlations with slow ones. Its own is near 1.
+
+    For each, the series is first added up by the slow one's weights.
+    """
+    aggregation, values = data.aggregation, tamed(data)
+    is_slow = aggregation.members @ aggregation.weights[:, :-1].abs().sum(1) > 0
+    squares = torch.zeros_like(data.counts)
+    for group, weights in enumerate(aggregation.weights.tolist()):
+        if any(weights[:-1]):
+            slow = ((aggregation.group == group) & (data.counts > 0)).nonzero()[:, 0]
+            slow = slow[:: 1 + len(slow) // tuning.RELEVANT_SERIES]
+            squares += _squared_correlations(_added_up(values, weights), values, slow, data).sum(1)
+    usual = squares.masked_fill(is_slow, torch.nan).nanmean()
+    relative = (squares / usual).nan_to_num(1).masked_fill(is_slow, 1)
+    return relative.sqrt().clamp_min(tuning.LEAST_RELEVANCE)
+
+
+def tamed(data: Observations) -> Tensor:
+    """(T, d): the values, with wild ones brought to the usual size, and 0 in the gaps."""
+    return data.precision.sqrt().mul_(data.values).clamp_(-tuning.START_CLIP, tuning.START_CLIP)
+
+
+def _added_up(values: Tensor, weights: list[float]) -> Tensor:
+    sums = torch.zeros_like(values)
+    for lag, weight in enumerate(weights[::-1][: len(values)]):
+        sums[lag:].add_(values[: len(values) - lag], alpha=weight)
+    return sums
+
+
+def _squared_correlations(sums: Tensor, values: Tensor, slow: Tensor, data: Observations) -> Tensor:
+    """(d, slow), over the times when both are seen."""
+    targets, is_seen = values[:, slow], data.is_seen.to(values)
+    products = sums.mul_(is_seen).T @ targets
+    sizes = (sums.square_().T @ is_seen[:, slow]) * (is_seen.T @ targets.square())
+    return (products.square() / sizes).nan_to_num(0)

@@ -1,0 +1,143 @@
+"""`news`: why a nowcast moved between two vintages."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchtfm._base.checks import ArrayLike, as_tensor, check_index, check_int, first_position
+from torchtfm._base.devices import widened
+from torchtfm._base.limits import check_horizon
+from torchtfm._base.naming import series_name, time_name
+from torchtfm._base.tracing import never_compiled
+from torchtfm._base.warning import DataWarning, warn
+from torchtfm._estimation.in_memory import working
+from torchtfm._factor.state_space.model import StateSpace, check_state_space
+from torchtfm._factor.state_space.smoothed import Smoothed, check_series
+from torchtfm._forecast.state_space.news_report import News
+
+# Vintages are unlike if most values differ by this share of their noise.
+_LARGE_REVISION = 0.5
+
+
+@never_compiled
+def news(old: ArrayLike, new: ArrayLike, model: StateSpace, target: Sequence[Any]) -> News:
+    """Why the estimate of one cell moved between two vintages of the data.
+
+    Under one model, `after = before + revision + sum_j weight_j (actual_j - expected_j)`, where j
+    runs over the releases: the cells that `new` has and `old` lacks. The revision comes from the
+    values that `old` had and `new` has changed (Banbura and Modugno, 2014).
+
+    Args:
+        old: The earlier vintage, (T, d_1, ..., d_K), bare or labelled.
+        new: The later one. It starts at the same time, may be longer, and lacks no value of `old`.
+        model: A `StateSpace`.
+        target: The cell: its time and then its row in each mode, by label or place. The time may
+            lie after the data. A negative place counts from the end of `new`, and a period such as
+            "2024-Q4" stands for its last time.
+
+    Returns:
+        A `News`, which prints as tables.
+
+    Example:
+        >>> new = tfm.simulate(200, (6, 5), 1, noise="independent").x
+        >>> old, new[-1, 0, 4] = new[:-1], torch.nan
+        >>> story = tfm.news(old, new, tfm.state_space(old, 1), (-1, 0, 4))
+        >>> round(story.before + story.revision + float(story.impacts.sum()) - story.after, 9) == 0
+        True
+    """
+    model = check_state_space(model)
+    old, new = as_tensor(old, "old").detach(), as_tensor(new, "new").detach()
+    with working(new, "news", False):
+        check_series(old, model, "old")
+        check_series(new, model, "new")
+        cell = _check_target(target, new)
+        length = max(len(new), cell[0] + 1)
+        _check_vintages(old.to(new), new, model)
+        earlier, later = (_extended(widened(one.to(new)), length) for one in (old, new))
+        is_revised = ~earlier.isnan() & (later != earlier)
+        first = second = Smoothed.quietly(earlier, model)
+        if is_revised.any():
+            second = Smoothed.quietly(later.where(is_revised, earlier), model)
+        third = Smoothed.quietly(later, model)
+        third.warn_of_wild(len(new))
+
+        before, revised, after = (float(one.means()[cell]) for one in (first, second, third))
+        changes, expected = (later - earlier).where(is_revised, 0), second.expected()
+        is_release = earlier.isnan() & ~later.isnan()
+        surprises = (later - expected).where(is_release, 0)
+        revisions = changes * _weights(second, cell, changes, revised - before)
+        weights = _weights(third, cell, surprises, after - revised)
+        impacts = surprises * weights
+        return News(
+            target=cell,
+            before=before,
+            revision=revised - before,
+            after=after,
+            deviation=float(third.deviations()[cell]),
+            impacts=impacts[: len(new)].to(new),
+            revisions=revisions[: len(new)].to(new),
+            _cells=is_release.nonzero().to(new.device),
+            _releases=torch.stack([later, expected, weights, impacts], -1)[is_release].to(new),
+            _shape=tuple(new.shape),
+        )
+
+
+def _weights(found: Smoothed, cell: tuple[int, ...], changes: Tensor, move: float) -> Tensor:
+    """Like the data: by how much a unit of each change moves the cell.
+
+    These are the smoother's own weights on the values, which spares the covariance matrix of the
+    releases. Where the changes make a time wild or calm, the weights of other values shift too,
+    and the changes share that part of the move by their squares.
+    """
+    if not found.x[cell].isnan():
+        weights = torch.zeros_like(changes)
+        weights[cell] = 1
+        return weights
+    model, posterior = found.model, found.posterior
+    scale = torch.ones_like(model.mean) if model.scale is None else model.scale
+    inverse_scale = posterior.data.is_seen.view_as(changes) / scale.where(scale > 0, 1)
+    gains = posterior.gains(cell[0], int(np.ravel_multi_index(cell[1:], model.dims)))
+    weights = gains.view_as(changes) * inverse_scale * scale[cell[1:]]
+    shares = changes * (inverse_scale / model.noise_scale).square()
+    shares = (shares / (shares * changes).sum()).nan_to_num(0, 0, 0)
+    return weights + shares * (move - (weights * changes).sum())
+
+
+def _extended(x: Tensor, length: int) -> Tensor:
+    return torch.cat([x, x.new_full((length - len(x), *x.shape[1:]), torch.nan)])
+
+
+def _check_target(target: object, new: Tensor) -> tuple[int, ...]:
+    if not isinstance(target, tuple | list) or len(target) != new.ndim:
+        raise ValueError(
+            f"target must be a cell: a time and a row of each of the {new.ndim - 1} modes, as in "
+            f"{(-1, *[0] * (new.ndim - 1))}, but is {target!r}"
+        )
+    time = check_int(target[0], "the time of target", -len(new))
+    if time >= len(new):
+        check_horizon(time + 1 - len(new), new[0].numel())
+    return time + len(new) * (time < 0), *check_index(target[1:], "target", new.shape[1:])
+
+
+def _check_vintages(old: Tensor, new: Tensor, model: StateSpace) -> None:
+    cure = "old must be the earlier vintage, and both must start at the same time"
+    if len(old) > len(new):
+        raise ValueError(f"old has {len(old)} times, but new only {len(new)}; {cure}")
+    changes, has_value = new[: len(old)] - old, ~old.isnan()
+    if (is_lost := has_value & changes.isnan()).any():
+        time, *index = first_position(is_lost)
+        raise ValueError(
+            f"new lacks {int(is_lost.sum())} values that old has, first at {time_name((time,))} in "
+            f"series {series_name(tuple(index))}; {cure}"
+        )
+    noise = model.noise_scale * (1 if model.scale is None else model.scale)
+    if 2 * (changes.abs() > _LARGE_REVISION * noise.to(changes)).sum() > has_value.sum():
+        warn(
+            DataWarning,
+            f"most values of old are far from those of new, yet count as revised; {cure}",
+        )

@@ -1,0 +1,68 @@
+"""Arguments that name rows, series or times by their labels, as places."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from torchtfm._base.checks import listing
+from torchtfm._base.extras import is_instance
+from torchtfm._labels.covariate_rows import rows_at
+from torchtfm._labels.covariates import with_a_mode
+from torchtfm._labels.kinds import is_labelled, taken_apart
+from torchtfm._labels.labelled import Axes, Labelled
+from torchtfm._labels.matching import matched, row_of
+
+
+def bare_aggregated(given: Any, axes: Axes) -> Any:
+    if not isinstance(given, Mapping):
+        return given
+    return _by_place(given, "aggregated", lambda key: row_of(key, axes, -1, "aggregated"))
+
+
+def bare_scenario(given: Any, data: Labelled, coming: Any) -> Any:
+    """A labelled one is matched by label, and by time to those `coming`."""
+    if isinstance(given, Mapping):
+        paths = _by_place(given, "scenario", lambda key: series_of(key, data.axes, "scenario"))
+        return {index: _path(path, coming) for index, path in paths.items()}
+    if not is_labelled(given):
+        return given
+    return _at(matched(taken_apart(given, "scenario"), data.axes, "x"), coming)
+
+
+def series_of(key: Any, axes: Axes, name: str) -> tuple[int, ...]:
+    order = len(axes.modes)
+    is_whole = order == 1 and (not isinstance(key, tuple) or key in axes.labels[0])
+    entries = (key,) if is_whole else key
+    if not isinstance(entries, tuple) or len(entries) != order:
+        raise ValueError(
+            f"{name} must name a series by a label for each of the modes {axes.modes}, as in "
+            f"{tuple(row[0] for row in axes.labels)}, but names {key!r}"
+        )
+    return tuple(row_of(entry, axes, mode, name) for mode, entry in enumerate(entries))
+
+
+def _by_place(given: Mapping[Any, Any], name: str, place_of: Any) -> dict[Any, Any]:
+    keys: dict[Any, Any] = {}
+    for key in given:
+        if (first := keys.setdefault(place_of(key), key)) is not key:
+            raise ValueError(f"{name} names one row twice, as {first!r} and as {key!r}")
+    return {place: given[key] for place, key in keys.items()}
+
+
+def _path(path: Any, coming: Any) -> Any:
+    if is_labelled(path) or is_instance(path, "pandas", "Series"):
+        return _at(taken_apart(with_a_mode(path), "scenario"), coming).squeeze(1)
+    return path
+
+
+def _at(given: Labelled, coming: Any) -> torch.Tensor:
+    rows = rows_at(given, coming)
+    has_value = (~given.values.isnan()).flatten(1).any(1).nonzero()[:, 0].tolist()
+    if astray := [given.times[row] for row in sorted(set(has_value) - set(rows))]:
+        span = f"from {coming[0]} to {coming[-1]}" if len(coming) else "which is missing"
+        raise ValueError(
+            f"scenario is matched by time, but has values at {listing(astray, 3)}, outside the "
+            f"horizon {span}"
+        )
+    return torch.cat([given.values, torch.full_like(given.values[:1], torch.nan)])[rows]
