@@ -1,32 +1,30 @@
-"""Measures `state_space`: nowcasts of real data, bands, wild times, speed and scale."""
+"""Measures `state_space`: nowcasts of real data, speed, scale, bands and wild times.
+
+The parts "euro", "fred" and "speed" read the folder that TORCHTFM_DATA names.
+"""
 
 from __future__ import annotations
 
-import argparse
-import contextlib
 import functools
-import math
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 from unittest import mock
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
-from torch import Tensor
 
 import torchtfm as tfm
 from benchmarks.measure import label, run_parts, speedup, typical_seconds
-from benchmarks.tasks.economy import GROWTH, SLOW, WILD_KINDS, economy
+from benchmarks.memory import in_new_process, peak_memory
+from benchmarks.tasks import nowcasts
+from benchmarks.tasks.economy import SLOW, WILD_KINDS, Economy, economy
 
-Array: TypeAlias = NDArray[np.float64]
-Fit: TypeAlias = Callable[[Array], Callable[[Array], float]]
-
-FIRST_SEED = int(os.environ.get("FIRST_SEED", 70_000))
-RUNS = int(os.environ.get("RUNS", 200))
+FIRST_SEED, RUNS = 70_000, 200  # The defaults were tuned on seeds under 1000.
+# None of these was looked at when the start was chosen.
+FRED_TARGETS = "IPMANSICS", "IPBUSEQ", "MANEMP", "CE16OV", "RPI", "PCEPI"
 DESIGNS = [
     (180, (30,), (2,), {}),
     (120, (6, 8), (1, 2), {}),
@@ -36,6 +34,95 @@ DESIGNS = [
     (180, (8, 10), (2, 2), {"noise": 0.1}),
     (180, (4, 5, 6), (2, 1, 2), {}),
 ]
+
+
+def _folder() -> Path:
+    if "TORCHTFM_DATA" not in os.environ:
+        raise SystemExit("set TORCHTFM_DATA to the folder of the real data; see docs/real-data.md")
+    return Path(os.environ["TORCHTFM_DATA"])
+
+
+def _rms(errors: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def _from_plain_components(task: nowcasts.Task, rank: int) -> Any:
+    """The errors if the start scales no series."""
+    alike = lambda data: torch.ones_like(data.counts)  # noqa: E731
+    with mock.patch("torchtfm._factor.state_space.start.relevance", alike):
+        return nowcasts.errors_of(nowcasts.nowcaster(rank), task)
+
+
+def euro_area() -> Iterator[Sequence[object]]:
+    task, found = nowcasts.euro_area(_folder()), {}
+    for rank in (1, 2, 3, 4):
+        found[f"`state_space`, rank {rank}"] = nowcasts.errors_of(nowcasts.nowcaster(rank), task)
+    found["rank 2, from plain components"] = _from_plain_components(task, 2)
+    rivals = {
+        **{f"DynamicFactorMQ, rank {rank}": nowcasts.statsmodels(rank) for rank in (2, 3)},
+        "`impute(x)`, with no model": lambda x: lambda vintage: tfm.impute(vintage)[-1, -1],
+        "AR(1)": nowcasts.autoregression,
+        "the mean": nowcasts.mean,
+    }
+    found |= {name: nowcasts.errors_of(fit, task) for name, fit in rivals.items()}
+    truth = task.x[task.first :: 3, -1]
+    for name, errors in found.items():
+        yield (
+            name,
+            f"{_rms(errors):.3f}",
+            f"{_rms(errors[:28]):.3f}",
+            f"{(truth[32] + errors[32]):.2f}",
+        )
+
+
+def fred_md() -> Iterator[Sequence[object]]:
+    for name in FRED_TARGETS:
+        task = nowcasts.fred_md(_folder(), name)
+        fits = nowcasts.mean, nowcasts.statsmodels(2, maxiter=50), nowcasts.autoregression
+        base, *rivals = (nowcasts.errors_of(fit, task) for fit in fits)
+        ours = nowcasts.errors_of(nowcasts.nowcaster(2), task), _from_plain_components(task, 2)
+        yield name, *(f"{_rms(errors) / _rms(base):.2f}" for errors in (*ours, *rivals))
+
+
+def speed() -> Iterator[Sequence[object]]:
+    """Whole fits. Our count leaves out the sweeps that make our start, and our time does not."""
+    vintages = nowcasts.euro_area(_folder()).fitted()
+
+    def ours(sweeps: int) -> None:
+        for x in vintages:
+            assert tfm.state_space(x, 2, aggregated=SLOW, max_iter=sweeps, tol=0).n_iter == sweeps
+
+    def theirs(sweeps: int) -> None:
+        options = {"maxiter": sweeps, "tolerance": 0, "llf_decrease_action": "ignore"}
+        for x in vintages:
+            assert nowcasts.fitted_by_statsmodels(x, 2, **options).mle_retvals.iter == sweeps
+
+    for sweeps in (10, 25, 50):
+        pair = functools.partial(ours, sweeps), functools.partial(theirs, sweeps)
+        with tfm.use_backend("reference"):
+            plain = speedup(*pair)
+        yield sweeps, f"{speedup(*pair, 8):.0f}", f"{plain:.1f}"
+
+
+def _cost(n_times: int, dims: tuple[int, int]) -> tuple[float, float]:
+    """Of ten sweeps under each structure. Made a time at a time, so that the fit sets the peak."""
+    torch.manual_seed(FIRST_SEED)
+    (a, b), factors = (torch.randn(size, 3) for size in dims), torch.zeros(3, 3)
+    x = torch.empty(n_times, *dims, dtype=torch.float64)
+    for time, cells in enumerate(x):
+        factors = 0.6 * factors + torch.randn(3, 3) / 4
+        cells.copy_(a @ factors @ b.T + torch.randn(dims))
+        cells[torch.rand(dims) < 0.2] = torch.nan
+        cells[:, -1] *= 1 if time % 3 == 2 else torch.nan
+    fit = functools.partial(tfm.state_space, x, 3, aggregated=SLOW, max_iter=10, tol=0)
+    return typical_seconds(fit), peak_memory()
+
+
+def scale() -> Iterator[Sequence[object]]:
+    shapes = [(500, (100, 100)), (5000, (100, 100)), (500, (316, 316))]
+    costs = [in_new_process(_cost, *shape) for shape in shapes]
+    for (n_times, dims), (elapsed, peak) in zip(shapes, costs, strict=True):
+        yield label((n_times, *dims)), f"{elapsed / costs[0][0]:.1f}", f"{peak:.0f}"
 
 
 def _named(design: tuple[Any, ...]) -> str:
@@ -75,7 +162,9 @@ def structures() -> Iterator[Sequence[object]]:
         yield _named(design), f"{chosen / len(squares):.0%}", *(f"{e:.3f}" for e in errors)
 
 
-def _later_squares(world: Any, model: tfm.StateSpace, first: int, gaps: slice = slice(0)) -> Any:
+def _later_squares(
+    world: Economy, model: tfm.StateSpace, first: int, gaps: slice = slice(0)
+) -> Any:
     """Of nowcasts of the later quarters, and of the next month, over each series' variance."""
     variances, squares = world.truth[first - 24 :].var(0), []
     for end in range(first + 3, len(world.x), 3):
@@ -106,6 +195,14 @@ def wild_times() -> Iterator[Sequence[object]]:
 
 
 PARTS = {
+    "euro": ("RMSE of euro-area GDP growth", ["method", "all", "to 2007", "2009Q1"], euro_area),
+    "fred": (
+        "RMSE at rank 2, over that of the mean",
+        ["target", "`state_space`", "from plain components", "DynamicFactorMQ", "AR(1)"],
+        fred_md,
+    ),
+    "speed": ("Times as fast as DynamicFactorMQ", ["sweeps", "kernel", "plain PyTorch"], speed),
+    "scale": ("Scale, at rank 3 x 3", ["shape", "relative time", "peak, MiB"], scale),
     "bands": (
         "Percent within the 90% band",
         ["data", "this quarter", "late months", "next quarter", "month 1", "month 6"],
@@ -124,5 +221,5 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", tfm.TorchtfmWarning)
+    warnings.simplefilter("ignore")  # Ours of wild times, and statsmodels' of its last sweep.
     run_parts(PARTS, "nowcast", __doc__, FIRST_SEED)

@@ -93,6 +93,23 @@ def _hard_data(data):
     return [tfm.anomalies(x, model), ahead.mean, total.mean, total.quantile(0.5)]
 
 
+def _state_space(data):
+    """A quarterly column, a wild time, a typo and a revision."""
+    new = hide(data.x, 0.1)
+    new[0::3, :, 4] = new[1::3, :, 4] = new[-1, :, 4] = torch.nan
+    new[20], new[30, 0, 0] = 30 * new[20], 9999
+    with warnings.catch_warnings(action="ignore", category=tfm.OutlierWarning):
+        model = tfm.state_space(new, (1, 2), lags=1, aggregated={4: "mean"}, max_iter=3, tol=0)
+    old = new[:-1].clone()
+    old[-2] += 0.1
+    ahead = tfm.predict(new, model, 2, scenario={(0, 0): [1.0]})
+    return [
+        *(model, tfm.news(old, new, model, (-1, 0, 4)), ahead.sample(2, generator=seeded())),
+        *(use(new, model, quantiles=[0.1, 0.5]) for use in (tfm.impute, tfm.transform)),
+        tfm.sample_gaps(new, 2, model=model, generator=seeded()),
+    ]
+
+
 def _factor_bands(data):
     ahead = tfm.predict(hide(data.x, 0.1), data.model, 3)
     scores = tfm.backtest(data.x, data.model, n_scored=2)
@@ -182,6 +199,7 @@ CALLS = {
         tfm.Chunked(data.x.cpu().numpy(), memory=1 << 14, device=data.device), 2
     ),
     "tensor_ar": _autoregression,
+    "state_space": _state_space,
     "effects": _effects,
     "cp": _cp,
     "standard_errors": _errors,

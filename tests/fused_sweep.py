@@ -1,5 +1,6 @@
 """Compares the CPU library's fused steps with their twins, and with literal formulas."""
 
+import functools
 import itertools
 import warnings
 from unittest import mock
@@ -14,6 +15,10 @@ from torchtfm._estimation.outliers import are_calm
 from torchtfm._factor.loadings.projection_fast_path import halving_run
 from torchtfm._factor.rank.bootstrap_fast_path import resample_vote
 from torchtfm._factor.rank.voting import Ballot
+from torchtfm._factor.state_space.aggregation import Aggregation
+from torchtfm._factor.state_space.path import smooth_path
+from torchtfm._factor.state_space.system import System
+from torchtfm._linalg.banded import band_of, matrix_of, solve_banded
 from torchtfm._linalg.change_basis import change_basis
 from torchtfm._series.condense import condensed_rows
 from torchtfm._series.directions import directional_scatters, next_directions
@@ -245,6 +250,47 @@ def sweep_calmness(kernels, dtype):
         yield ours
 
 
+def sweep_bands(kernels, dtype):
+    """Beside the dense matrix too. The kernels take only float64."""
+    shapes = [(1, 2, 1), (2, 4, 2), (7, 3, 3), (9, 2, 17), (33, 5, 4), (20, 13, 2)]
+    for (length, width, size), count in zip(shapes, itertools.cycle([1, 19])):
+        band = band_of(torch.randn(length * size, length * size, dtype=dtype), size, width)
+        matrix = matrix_of(band) + 3 * width * size * torch.eye(length * size)
+        band, targets = band_of(matrix, size, width), torch.randn(length, size, count, dtype=dtype)
+        inverse = matrix.inverse()
+        solutions = (inverse @ targets.flatten(0, 1)).view_as(targets)
+        dense = solutions, band_of(inverse, size, width), matrix.logdet()
+        for found in both(kernels, solve_banded, band, targets):
+            yield from (
+                assert_near(*pair, ("solve_banded", band.shape))
+                for pair in zip(found, dense, strict=True)
+            )
+        assert all(found[2].isnan() for found in both(kernels, solve_banded, -band, targets))
+
+
+def sweep_paths(kernels, dtype):
+    slow = {1: (1.0, 2.0, 0.0, -1.0), 2: (0.5,) * 7}
+    for length, size, lags, aggregated in [
+        (1, 1, 1, {}),
+        (9, 3, 2, {}),
+        (30, 2, 1, slow),
+        (5, 5, 8, slow),
+    ]:
+        aggregation = Aggregation.of(aggregated, (3,), lags, torch.empty(0, dtype=dtype))
+        (groups, width), normal = (
+            aggregation.weights.shape,
+            functools.partial(torch.randn, dtype=dtype),
+        )
+        before, rows = (width - 1) * size, normal(length, groups, 2, size)
+        rows[1::3] = 0
+        shocks, initial = (normal(n, 4 * n + 4).cov().view(n, n) for n in (size, before))
+        transition = normal(size, lags * size) / (2 * lags * size)
+        system = System(*normal(3, 1), transition, shocks, normal(width - 1, size), initial)
+        arguments = rows.mT @ rows, rows.sum(2), 1 + normal(length).abs(), system, aggregation
+        for pair in zip(*both(kernels, smooth_path, *arguments), strict=True):
+            yield assert_near(*pair, ("smooth_path", length, size, lags))
+
+
 def sweep_fused(kernels, dtype):
     torch.manual_seed(0)
     parts = sweep_projections, sweep_rough_scatters, sweep_best_samples, sweep_condensing
@@ -256,5 +302,6 @@ def sweep_fused(kernels, dtype):
         sweep_halving_runs,
         sweep_default_runs,
         sweep_calmness,
+        *[sweep_bands, sweep_paths] * (dtype == torch.float64),
     ):
         yield from part(kernels, dtype)

@@ -95,6 +95,15 @@ def test_fit_dynamics(cuda, count, path):
     assert_documented("fit_dynamics", path, cuda.waits.total(), launches, cuda.ops.total())
 
 
+def test_a_further_sweep_of_a_state_space_is_one_further_wait(cuda, count):
+    x, waits = hide(tfm.simulate(60, (5, 4), 1, noise="independent").x, 0.1), []
+    for sweeps in (2, 5):
+        options = {"loadings": "kronecker", "max_iter": sweeps, "tol": 0}
+        count(lambda x, own=options: tfm.state_space(x, 1, **own), x, "twins", warm=False)
+        waits.append(cuda.waits.total())
+    assert waits[1] - waits[0] == 3
+
+
 def test_forecasts_and_their_bands_wait_no_more_for_a_longer_horizon(cuda, count):
     x, waits = seasonal_sample(96, 4, 3), []
     with cuda:

@@ -274,3 +274,20 @@ def test_the_tiles_of_version_5_open_whole():
     models = stored["model"], tfm.load(DATA / "version5-tiles.tfm")
     for ahead in stored["prediction"], *(tfm.predict(stored["x"], model, 3) for model in models):
         assert_close(answers(ahead), stored["answers"], rtol=1e-4, atol=0)
+
+
+def test_the_state_space_of_version_5_opens_whole():
+    stored = torch.load(DATA / "version5-state-space.pt", weights_only=False)
+    (old, new), story, close = stored["vintages"], stored["news"], {"rtol": 1e-6, "atol": 0}
+    assert_close(answers(stored["prediction"]), stored["answers"], **close)
+    assert (repr(story), story.to_frame().to_csv()) == stored["tables"]
+    for model in stored["model"], tfm.load(DATA / "version5-state-space.tfm"):
+        assert (model.structure, model.wild_times, list(model.aggregated)) == (
+            "kronecker",
+            (20,),
+            [3],
+        )
+        ahead = tfm.predict(new, model, 4, scenario={("DE", "ip"): [0.5]})
+        assert_close(answers(ahead), stored["answers"], **close)
+        assert_close(tfm.news(old, new, model, story.target).impacts.values, story.impacts.values)
+    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}

@@ -31,6 +31,7 @@ def results():
     simulation = tfm.simulate(60, (4, 3), 1, noise_scale=0.1, generator=seeded())
     x, panel = simulation.x, labelled(simulation.x, "panel")
     models = [tfm.fit(panel, seasons=4), tfm.fit_dynamics(panel), tfm.tensor_ar(panel)]
+    models.append(tfm.state_space(panel, 1))
     predictions = [tfm.predict(data, model, 2) for model in models for data in (x, panel)]
     predictions += [predictions[1].sum("shop"), tfm.predict(x, models[1], 2, bounds=(0, 1))]
     predictions.append(tfm.predict(x.expand(2, -1, -1, -1), models[1], 2, offset=0))
@@ -44,6 +45,7 @@ def results():
         *(tfm.summary(x, models[0]), tfm.standard_errors(x, tfm.hooi(x, 1)), tfm.backtest(x)),
         *(chunked, tfm.Sharded(chunked), tfm.regress_out(chunked, x[:, 0, 0])),
         tfm.summary(x, models[1]),
+        tfm.news(labelled(x[:-1], "panel"), panel, models[3], (60, 0, 0)),
         tfm.fit_features(panel, x[:, 0, 0]),
         FactorFeatures(1).fit(x.numpy()),
     ]

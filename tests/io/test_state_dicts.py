@@ -16,6 +16,7 @@ MODELS = {
     "FactorModel": lambda: tfm.hooi(X, 2, seasons=12, standardize=True),
     "CPModel": lambda: tfm.cp(X, 1),
     "TensorAR": lambda: tfm.tensor_ar(X, seasons=12),
+    "StateSpace": lambda: tfm.state_space(X, 1, aggregated={-1: [1, 0.5]}),
     "Dynamics": lambda: tfm.fit_dynamics(X, covariates={"a.b": BARE[:, 0, 0]}, nonlinear=True),
     "FeatureModel": lambda: tfm.fit_features(X, {"gdp.real": BARE[:, 0, 0].roll(1)}),
     "StandardErrors": lambda: tfm.standard_errors(X, tfm.hooi(X, 1)),

@@ -116,6 +116,16 @@ def test_dynamics_whose_parts_do_not_belong_together_are_refused(tmp_path):
         tfm.load(rewritten(tmp_path / "m", "header.json", change, DYNAMICS_2))
 
 
+@pytest.mark.parametrize(
+    ("old", "new"), [(rb'("rank": \[\s*)1', rb"\g<1>2"), (rb'("aggregated": [\[\s]*)3', rb"\g<1>9")]
+)
+def test_a_state_space_whose_parts_do_not_belong_together_is_refused(old, new, tmp_path):
+    source = DATA / "version5-state-space.tfm"
+    path = rewritten(tmp_path / "m", "header.json", lambda text: re.sub(old, new, text), source)
+    with pytest.raises(ValueError, match="cannot be read .*(shapes|aggregated row)"):
+        tfm.load(path)
+
+
 def test_what_has_no_file_is_refused(x, tmp_path):
     for value in (x, tfm.predict(x, tfm.hosvd(x, 1), 1)):
         with pytest.raises(TypeError, match="model must be a FactorModel, .* but is a"):

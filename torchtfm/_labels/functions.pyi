@@ -552,9 +552,9 @@ def forecast(
             function `(history, horizon, covariates, levels)` on bare tensors, which returns
             (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
-        scenario: With a `StateSpace`: values that some series are assumed to take, on which the others
-            are then conditioned. It is like the coming rows, with NaN where nothing is assumed, or a
-            dict from a series' labels or index to its next values.
+        scenario: With a `StateSpace`: values that some series are assumed to take, on which the
+            others are then conditioned. It is like the coming rows, with NaN where nothing is
+            assumed, or a dict from a series' labels or index to its next values.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
@@ -614,9 +614,9 @@ def forecast(
             function `(history, horizon, covariates, levels)` on bare tensors, which returns
             (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
-        scenario: With a `StateSpace`: values that some series are assumed to take, on which the others
-            are then conditioned. It is like the coming rows, with NaN where nothing is assumed, or a
-            dict from a series' labels or index to its next values.
+        scenario: With a `StateSpace`: values that some series are assumed to take, on which the
+            others are then conditioned. It is like the coming rows, with NaN where nothing is
+            assumed, or a dict from a series' labels or index to its next values.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
@@ -882,8 +882,8 @@ def impute(
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
-        quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of the
-            mean. Several are stacked along a first axis, as by `Prediction.quantile`.
+        quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of
+            the mean. Several are stacked along a first axis, as by `Prediction.quantile`.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
@@ -929,8 +929,8 @@ def impute(
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
-        quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of the
-            mean. Several are stacked along a first axis, as by `Prediction.quantile`.
+        quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of
+            the mean. Several are stacked along a first axis, as by `Prediction.quantile`.
         generator: Seeds the search. By default the seed is fixed, so the same data get one fill.
         progress: Whether to show a progress bar. By default, for long work at a terminal.
 
@@ -1306,9 +1306,9 @@ def predict(
             function `(history, horizon, covariates, levels)` on bare tensors, which returns
             (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
-        scenario: With a `StateSpace`: values that some series are assumed to take, on which the others
-            are then conditioned. It is like the coming rows, with NaN where nothing is assumed, or a
-            dict from a series' labels or index to its next values.
+        scenario: With a `StateSpace`: values that some series are assumed to take, on which the
+            others are then conditioned. It is like the coming rows, with NaN where nothing is
+            assumed, or a dict from a series' labels or index to its next values.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
@@ -1380,9 +1380,9 @@ def predict(
             function `(history, horizon, covariates, levels)` on bare tensors, which returns
             (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
-        scenario: With a `StateSpace`: values that some series are assumed to take, on which the others
-            are then conditioned. It is like the coming rows, with NaN where nothing is assumed, or a
-            dict from a series' labels or index to its next values.
+        scenario: With a `StateSpace`: values that some series are assumed to take, on which the
+            others are then conditioned. It is like the coming rows, with NaN where nothing is
+            assumed, or a dict from a series' labels or index to its next values.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
@@ -1454,9 +1454,9 @@ def predict(
             function `(history, horizon, covariates, levels)` on bare tensors, which returns
             (levels, horizon, d_1, ..., d_K). To weigh them, all are run from three late origins.
         bounds: `(low, high)`, which no value can pass. Either may be None.
-        scenario: With a `StateSpace`: values that some series are assumed to take, on which the others
-            are then conditioned. It is like the coming rows, with NaN where nothing is assumed, or a
-            dict from a series' labels or index to its next values.
+        scenario: With a `StateSpace`: values that some series are assumed to take, on which the
+            others are then conditioned. It is like the coming rows, with NaN where nothing is
+            assumed, or a dict from a series' labels or index to its next values.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
@@ -2119,8 +2119,8 @@ def transform(
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
-        quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of the
-            mean. Several are stacked along a first axis, as by `Prediction.quantile`.
+        quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of
+            the mean. Several are stacked along a first axis, as by `Prediction.quantile`.
 
     Returns:
         (T, r_1, ..., r_K), or (T, r) for a `CPModel` or a `FeatureModel`. For labelled data, an
@@ -2158,8 +2158,8 @@ def transform(
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
-        quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of the
-            mean. Several are stacked along a first axis, as by `Prediction.quantile`.
+        quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of
+            the mean. Several are stacked along a first axis, as by `Prediction.quantile`.
 
     Returns:
         (T, r_1, ..., r_K), or (T, r) for a `CPModel` or a `FeatureModel`. For labelled data, an

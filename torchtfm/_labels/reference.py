@@ -26,11 +26,11 @@ A docstring need not describe these, unless they mean something else there:
         phase of any seasons. A batch takes one for each member. Labelled data get it from their
         times, and for others it is 0 by default.
     ridge: For a `FactorModel`: the penalty on its VAR, for whitened factors. By default 0.001.
-    quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of the
-        mean. Several are stacked along a first axis, as by `Prediction.quantile`.
-    scenario: With a `StateSpace`: values that some series are assumed to take, on which the others
-        are then conditioned. It is like the coming rows, with NaN where nothing is assumed, or a
-        dict from a series' labels or index to its next values.
+    quantiles: With a `StateSpace`: a level or several, whose quantiles are given in place of
+        the mean. Several are stacked along a first axis, as by `Prediction.quantile`.
+    scenario: With a `StateSpace`: values that some series are assumed to take, on which the
+        others are then conditioned. It is like the coming rows, with NaN where nothing is
+        assumed, or a dict from a series' labels or index to its next values.
     generator: The source of random draws. By default torch's global state.
     progress: Whether to show a progress bar. By default, for long work at a terminal.
 """

@@ -25,6 +25,17 @@ def rowwise_kron(parts: Sequence[Tensor]) -> Tensor:
     return product
 
 
+def kronecker(parts: Sequence[Tensor]) -> Tensor:
+    """Along every axis. `torch.kron` refuses some strides, even of axes of length 1."""
+    product = parts[0]
+    for part in parts[1:]:
+        left = product.reshape([n for size in product.shape for n in (size, 1)])
+        right = part.reshape([n for size in part.shape for n in (1, size)])
+        sizes = [a * b for a, b in zip(product.shape, part.shape, strict=True)]
+        product = (left * right).reshape(sizes)
+    return product
+
+
 def multiply_modes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """(..., T, m_1, ..., m_K) by a (..., m_k, n_k) for each mode: (..., T, n_1, ..., n_K)."""
     n_batch = x.ndim - len(matrices) - 1

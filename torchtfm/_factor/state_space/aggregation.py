@@ -61,11 +61,15 @@ class Aggregation(NamedTuple):
         half = terms.unfold(2, self.width, 1).diagonal(0, 1, -1).sum(-1).transpose(0, 1)
         return half + half.mT
 
-    def variance_factors(self, volatility: Tensor) -> Tensor:
-        """(T, d): a series' noise adds up over its window too, from this factor at each step."""
+    def of_noise(self, volatility: Tensor, before: int = 0) -> Tensor:
+        """(T, d): each series' noise adds up over its window too, from this volatility by time.
+
+        That starts `before` steps before the first row. It is 1 any earlier.
+        """
         squares = self.weights.square()
-        shares = squares / squares.sum(1, keepdim=True)
-        return volatility.unfold(0, self.width, 1) @ shares.T @ self.members.T
+        excess = torch.constant_pad_nd(volatility - 1, (self.width - 1 - before, 0))
+        by_group = excess.unfold(0, self.width, 1) @ (squares.T / squares.sum(1))
+        return (by_group + 1) @ self.members.T
 
     def onto_path(self, vectors: Tensor) -> Tensor:
         """The transpose of `means`: from (T, groups, ...) to a path."""

@@ -32,11 +32,10 @@ def warn_of_unfitted(is_unfitted: Tensor, dims: Sequence[int]) -> None:
 
 def warn_of_wild(data: Observations, dims: Sequence[int], first: int = 0) -> None:
     """Of those from the row `first` on."""
-    shocks, noise, cells = (part[first:] for part in data.volatility)
-    lead = torch.constant_pad_nd(data.volatility.noise - 1, (data.aggregation.width - 1, 0))
-    is_lone = (cells > 1) & (data.aggregation.variance_factors(lead)[first:] == 0)
-    times = (((shocks > 1) | (noise > 1)).nonzero()[:, 0] + first).tolist()
-    lone = is_lone.nonzero().flip(0)  # The latest first, as those matter most.
+    volatility = data.volatility
+    times = (volatility.is_wild[first:].nonzero()[:, 0] + first).tolist()
+    is_lone = (volatility.cells > 1) & (data.aggregation.of_noise(volatility.noise) == 1)
+    lone = is_lone[first:].nonzero().flip(0)  # The latest first, as those matter most.
     names = [
         cell_name((first + time, *map(int, np.unravel_index(series, dims))))
         for time, series in lone[:_MOST_NAMED].tolist()
@@ -55,8 +54,10 @@ def warn_of_wild(data: Observations, dims: Sequence[int], first: int = 0) -> Non
 def warn_if_not_stationary(model: StateSpace, posterior: Posterior) -> None:
     data, radius = posterior.data, model.spectral_radius
     cure = "difference them, or take their growth rates"
-    if radius > max(tuning.UNIT_ROOT, 1 - tuning.DICKEY_FULLER / len(data.values)):
-        names = _series_names(_has_unit_root(data.values, data, model), model.dims)
+    wanders = _autocorrelations(data.values, data, model) > tuning.COMMON_ROOT
+    least = tuning.COMMON_ROOT if 2 * wanders.sum() > (data.counts > 0).sum() else tuning.UNIT_ROOT
+    if radius > max(least, 1 - tuning.DICKEY_FULLER / len(data.values)):
+        names = _series_names(wanders, model.dims)
         cause = f"{len(names)} series trend or wander: {listing(names, _MOST_NAMED)}; {cure}"
         cause = cause if names else "x may be in levels, or too short for this rank and these lags"
         warn(
@@ -64,29 +65,28 @@ def warn_if_not_stationary(model: StateSpace, posterior: Posterior) -> None:
             f"the fit is not stationary, or cannot be told from one that is not: its spectral "
             f"radius is {radius:.3f}, so its bands and long forecasts cannot be trusted; {cause}",
         )
-    elif names := _series_names(
-        _has_unit_root(posterior.cells().sub_(data.values), data, model), model.dims
-    ):
+        return
+    roots = _autocorrelations(posterior.cells().sub_(data.values), data, model)
+    if names := _series_names(roots > tuning.UNIT_ROOT, model.dims):
         warn(
             FitWarning,
-            f"{len(names)} series are not stationary, in a way that the factors do not follow, so "
-            f"their fills and forecasts are poor: {listing(names, _MOST_NAMED)}; {cure}",
+            f"{len(names)} series are not stationary, or nearly so, in a way that the factors do "
+            f"not follow, so their nowcasts are poor: {listing(names, _MOST_NAMED)}; {cure}",
         )
 
 
-def _has_unit_root(values: Tensor, data: Observations, model: StateSpace) -> Tensor:
-    """(d,): by Durbin and Watson's ratio, over each series' own period."""
+def _autocorrelations(values: Tensor, data: Observations, model: StateSpace) -> Tensor:
+    """(d,): over each series' own period, by Durbin and Watson's ratio. 0 for a short series."""
     periods = np.array([model._slow_periods.get(row, 1) for row in range(model.dims[-1])])
     variances = (values.square() * data.precision).sum(0) / data.precision.sum(0)
-    found = torch.zeros_like(data.is_seen[0]).view(-1, len(periods))
+    found = torch.zeros_like(variances)
     for period in np.unique(periods).tolist():
         weights = data.precision[period:].minimum(data.precision[:-period])
         changes = (values[period:] - values[:-period]).square_().mul_(weights).sum(0)
-        pairs = weights.sum(0)
-        is_slow = changes / pairs < 2 * (1 - tuning.NOISE_UNIT_ROOT) * variances
-        is_own = sent(periods == period, found)
-        found |= (is_slow & (pairs >= tuning.LEAST_PAIRS)).view_as(found) & is_own
-    return found.flatten()
+        pairs, is_own = weights.sum(0), sent(np.resize(periods == period, len(found)), found)
+        is_judged = is_own & (pairs >= tuning.LEAST_PAIRS)
+        found = (1 - changes / (2 * pairs * variances)).where(is_judged, found)
+    return found
 
 
 def _series_names(mask: Tensor, dims: Sequence[int]) -> list[object]:

@@ -124,12 +124,15 @@ def _best_run(
     bar: Progress,
 ) -> Run:
     """The first structure finds the wild values, so that all likelihoods are of the same data."""
-    data = data.under(wild.first_guess(data, 1.0, lags)) if robust else data
+    sizes = None
+    if robust:
+        guess = wild.first_guess(data, 1.0, lags)
+        data, sizes = data.under(wild.discounted(guess, guess.noise, data)), guess.noise
     runs: list[Run] = []
     for name in structures:
-        start = warmed_up(_STARTS[name](data, dims, rank), data, lags, robust and not runs, bar)
+        start = warmed_up(_STARTS[name](data, dims, rank), data, lags, sizes, bar)
         runs.append(maximize(start, stopping, bar))
-        data = start.posterior.data
+        data, sizes = start.posterior.data, None
     if not (runs := [run for run in runs if math.isfinite(run.log_likelihoods[-1])]):
         raise ValueError(
             f"the fit broke down, as x does not support {math.prod(rank)} factors with {lags} "

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -12,6 +10,7 @@ from torch import Tensor
 
 from torchtfm._factor.state_space import tuning
 from torchtfm._factor.state_space.regressions import Regressions, solved
+from torchtfm._linalg.modes import kronecker
 
 
 class FreeLoadings(NamedTuple):
@@ -68,7 +67,8 @@ class KroneckerLoadings(NamedTuple):
         product = kronecker(new.modes)
         gram, cross = sums.fitted_squares(product), (sums.cross * product).sum(1)
         gains = (cross / gram).where(gram > 0, self.gains)
-        return new._replace(gains=gains.clamp(1 / tuning.MOST_GAIN, tuning.MOST_GAIN))
+        sizes = gains.abs().clamp(1 / tuning.MOST_GAIN, tuning.MOST_GAIN)
+        return new._replace(gains=sizes.copysign(gains))
 
     def _rows(self, mode: int, sums: Regressions, noise: Tensor) -> Tensor:
         """With `l = D a_i`, that is `a_i = (sum D' E[g g'] D / R)^-1 sum D' y E[g] / R`."""
@@ -86,7 +86,3 @@ class KroneckerLoadings(NamedTuple):
 
 
 Structure: TypeAlias = FreeLoadings | KroneckerLoadings
-
-
-def kronecker(parts: Sequence[Tensor]) -> Tensor:
-    return functools.reduce(torch.kron, (part.contiguous() for part in parts))

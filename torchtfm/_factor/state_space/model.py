@@ -21,7 +21,8 @@ class StateSpace(CentredModel):
     Attributes:
         rank: (r_1, ..., r_K), whose product is r.
         scale: (d_1, ..., d_K): each series' unit. It is near its standard deviation for free
-            loadings. For Kronecker ones it is fitted too, so that no choice of units matters.
+            loadings. For Kronecker ones it is fitted too, so that no choice of units matters, and
+            is negative for a series that moves against its rows.
         loadings: Orthonormal matrices, whose Kronecker product is L: a (d_k, r_k) one for each
             mode, or for free loadings one (d, r).
         coefficients: (lags, r, r): each Phi, from the first lag.

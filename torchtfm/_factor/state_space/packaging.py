@@ -8,10 +8,10 @@ from torch import Tensor
 from torchtfm._factor.state_space import tuning
 from torchtfm._factor.state_space.em import Run
 from torchtfm._factor.state_space.frequencies import Frequencies
-from torchtfm._factor.state_space.loadings import kronecker
 from torchtfm._factor.state_space.model import StateSpace
 from torchtfm._factor.state_space.units import Units
 from torchtfm._linalg.eigen import leading_vectors, peak_signs
+from torchtfm._linalg.modes import kronecker
 
 _LEAST_SINGULAR = 1e-4  # Of the largest, so that a factor on which nothing loads keeps a unit.
 
@@ -31,7 +31,6 @@ def package(
     before = torch.block_diag(*[rotation] * len(system.initial_mean))
     matrices = system.transition.unflatten(1, (system.lags, -1)).transpose(0, 1).flip(0)
     jacobian = float(data.counts @ units.spread.where(units.is_fitted, 1).log())
-    is_wild = (data.volatility.shocks > 1) | (data.volatility.noise > 1)
     n_times = data.is_seen.any(1).sum().to(gains)
 
     def by_series(values: Tensor) -> Tensor:
@@ -44,15 +43,15 @@ def package(
         loadings=tuple(one.to(like) for one in loadings),
         coefficients=(rotation @ matrices @ rotation.inverse()).to(like),
         shock_covariance=(rotation @ system.shocks @ rotation.T).to(like),
-        noise_scale=by_series(system.noise.sqrt() / gains),
+        noise_scale=by_series(system.noise.sqrt() / gains.abs()),
         initial_covariance=(before @ system.initial_covariance @ before.T).to(like),
         aggregated=frequencies.weights,
         log_likelihoods=tuple(value - jacobian for value in run.log_likelihoods),
-        wild_times=tuple(is_wild.nonzero()[:, 0].tolist()),
+        wild_times=tuple(data.volatility.is_wild.nonzero()[:, 0].tolist()),
         converged=run.converged,
         n_iter=len(run.log_likelihoods) - 1,
         _slow_periods=frequencies.periods,
-        _spreads=by_series(1 / gains) if robust else None,
+        _spreads=by_series(1 / gains.abs()) if robust else None,
         _is_fitted=by_series(units.is_fitted),
         _noise_inflation=by_series(_inflation(data.counts, structure.n_coefficients())),
         _factor_inflation=float(_inflation(n_times, system.lags * system.size)),

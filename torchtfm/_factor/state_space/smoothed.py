@@ -15,12 +15,12 @@ from torchtfm._factor.inputs import check_shape
 from torchtfm._factor.state_space.aggregation import Aggregation
 from torchtfm._factor.state_space.diagnostics import warn_of_wild
 from torchtfm._factor.state_space.frequencies import check_periods
-from torchtfm._factor.state_space.loadings import kronecker
 from torchtfm._factor.state_space.model import StateSpace
 from torchtfm._factor.state_space.smoother import Posterior, smooth
 from torchtfm._factor.state_space.system import Observations, System
 from torchtfm._factor.state_space.wild import smooth_robustly
 from torchtfm._linalg.banded import matrix_of
+from torchtfm._linalg.modes import kronecker
 
 _DRAWN_CELLS = 1 << 22
 
@@ -72,13 +72,13 @@ class Smoothed:
         system = system._replace(initial_mean=origin.mean, initial_covariance=origin.covariance)
         data = observations(x, model)
         noise = torch.cat([origin.volatility, data.volatility.noise])
-        volatility = data.volatility._replace(cells=data.aggregation.variance_factors(noise))
-        return cls(x, model, smooth(system, data.under(volatility)))
+        cells = data.aggregation.of_noise(noise, len(origin.volatility))
+        return cls(x, model, smooth(system, data.under(data.volatility._replace(cells=cells))))
 
     def origin(self) -> Origin:
         path, data = self.posterior.path, self.posterior.data
         count = data.aggregation.width - 1
-        noise = torch.constant_pad_nd(data.volatility.noise[-count:], (count, 0), 1.0)[-count:]
+        noise = data.volatility.noise[-count:].clone()
         return Origin(path.means[-count:].clone(), matrix_of(path.covariances[-count:]), noise)
 
     def warn_of_wild(self, end: int) -> None:
@@ -96,7 +96,7 @@ class Smoothed:
     def deviations(self) -> Tensor:
         """Like `x`, and 0 where it has a value."""
         common = self.posterior.common_variances().mul_(self.model._factor_inflation)
-        deviations = self.in_units(common.add_(self._noise()).sqrt_())
+        deviations = self.in_units(common.add_(self._noise()).sqrt_()).abs_()
         return deviations.to(self.x).mul_(self.x.isnan())
 
     def errors(self, count: int, rng: np.random.Generator) -> Tensor:

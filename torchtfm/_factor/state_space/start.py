@@ -45,20 +45,23 @@ def kronecker_start(data: Observations, dims: tuple[int, ...], rank: tuple[int, 
 
 
 def warmed_up(
-    start: Start, data: Observations, lags: int, finds_wild: bool, bar: Progress
+    start: Start, data: Observations, lags: int, sizes: Tensor | None, bar: Progress
 ) -> Iterate:
-    """After this, the volatility and the initial state stay as they are."""
+    """After this, the volatility and the initial state stay as they are.
+
+    It looks for wild values if it is given the `sizes` of the first guess.
+    """
     iterate = Iterate(start.structure, smooth(_white_system(start, data, lags), data))
     for _ in range(tuning.WARM_UP_ROUNDS):
         for _ in range(tuning.WARM_UP_SWEEPS):
             iterate = sweep(iterate, moves_initial=True)
             bar.advance(1)
-        if not finds_wild:
+        if sizes is None:
             break
         volatility = wild.reassessed(iterate.posterior)
         if wild.are_calm(data.volatility, volatility):
             break
-        data = data.under(volatility)
+        data = data.under(wild.discounted(volatility, sizes, data))
         iterate = iterate._replace(posterior=smooth(iterate.posterior.system, data))
     return iterate
 

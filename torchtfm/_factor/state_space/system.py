@@ -47,6 +47,11 @@ class Volatility(NamedTuple):
     noise: Tensor  # (T,): of all series at a time.
     cells: Tensor  # (T, d): of each one's noise, in all.
 
+    @property
+    def is_wild(self) -> Tensor:
+        """(T,)."""
+        return (self.shocks > 1) | (self.noise > 1)
+
     @classmethod
     def calm(cls, values: Tensor) -> Volatility:
         one = values.new_ones(())

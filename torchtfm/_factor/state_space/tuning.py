@@ -19,12 +19,12 @@ REWEIGHTINGS = 3
 SPREAD_LEVEL = 0.9
 LEAST_VALUES = 4  # Fewer cannot tell a series' loadings from its mean and its noise.
 
-# A time's noise is wild if the mean of n squared standard residuals, each cut off at CAP, is over
-# LEVEL + MARGIN / sqrt(n). That takes a quarter of the series at three deviations, or all of them
-# at two to three times their usual size, and no lone typo can do it.
-WILD_NOISE_CAP = 9.0
-WILD_NOISE_LEVEL = 3.0
-WILD_NOISE_MARGIN = 6.0
+# A time is wild if its squared standard residuals, each cut off at CAP, have a mean over LEVEL,
+# with room for so many lone typos. That takes a tenth of the series at five deviations, or all of
+# them at twice their usual size.
+WILD_CAP = 25.0
+WILD_LEVEL = 3.0
+LONE_CELLS = 2
 # A shock to r factors is wild if its squared length is over BASE + r * EACH. A normal one is that
 # long less than once in ten million.
 WILD_SHOCK_BASE = 25.0
@@ -32,6 +32,9 @@ WILD_SHOCK_EACH = 4.0
 # A cell is wild at this many times the typical square of its time. In calm times that is nearly
 # eight deviations, which heavy tails seldom reach and typos mostly do.
 WILD_CELL = 36.0
+# The limits above are a fit's, which loses little by a false alarm. A fitted model multiplies them
+# by this, so that it takes a recession like that of 2008 as it comes.
+LEEWAY = 4.0
 
 # A series with k coefficients and n values keeps (k / n)^POWER of its variance as noise. Else a
 # short one would be fitted exactly, and would then dictate the factors.
@@ -42,9 +45,9 @@ MOST_GAIN = 10.0
 # The most by which estimated coefficients widen a variance.
 MOST_INFLATION = 4.0
 
-# A root is taken for 1 if it is over this, and Dickey and Fuller's test at 5% cannot reject it.
-UNIT_ROOT = 0.95
+# A root is taken for 1 if Dickey and Fuller's test at 5% cannot reject that, and it is over
+# UNIT_ROOT, or over COMMON_ROOT in most series. The test alone would pass many that are not.
 DICKEY_FULLER = 14.0
-# The same for a series' noise, whose autocorrelation is 0 under the model.
-NOISE_UNIT_ROOT = 0.9
+UNIT_ROOT = 0.98
+COMMON_ROOT = 0.92
 LEAST_PAIRS = 20

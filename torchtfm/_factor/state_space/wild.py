@@ -1,4 +1,4 @@
-"""Finds wild times and cells, and gives each a variance that makes it count as one usual value.
+"""Finds wild times and cells, and gives each a variance as large as it is.
 
 A wild time is not dropped. Its shocks and its noise are both allowed to be large, so the factors
 still follow a crash, while the parameters and the later times are spared.
@@ -14,29 +14,44 @@ from torchtfm._factor.state_space.smoother import Posterior, smooth
 from torchtfm._factor.state_space.system import Observations, System, Volatility
 
 
-def first_guess(data: Observations, spreads: Tensor | float, lags: int) -> Volatility:
+def first_guess(
+    data: Observations, spreads: Tensor | float, lags: int, leeway: float = 1
+) -> Volatility:
     """From the values alone, since a smoother that takes wild ones at face value hides them.
 
     The shocks after a wild time are suspect too, as their lags are wild.
     """
-    noise, cells = _wild_noise((data.values / spreads).square_(), data)
+    noise, cells = _noise_volatility((data.values / spreads).square_(), data, leeway)
     shocks = torch.constant_pad_nd(noise, (lags, 0), 1.0).unfold(0, lags + 1, 1).amax(1)
     return Volatility(shocks, noise, cells)
 
 
-def reassessed(posterior: Posterior) -> Volatility:
+def reassessed(posterior: Posterior, leeway: float = 1) -> Volatility:
     """From the smoothed shocks and residuals."""
     system, data = posterior.system, posterior.data
     squares = posterior.cells().sub_(data.values).square_().div_(system.noise).mul_(data.is_seen)
+    noise, cells = _noise_volatility(squares, data, leeway)
     lengths = posterior.standard_shocks().square().sum(1)
-    is_wild = lengths > tuning.WILD_SHOCK_BASE + tuning.WILD_SHOCK_EACH * system.size
-    return Volatility((lengths / system.size).where(is_wild, 1), *_wild_noise(squares, data))
+    is_wild = lengths > leeway * (tuning.WILD_SHOCK_BASE + tuning.WILD_SHOCK_EACH * system.size)
+    return Volatility((lengths / system.size).where(is_wild, 1), noise, cells)
+
+
+def discounted(found: Volatility, sizes: Tensor, data: Observations) -> Volatility:
+    """For a fit, in which a wild time should count for far less than a usual one.
+
+    All its values pull one way, so a factor could turn to fit a few such times, and would then
+    leave them small residuals. So it goes by the `sizes` of its values too, and is squared.
+    """
+    noise = found.noise.maximum(sizes).square().where(found.is_wild, 1)
+    return Volatility(found.shocks, noise, found.cells.maximum(data.aggregation.of_noise(noise)))
 
 
 def smooth_robustly(system: System, data: Observations, spreads: Tensor) -> Posterior:
-    posterior = smooth(system, data.under(first_guess(data, spreads, system.lags)))
+    """For a fitted model. It has more leeway, as a crash that is weighed down is not nowcast."""
+    guess = first_guess(data, spreads, system.lags, tuning.LEEWAY)
+    posterior = smooth(system, data.under(guess))
     for _ in range(tuning.REWEIGHTINGS):
-        volatility = reassessed(posterior)
+        volatility = reassessed(posterior, tuning.LEEWAY)
         if are_calm(posterior.data.volatility, volatility):
             break
         posterior = smooth(system, data.under(volatility))
@@ -48,19 +63,13 @@ def are_calm(*volatilities: Volatility) -> bool:
     return bool(torch.stack(peaks).amax() <= 1)
 
 
-def _wild_noise(squares: Tensor, data: Observations) -> tuple[Tensor, Tensor]:
-    """The volatility of each time and cell, from squares whose usual mean is 1."""
-    counts = data.is_seen.sum(1).clamp_min(1).to(squares)
-
-    def by_series(by_time: Tensor) -> Tensor:
-        excess = torch.constant_pad_nd(by_time - 1, (data.aggregation.width - 1, 0))
-        return data.aggregation.variance_factors(excess).add_(1)
-
-    typical = (
-        squares.log1p().sum(1) / counts
-    ).exp()  # A geometric mean, which a typo hardly moves.
-    is_wild_cell = squares > by_series(typical).mul_(tuning.WILD_CELL)
-    limit = tuning.WILD_NOISE_LEVEL + tuning.WILD_NOISE_MARGIN / counts.sqrt()
-    is_wild_time = squares.clamp_max(tuning.WILD_NOISE_CAP).sum(1) / counts > limit
+def _noise_volatility(squares: Tensor, data: Observations, leeway: float) -> tuple[Tensor, Tensor]:
+    """That of each time and of each cell, from (T, d) squares whose usual mean is 1."""
+    counts, by_series = data.is_seen.sum(1).clamp_min(1), data.aggregation.of_noise
+    # A geometric mean, which a typo hardly moves.
+    typical = (squares.log1p().sum(1) / counts).exp()
+    is_wild_cell = squares > by_series(typical).mul_(leeway * tuning.WILD_CELL)
+    allowed = tuning.WILD_LEVEL * counts + tuning.WILD_CAP * tuning.LONE_CELLS
+    is_wild_time = squares.clamp_max(leeway * tuning.WILD_CAP).sum(1) > leeway * allowed
     noise = (squares.masked_fill(is_wild_cell, 0).sum(1) / counts).where(is_wild_time, 1)
     return noise.clamp_min_(1), squares.where(is_wild_cell, by_series(noise))

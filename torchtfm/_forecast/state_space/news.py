@@ -56,56 +56,66 @@ def news(old: ArrayLike, new: ArrayLike, model: StateSpace, target: Sequence[Any
         check_series(old, model, "old")
         check_series(new, model, "new")
         cell = _check_target(target, new)
-        length = max(len(new), cell[0] + 1)
         _check_vintages(old.to(new), new, model)
-        earlier, later = (_extended(widened(one.to(new)), length) for one in (old, new))
-        is_revised = ~earlier.isnan() & (later != earlier)
-        first = second = Smoothed.quietly(earlier, model)
-        if is_revised.any():
-            second = Smoothed.quietly(later.where(is_revised, earlier), model)
-        third = Smoothed.quietly(later, model)
-        third.warn_of_wild(len(new))
-
-        before, revised, after = (float(one.means()[cell]) for one in (first, second, third))
-        changes, expected = (later - earlier).where(is_revised, 0), second.expected()
-        is_release = earlier.isnan() & ~later.isnan()
-        surprises = (later - expected).where(is_release, 0)
-        revisions = changes * _weights(second, cell, changes, revised - before)
-        weights = _weights(third, cell, surprises, after - revised)
-        impacts = surprises * weights
-        return News(
-            target=cell,
-            before=before,
-            revision=revised - before,
-            after=after,
-            deviation=float(third.deviations()[cell]),
-            impacts=impacts[: len(new)].to(new),
-            revisions=revisions[: len(new)].to(new),
-            _cells=is_release.nonzero().to(new.device),
-            _releases=torch.stack([later, expected, weights, impacts], -1)[is_release].to(new),
-            _shape=tuple(new.shape),
-        )
+        return _decomposed(old.to(new), new, model, cell)
 
 
-def _weights(found: Smoothed, cell: tuple[int, ...], changes: Tensor, move: float) -> Tensor:
-    """Like the data: by how much a unit of each change moves the cell.
+def _decomposed(old: Tensor, new: Tensor, model: StateSpace, cell: tuple[int, ...]) -> News:
+    """It smooths the old vintage, the new values in the old one's cells, and the new vintage."""
+    earlier, later = (_extended(widened(one), max(len(new), cell[0] + 1)) for one in (old, new))
+    revised = (~earlier.isnan() & (later != earlier)).nonzero(as_tuple=True)
+    released = (earlier.isnan() & ~later.isnan()).nonzero(as_tuple=True)
+
+    found, changes = Smoothed.quietly(earlier, model), later[revised] - earlier[revised]
+    before = float(found.means()[cell])
+    if len(changes):
+        found = Smoothed.quietly(earlier.index_put_(revised, later[revised]), model)
+    revision = float(found.means()[cell]) - before
+    revisions = changes * _weights(found, cell, revised, changes, revision)
+
+    actual, expected = later[released], found.expected()[released]
+    found = Smoothed.quietly(later, model)
+    found.warn_of_wild(len(new))
+    after = float(found.means()[cell])
+    weights = _weights(found, cell, released, actual - expected, after - revision - before)
+    impacts = weights * (actual - expected)
+
+    def like_new(cells: tuple[Tensor, ...], values: Tensor) -> Tensor:
+        return later.new_zeros(new.shape).index_put_(cells, values).to(new)
+
+    return News(
+        target=cell,
+        before=before,
+        revision=revision,
+        after=after,
+        deviation=float(found.deviations()[cell]),
+        impacts=like_new(released, impacts),
+        revisions=like_new(revised, revisions),
+        _cells=torch.stack(released, 1).to(new.device),
+        _releases=torch.stack([actual, expected, weights, impacts], 1).to(new),
+        _shape=tuple(new.shape),
+    )
+
+
+def _weights(
+    found: Smoothed, cell: tuple[int, ...], cells: tuple[Tensor, ...], changes: Tensor, move: float
+) -> Tensor:
+    """By how much a unit of the change in each of the cells moves the target.
 
     These are the smoother's own weights on the values, which spares the covariance matrix of the
     releases. Where the changes make a time wild or calm, the weights of other values shift too,
     and the changes share that part of the move by their squares.
     """
     if not found.x[cell].isnan():
-        weights = torch.zeros_like(changes)
-        weights[cell] = 1
-        return weights
-    model, posterior = found.model, found.posterior
+        is_target = [places == place for places, place in zip(cells, cell, strict=True)]
+        return torch.stack(is_target).all(0).to(changes)
+    model, posterior, series = found.model, found.posterior, cells[1:]
     scale = torch.ones_like(model.mean) if model.scale is None else model.scale
-    inverse_scale = posterior.data.is_seen.view_as(changes) / scale.where(scale > 0, 1)
+    per_unit = (1 / scale[series]).where(posterior.data.is_seen.view_as(found.x)[cells], 0)
     gains = posterior.gains(cell[0], int(np.ravel_multi_index(cell[1:], model.dims)))
-    weights = gains.view_as(changes) * inverse_scale * scale[cell[1:]]
-    shares = changes * (inverse_scale / model.noise_scale).square()
-    shares = (shares / (shares * changes).sum()).nan_to_num(0, 0, 0)
-    return weights + shares * (move - (weights * changes).sum())
+    weights = gains.view_as(found.x)[cells] * per_unit * scale[cell[1:]]
+    shares = changes * (per_unit / model.noise_scale[series]).square()
+    return weights + (shares / (shares @ changes)).nan_to_num(0, 0, 0) * (move - weights @ changes)
 
 
 def _extended(x: Tensor, length: int) -> Tensor:
@@ -135,7 +145,7 @@ def _check_vintages(old: Tensor, new: Tensor, model: StateSpace) -> None:
             f"new lacks {int(is_lost.sum())} values that old has, first at {time_name((time,))} in "
             f"series {series_name(tuple(index))}; {cure}"
         )
-    noise = model.noise_scale * (1 if model.scale is None else model.scale)
+    noise = model.noise_scale * (1 if model.scale is None else model.scale.abs())
     if 2 * (changes.abs() > _LARGE_REVISION * noise.to(changes)).sum() > has_value.sum():
         warn(
             DataWarning,
