@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import functools
 import os
+import statistics
+import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -17,7 +19,7 @@ import numpy as np
 import torch
 
 import torchtfm as tfm
-from benchmarks.measure import label, run_parts, speedup, typical_seconds
+from benchmarks.measure import label, run_parts, seconds
 from benchmarks.memory import in_new_process, peak_memory
 from benchmarks.tasks import nowcasts
 from benchmarks.tasks.economy import SLOW, WILD_KINDS, Economy, economy
@@ -85,23 +87,27 @@ def fred_md() -> Iterator[Sequence[object]]:
 
 
 def speed() -> Iterator[Sequence[object]]:
-    """Whole fits. Our count leaves out the sweeps that make our start, and our time does not."""
-    vintages = nowcasts.euro_area(_folder()).fitted()
-
-    def ours(sweeps: int) -> None:
-        for x in vintages:
-            assert tfm.state_space(x, 2, aggregated=SLOW, max_iter=sweeps, tol=0).n_iter == sweeps
-
-    def theirs(sweeps: int) -> None:
-        options = {"maxiter": sweeps, "tolerance": 0, "llf_decrease_action": "ignore"}
-        for x in vintages:
-            assert nowcasts.fitted_by_statsmodels(x, 2, **options).mle_retvals.iter == sweeps
-
+    """Our count leaves out the sweeps that make our start, and our time does not."""
+    task = nowcasts.euro_area(_folder())
     for sweeps in (10, 25, 50):
-        pair = functools.partial(ours, sweeps), functools.partial(theirs, sweeps)
-        with tfm.use_backend("reference"):
-            plain = speedup(*pair)
-        yield sweeps, f"{speedup(*pair, 8):.0f}", f"{plain:.1f}"
+        ours = nowcasts.nowcaster(2, max_iter=sweeps, tol=0)
+        theirs = nowcasts.statsmodels(2, maxiter=sweeps, tolerance=0, llf_decrease_action="ignore")
+
+        def fits(fit: nowcasts.Fit) -> object:
+            return list(map(fit, task.fitted()))
+
+        whole, row = functools.partial(nowcasts.errors_of, task=task), [str(sweeps)]
+        for run, backend in [(fits, "native"), (whole, "native"), (fits, "reference")]:
+            with tfm.use_backend(backend):
+                ratios = [_rested(run, theirs) / _rested(run, ours) for _ in range(5)]
+            row.append(f"{statistics.median(ratios):.0f}")
+        yield row
+
+
+def _rested(run: Callable[[nowcasts.Fit], object], fit: nowcasts.Fit) -> float:
+    """Seconds. NumPy's threads spin for a tenth of one after their work, and would slow torch's."""
+    time.sleep(0.3)
+    return seconds(lambda: run(fit))
 
 
 def _cost(n_times: int, dims: tuple[int, int]) -> tuple[float, float]:
@@ -109,13 +115,13 @@ def _cost(n_times: int, dims: tuple[int, int]) -> tuple[float, float]:
     torch.manual_seed(FIRST_SEED)
     (a, b), factors = (torch.randn(size, 3) for size in dims), torch.zeros(3, 3)
     x = torch.empty(n_times, *dims, dtype=torch.float64)
-    for time, cells in enumerate(x):
+    for month, cells in enumerate(x):
         factors = 0.6 * factors + torch.randn(3, 3) / 4
         cells.copy_(a @ factors @ b.T + torch.randn(dims))
         cells[torch.rand(dims) < 0.2] = torch.nan
-        cells[:, -1] *= 1 if time % 3 == 2 else torch.nan
+        cells[:, -1] *= 1 if month % 3 == 2 else torch.nan
     fit = functools.partial(tfm.state_space, x, 3, aggregated=SLOW, max_iter=10, tol=0)
-    return typical_seconds(fit), peak_memory()
+    return min(seconds(fit) for _ in range(2)), peak_memory()
 
 
 def scale() -> Iterator[Sequence[object]]:
@@ -201,7 +207,11 @@ PARTS = {
         ["target", "`state_space`", "from plain components", "DynamicFactorMQ", "AR(1)"],
         fred_md,
     ),
-    "speed": ("Times as fast as DynamicFactorMQ", ["sweeps", "kernel", "plain PyTorch"], speed),
+    "speed": (
+        "Times as fast as DynamicFactorMQ",
+        ["sweeps", "the three fits", "with the 34 nowcasts", "fits in plain PyTorch"],
+        speed,
+    ),
     "scale": ("Scale, at rank 3 x 3", ["shape", "relative time", "peak, MiB"], scale),
     "bands": (
         "Percent within the 90% band",
@@ -221,5 +231,5 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")  # Ours of wild times, and statsmodels' of its last sweep.
+    warnings.simplefilter("ignore", tfm.TorchtfmWarning)
     run_parts(PARTS, "nowcast", __doc__, FIRST_SEED)

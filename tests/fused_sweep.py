@@ -11,13 +11,17 @@ import torch
 import literal
 import torchtfm as tfm
 from sweeping import around, assert_near
+from torchtfm._base.progress import Progress
 from torchtfm._estimation.outliers import are_calm
 from torchtfm._factor.loadings.projection_fast_path import halving_run
 from torchtfm._factor.rank.bootstrap_fast_path import resample_vote
 from torchtfm._factor.rank.voting import Ballot
 from torchtfm._factor.state_space.aggregation import Aggregation
+from torchtfm._factor.state_space.em import em_sweep
+from torchtfm._factor.state_space.loadings import FreeLoadings
 from torchtfm._factor.state_space.path import smooth_path
-from torchtfm._factor.state_space.system import System
+from torchtfm._factor.state_space.start import Start, warmed_up
+from torchtfm._factor.state_space.system import Observations, System, Volatility
 from torchtfm._linalg.banded import band_of, matrix_of, solve_banded
 from torchtfm._linalg.change_basis import change_basis
 from torchtfm._series.condense import condensed_rows
@@ -291,6 +295,31 @@ def sweep_paths(kernels, dtype):
             yield assert_near(*pair, ("smooth_path", length, size, lags))
 
 
+def sweep_em(kernels, dtype):
+    """Among the series are one with no values and one too short for loadings."""
+    for length, count, size, lags, slow in [
+        (9, 3, 1, 1, {}),
+        (40, 37, 3, 2, {2: (1.0, 2.0, 1.0, 4.0)}),
+        (70, 17, 2, 4, {}),
+    ]:
+        y = torch.randn(length, count, dtype=dtype).where(
+            torch.rand(length, count) < 0.9, torch.nan
+        )
+        y[:, 0], y[3:, 1] = torch.nan, torch.nan
+        data = Observations.of(y, Aggregation.of(slow, (count,), lags, y))
+        data = data.under(Volatility(*(1 + torch.rand_like(one) for one in data.volatility)))
+        structure = FreeLoadings.of(torch.randn(count, size, dtype=dtype), data.counts)
+        with tfm.use_backend("reference"):
+            iterate = warmed_up(
+                Start(structure, structure.gains), data, lags, None, Progress(False)
+            )
+        initial = 2 * iterate.posterior.system.initial_covariance
+        found = [one.posterior for one in both(kernels, em_sweep, initial, iterate)]
+        parts = ((*one.system, *one.path, one.log_likelihood) for one in found)
+        for ours, twins in zip(*parts, strict=True):
+            yield assert_near(ours, twins, ("em_sweep", length), 100 * twins.abs().amax())
+
+
 def sweep_fused(kernels, dtype):
     torch.manual_seed(0)
     parts = sweep_projections, sweep_rough_scatters, sweep_best_samples, sweep_condensing
@@ -302,6 +331,6 @@ def sweep_fused(kernels, dtype):
         sweep_halving_runs,
         sweep_default_runs,
         sweep_calmness,
-        *[sweep_bands, sweep_paths] * (dtype == torch.float64),
+        *[sweep_bands, sweep_paths, sweep_em] * (dtype == torch.float64),
     ):
         yield from part(kernels, dtype)

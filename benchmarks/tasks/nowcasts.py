@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -71,7 +72,8 @@ def fitted_by_statsmodels(x: Array, rank: int, **options: Any) -> Any:
 
     form = {"factor_multiplicities": rank, "factor_orders": 2, "idiosyncratic_ar1": False}
     model = DynamicFactorMQ(_dated(x), k_endog_monthly=x.shape[1] - 1, **form)
-    return model.fit(disp=False, **options)
+    with warnings.catch_warnings(action="ignore"):  # Of reaching the last sweep.
+        return model.fit(disp=False, **options)
 
 
 def statsmodels(rank: int, **options: Any) -> Fit:

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtfm.ops import _library, _teams
+from torchtfm.ops import _library, _smoothing, _teams
 from torchtfm.ops._arrays import OutOfReach, dense
 
 DTYPE_CODES = {torch.float32: 0, torch.float64: 1}
@@ -40,7 +40,7 @@ class Kernels:
         first = arguments[0]
         if first.dtype not in DTYPE_CODES or not first.numel():
             raise OutOfReach
-        if call := _teams.CALLS.get(op):
+        if call := _teams.CALLS.get(op) or _smoothing.CALLS.get(op):
             return call(functools.partial(self._launch, op, first), *arguments)
         return getattr(self, _method_name(op))(first.contiguous(), *arguments[1:])
 

@@ -14,13 +14,21 @@ from torchtfm._factor.state_space import tuning
 from torchtfm._factor.state_space.loadings import Structure
 from torchtfm._factor.state_space.regressions import Regressions
 from torchtfm._factor.state_space.smoother import Posterior, smooth
+from torchtfm.ops._dispatch import fused
 
 _JITTER = 1e-10  # Of a factor's variance, so that a path with no shocks leaves Q invertible.
 
 
 class Iterate(NamedTuple):
     structure: Structure
+    least_noise: Tensor  # (d,)
     posterior: Posterior  # Under the parameters of this iterate.
+
+    @classmethod
+    def of(cls, structure: Structure, posterior: Posterior) -> Iterate:
+        share = (structure.n_coefficients() / posterior.data.counts).clamp_max(1)
+        least_noise = (share**tuning.NOISE_FLOOR_POWER).clamp_min(tuning.LEAST_NOISE)
+        return cls(structure, least_noise, posterior)
 
 
 class Run(NamedTuple):
@@ -34,7 +42,7 @@ def maximize(start: Iterate, stopping: Stopping, bar: Progress) -> Run:
     last, path = start, [float(start.posterior.log_likelihood)]
     least_gain = stopping.tol * float(start.posterior.data.counts.sum())
     for _ in range(stopping.max_iter):
-        new = sweep(last)
+        new = em_sweep(last.posterior.system.initial_covariance, last)
         bar.advance(1)
         value = float(new.posterior.log_likelihood)
         if not value >= path[-1]:  # Only rounding can do this, and then nothing is left to gain.
@@ -46,26 +54,32 @@ def maximize(start: Iterate, stopping: Stopping, bar: Progress) -> Run:
     return Run(last, path, False)
 
 
-def sweep(iterate: Iterate, moves_initial: bool = False) -> Iterate:
-    """An M-step and an E-step. The likelihood cannot fall, unless the initial state is moved."""
+@fused
+def em_sweep(initial_covariance: Tensor, iterate: Iterate) -> Iterate:
+    """An M-step and an E-step. The likelihood cannot fall if the initial covariance is kept."""
     posterior = iterate.posterior
     system, data = posterior.system, posterior.data
     sums, factor_means, series_means = Regressions.of(posterior).centred()
     structure = iterate.structure.updated(sums, system.noise)
-    loadings, moments = structure.matrix(), posterior.path.window_moments
-    transition, shocks = autoregression(moments, system.size, system.lags)
+    loadings = structure.matrix()
+    transition, shocks = autoregression(posterior.path.window_moments, system.size, system.lags)
     noise = sums.residual_squares(loadings) / data.counts.clamp_min(1)
     system = system._replace(
         loadings=loadings,
         intercepts=series_means - (loadings * factor_means).sum(1),
-        noise=noise.maximum(noise_floor(structure, data.counts)),
+        noise=noise.maximum(iterate.least_noise),
         transition=transition,
         shocks=shocks,
+        initial_covariance=initial_covariance,
     )
-    if moves_initial:
-        before = moments[: -system.size, : -system.size]
-        system = system._replace(initial_covariance=before + _jitter(before))
-    return Iterate(structure, smooth(system, data))
+    return iterate._replace(structure=structure, posterior=smooth(system, data))
+
+
+def sample_covariance(posterior: Posterior) -> Tensor:
+    """Of stretches of the path as long as the initial one. It stands for the stationary one."""
+    size = posterior.system.size
+    moments = posterior.path.window_moments[:-size, :-size]
+    return moments + _jitter(moments)
 
 
 def autoregression(moments: Tensor, size: int, lags: int) -> tuple[Tensor, Tensor]:
@@ -74,11 +88,6 @@ def autoregression(moments: Tensor, size: int, lags: int) -> tuple[Tensor, Tenso
     transition = torch.linalg.solve_ex(moments[past, past], moments[past, now])[0].T
     shocks = moments[now, now] - transition @ moments[past, now]
     return transition, (shocks + shocks.T) / 2 + _jitter(moments[now, now])
-
-
-def noise_floor(structure: Structure, counts: Tensor) -> Tensor:
-    share = (structure.n_coefficients() / counts).clamp_max(1)
-    return (share**tuning.NOISE_FLOOR_POWER).clamp_min(tuning.LEAST_NOISE)
 
 
 def corrected_aic(run: Run) -> float:

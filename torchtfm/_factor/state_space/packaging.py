@@ -25,7 +25,7 @@ def package(
     like: Tensor,
 ) -> StateSpace:
     """`like` is the data."""
-    (structure, posterior), dims = run.last, like.shape[1:]
+    (structure, _, posterior), dims = run.last, like.shape[1:]
     system, data, gains = posterior.system, posterior.data, structure.gains
     loadings, rotation = _principal_axes(structure.modes, posterior.path.means)
     before = torch.block_diag(*[rotation] * len(system.initial_mean))

@@ -23,10 +23,10 @@ class Regressions(NamedTuple):
     def of(cls, posterior: Posterior) -> Regressions:
         """With a constant as the last regressor."""
         data, moments = posterior.data, posterior.path.aggregate_moments
-        weighted, size = data.precision * data.values, moments.shape[-1]
+        size = moments.shape[-1]
         gram = data.aggregation.own(data.precision.T @ moments.flatten(1)).view(-1, size, size)
-        cross = data.aggregation.own(weighted.T @ moments[:, :, -1].flatten(1))
-        return cls(gram, cross, weighted.mul_(data.values).sum(0))
+        cross = data.aggregation.own(data.weighted.T @ moments[:, :, -1].flatten(1))
+        return cls(gram, cross, data.sums[2])
 
     def centred(self) -> tuple[Regressions, Tensor, Tensor]:
         """With the constant partialled out; and the means of the regressors and of the series."""

@@ -42,7 +42,7 @@ class Smoothed:
     posterior: Posterior
 
     def __post_init__(self) -> None:
-        if self.posterior.log_likelihood.isnan():
+        if not self.posterior.is_sound():
             raise ValueError(
                 "the smoother broke down: a covariance of the model is singular, or its variance "
                 "explodes over so many steps; its spectral radius is "

@@ -6,7 +6,6 @@ left out.
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +17,19 @@ from torchtfm._factor.state_space.path import Path, smooth_path, windows_of
 from torchtfm._factor.state_space.system import Observations, System
 from torchtfm._linalg.banded import inverse_root, solve_banded
 
+_MOST_LOSS = 1e14
+
 
 class Posterior(NamedTuple):
     system: System
     data: Observations
     path: Path
     log_likelihood: Tensor  # NaN if a covariance is not positive definite.
+
+    def is_sound(self) -> bool:
+        """A factor's variance, over that given all the others, tells how many digits were lost."""
+        losses = (self.path.covariances[:, 0] * self.path.precision[:, 0]).diagonal(0, 1, 2)
+        return bool((losses.amax() < _MOST_LOSS) & self.log_likelihood.isfinite())
 
     def cells(self) -> Tensor:
         """(T, d): each `E[m_i + l_i' g_t]`."""
@@ -82,13 +88,17 @@ class Posterior(NamedTuple):
 
 
 def smooth(system: System, data: Observations) -> Posterior:
-    aggregation, shape = data.aggregation, (data.values.shape[0], -1, system.size)
+    """Two products read the data, and nothing as large as they are is made."""
+    aggregation, intercepts = data.aggregation, system.intercepts
     scaled = aggregation.by_group(system.loadings / system.noise[:, None])
-    centred = data.values - system.intercepts
-    weighted = centred * data.precision
-    matrices = data.precision @ (scaled[:, :, None] * system.loadings[:, None]).flatten(1)
-    evidence = matrices.view(*shape, system.size), (weighted @ scaled).view(shape)
-    path = Path(*smooth_path(*evidence, data.volatility.shocks, system, aggregation))
-    squares = centred.mul_(weighted).sum(0) / system.noise
-    deviance = squares.addcmul_(data.counts, (2 * math.pi * system.noise).log()).sum()
-    return Posterior(system, data, path, (deviance + data.log_volatility + path.deviance) / -2)
+    rows = torch.cat([system.loadings, intercepts[:, None]], 1)
+    products = data.precision @ (scaled[:, :, None] * rows[:, None]).flatten(1)
+    products = products.view(products.shape[0], -1, system.size, system.size + 1)
+    vectors = (data.weighted @ scaled).view(products.shape[:3]) - products[..., -1]
+    path = Path(
+        *smooth_path(products[..., :-1], vectors, data.volatility.shocks, system, aggregation)
+    )
+    weight, total, squares = data.sums
+    squares = squares + intercepts * (intercepts * weight - 2 * total)
+    deviance = (squares / system.noise).sum() + data.counts @ system.noise.log()
+    return Posterior(system, data, path, (deviance + data.constant + path.deviance) / -2)

@@ -13,7 +13,7 @@ from torchtfm._estimation.problem import Problem, Stopping
 from torchtfm._factor.loadings.alternating import alternate
 from torchtfm._factor.loadings.statistics import Covariance
 from torchtfm._factor.state_space import tuning, wild
-from torchtfm._factor.state_space.em import Iterate, sweep
+from torchtfm._factor.state_space.em import Iterate, em_sweep, sample_covariance
 from torchtfm._factor.state_space.loadings import FreeLoadings, KroneckerLoadings, Structure
 from torchtfm._factor.state_space.relevance import relevance, tamed
 from torchtfm._factor.state_space.smoother import smooth
@@ -51,10 +51,10 @@ def warmed_up(
 
     It looks for wild values if it is given the `sizes` of the first guess.
     """
-    iterate = Iterate(start.structure, smooth(_white_system(start, data, lags), data))
+    iterate = Iterate.of(start.structure, smooth(_white_system(start, data, lags), data))
     for _ in range(tuning.WARM_UP_ROUNDS):
         for _ in range(tuning.WARM_UP_SWEEPS):
-            iterate = sweep(iterate, moves_initial=True)
+            iterate = em_sweep(sample_covariance(iterate.posterior), iterate)
             bar.advance(1)
         if sizes is None:
             break

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import torch
@@ -85,6 +86,15 @@ class Observations:
         return self.is_seen.sum(0).to(self.values)
 
     @functools.cached_property
-    def log_volatility(self) -> Tensor:
-        """Summed over the cells seen."""
-        return self.volatility.cells.log().mul_(self.is_seen).sum()
+    def weighted(self) -> Tensor:
+        return self.precision * self.values
+
+    @functools.cached_property
+    def sums(self) -> tuple[Tensor, Tensor, Tensor]:
+        """(d,): of 1, y and y^2, each weighed by its precision."""
+        return self.precision.sum(0), self.weighted.sum(0), (self.weighted * self.values).sum(0)
+
+    @functools.cached_property
+    def constant(self) -> Tensor:
+        """The terms of minus twice the log likelihood that no parameter changes."""
+        return (2 * math.pi * self.volatility.cells).log_().masked_fill_(~self.is_seen, 0).sum()
