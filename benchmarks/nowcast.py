@@ -1,6 +1,6 @@
 """Measures `state_space`: nowcasts of real data, speed, scale, bands and wild times.
 
-The parts "euro", "fred" and "speed" read the folder that TORCHTFM_DATA names.
+The parts "euro", "fred", "speed" and "real" read the folder that TORCHTFM_DATA names.
 """
 
 from __future__ import annotations
@@ -27,6 +27,7 @@ from benchmarks.tasks.economy import SLOW, WILD_KINDS, Economy, economy
 FIRST_SEED, RUNS = 70_000, 200  # The defaults were tuned on seeds under 1000.
 # None of these was looked at when the start was chosen.
 FRED_TARGETS = "IPMANSICS", "IPBUSEQ", "MANEMP", "CE16OV", "RPI", "PCEPI"
+STRUCTURES = "auto", "kronecker", "free"
 DESIGNS = [
     (180, (30,), (2,), {}),
     (120, (6, 8), (1, 2), {}),
@@ -140,7 +141,8 @@ def _named(design: tuple[Any, ...]) -> str:
 def bands() -> Iterator[Sequence[object]]:
     for design in DESIGNS:
         (n_times, dims, rank, options), hits = design, []
-        for seed in range(FIRST_SEED, FIRST_SEED + RUNS):
+        runs = RUNS if len(dims) > 1 else 6 * RUNS  # A plain panel has only one slow series.
+        for seed in range(FIRST_SEED, FIRST_SEED + runs):
             world = economy(n_times + 6, dims, rank, seed, **options)
             x, truth = world.vintage(n_times), world.truth
             model = tfm.state_space(x, rank, aggregated=SLOW)
@@ -160,12 +162,27 @@ def structures() -> Iterator[Sequence[object]]:
             world = economy(n_times + 24, dims, rank, seed, **options)
             models = [
                 tfm.state_space(world.vintage(n_times), rank, aggregated=SLOW, loadings=name)
-                for name in ("auto", "kronecker", "free")
+                for name in STRUCTURES
             ]
             chosen += models[0].structure == "kronecker"
             squares.append([_later_squares(world, model, n_times)[0] for model in models])
         errors = torch.tensor(squares).mean(0).sqrt()
         yield _named(design), f"{chosen / len(squares):.0%}", *(f"{e:.3f}" for e in errors)
+
+
+def real_structures() -> Iterator[Sequence[object]]:
+    """Fitted on three quarters of the times. A fifth of the later cells is hidden and filled."""
+    countries = np.diff(np.load(_folder() / "gvar_macro.npz")["x"], axis=0)
+    portfolios = np.load(_folder() / "fama_french_paper.npz")["value"]
+    for name, x in [("Changes by country and variable", countries), ("Portfolios", portfolios)]:
+        first, is_hidden = len(x) * 3 // 4, np.random.default_rng(0).random(x.shape) < 0.2
+        is_hidden[:first], gappy = False, x.copy()
+        gappy[is_hidden], spreads = np.nan, np.ma.masked_invalid(x[:first]).std(0).filled(np.nan)
+        for rank in [(1, 2), (2, 2), (3, 3)]:
+            models = [tfm.state_space(x[:first], rank, loadings=one) for one in STRUCTURES]
+            errors = ((tfm.impute(gappy, model).numpy() - x) / spreads for model in models)
+            sizes = (f"{_rms(one[is_hidden & np.isfinite(one)]):.3f}" for one in errors)
+            yield f"{name}, rank {label(rank)}", models[0].structure, *sizes
 
 
 def _later_squares(
@@ -220,8 +237,13 @@ PARTS = {
     ),
     "structure": (
         "RMSE of later nowcasts, in standard deviations",
-        ["data", "auto takes Kronecker", "auto", "kronecker", "free"],
+        ["data", "auto takes Kronecker", *STRUCTURES],
         structures,
+    ),
+    "real": (
+        "RMSE of later fills, in standard deviations",
+        ["data", "auto takes", *STRUCTURES],
+        real_structures,
     ),
     "wild": (
         "Later RMSE over that with the wild months masked: nowcasts / forecasts",

@@ -16,6 +16,7 @@ from torchtfm._base.checks import check_int, check_real, check_series_shape
 from torchtfm._base.text import printable
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._factor.state_space.model import StateSpace
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.state_space.news_report import News, cell_title
 from torchtfm._labels.kinds import is_labelled, taken_apart
@@ -103,7 +104,7 @@ def rank(estimate: RankEstimate | FactorModel) -> Figure:
 
 
 def loadings(
-    model: FactorModel | CPModel,
+    model: FactorModel | CPModel | StateSpace,
     *,
     labels: Any = None,
     errors: StandardErrors | None = None,
@@ -112,7 +113,7 @@ def loadings(
     """A heat map of each mode's loadings or, with `errors`, bars with their intervals.
 
     Args:
-        model: A `FactorModel` or a `CPModel`.
+        model: A `FactorModel`, a `CPModel` or a `StateSpace`. Free loadings make one mode.
         labels: Each mode's row labels. For a model that has none, it may also be labelled data.
         errors: The model's `standard_errors`.
         level: The confidence level of the intervals.
@@ -125,6 +126,7 @@ def loadings(
         >>> model = tfm.hooi(x, 2)
         >>> tfm.plot.loadings(model, labels=["abcdefghij", range(8)]).savefig("loadings.png")
     """
+    model = model._factor_model() if isinstance(model, StateSpace) else model
     model = check_single(check_has_factors(model))
     if errors is not None:
         _check_errors(errors, model)

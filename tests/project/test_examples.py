@@ -46,6 +46,15 @@ def test_french_loadings(run, tmp_path):
     assert (tmp_path / "loadings.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_nowcast(run, tmp_path):
+    output = run("nowcast")
+    bands = re.findall(r"^[A-Z]\w+ +(\S+) +(\S+) +(\S+) +(\S+)$", output, re.MULTILINE)
+    assert [float(low) < float(later) < float(high) for low, _, high, later in bands] == [True] * 5
+    after = re.search(r"Germany, gdp at 2024-12 moved from \S+ to (\S+),", output)[1]
+    assert float(after) == pytest.approx(float(bands[2][1]), abs=0.006)
+    assert (tmp_path / "news.png").read_bytes().startswith(b"\x89PNG")
+
+
 def errors_in(output):
     lines = re.findall(r"^(\S.*?)  +(?:RMSE|scaled quantile loss) (\S+)$", output, re.MULTILINE)
     return {name: float(error) for name, error in lines}

@@ -143,6 +143,15 @@ def test_the_picture_leads_from_the_old_estimate_to_the_new(by):
     plt.close(figure)
 
 
+@pytest.mark.parametrize(("loadings", "first"), [("kronecker", "FR"), ("free", "FR, ip")])
+def test_the_loadings_are_drawn(loadings, first):
+    model = tfm.state_space(dressed(vintages()[0]), (1, 2), aggregated=SLOW, loadings=loadings)
+    figure = tfm.plot.loadings(model)
+    assert figure.axes[0].get_yticklabels()[0].get_text() == first
+    assert_close(torch.tensor(figure.axes[0].images[0].get_array().data), model.loadings[0])
+    plt.close(figure)
+
+
 def test_vintages_that_do_not_match_are_named():
     old, new, model = vintages()
     lost, cell = new.clone(), (-1, "DE", "gdp")

@@ -49,6 +49,19 @@ def test_a_typo_is_named_and_changes_neither_the_fit_nor_the_nowcast(typo):
         assert change[-1, :, -1].abs().max() < 0.03
 
 
+@pytest.mark.parametrize("sentinel", [1e6, 1e300])
+@pytest.mark.parametrize("time", [0, 100, 179])
+@pytest.mark.parametrize("count", [1, 48])
+def test_a_row_that_holds_only_sentinels_is_a_gap(sentinel, time, count):
+    x, model, spread = calm()
+    spoilt, masked = x.clone(), x.clone()
+    spoilt[time] = masked[time] = torch.nan
+    spoilt[time].view(-1)[:count] = (0 * x[time] + sentinel).flatten()[:count]
+    with pytest.warns(tfm.OutlierWarning, match=f"at the (times {time}|cells .{time}, 0, 0)"):
+        forecasts = [tfm.forecast(spoilt, one, 1) for one in (model, fit(spoilt))]
+    assert ((torch.cat(forecasts) - tfm.forecast(masked, model, 1)) / spread).abs().max() < 0.06
+
+
 def test_robust_false_takes_all_as_it_is():
     x, _, spread = calm()
     model, spoilt = fit(x, robust=False), x.clone()

@@ -84,16 +84,10 @@ def state_space(
         >>> tfm.impute(x, model)[-1, :, 4].isnan().any()  # The nowcasts.
         tensor(False)
     """
-    x, lags = in_memory(x, "state_space"), check_int(lags, "lags", 1)
-    dims, stopping, robust = (
-        tuple(x.shape[1:]),
-        Stopping(max_iter, tol),
-        check_flag(robust, "robust"),
-    )
-    rank, choice = (
-        per_mode(rank, "rank", dims),
-        check_choice(loadings, "loadings", ("auto", *_STARTS)),
-    )
+    x, lags = in_memory(x, "state_space").contiguous(), check_int(lags, "lags", 1)
+    dims, stopping = tuple(x.shape[1:]), Stopping(max_iter, tol)
+    rank, robust = per_mode(rank, "rank", dims), check_flag(robust, "robust")
+    choice = check_choice(loadings, "loadings", ("auto", *_STARTS))
     structures = ["free"] if len(dims) == 1 else [*_STARTS] if choice == "auto" else [choice]
     # Inference mode spares each small operation its bookkeeping.
     with working(x, "state_space", progress, "sweeps") as bar, torch.inference_mode():

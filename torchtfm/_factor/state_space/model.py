@@ -1,12 +1,13 @@
 """The result of `state_space`."""
 
 import dataclasses
+import itertools
 import math
 
 import torch
 from torch import Tensor
 
-from torchtfm._model import CentredModel
+from torchtfm._model import CentredModel, FactorModel, Labelling
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -86,6 +87,15 @@ class StateSpace(CentredModel):
         companion = torch.eye(lags * size, dtype=torch.float64, device="cpu").roll(size, 0)
         companion[:size] = self.coefficients.detach().cpu().transpose(0, 1).flatten(1)
         return float(torch.linalg.eigvals(companion).abs().max())
+
+    def _factor_model(self) -> FactorModel:
+        """For a picture of the loadings. Free ones have one mode, of all the series."""
+        model = FactorModel(loadings=self.loadings, mean=self.mean)
+        if len(self.loadings) == len(self.dims):
+            return model._labelled(self._labelling)
+        cells = itertools.product(*(self.labels or map(range, self.dims)))
+        names = tuple(", ".join(map(str, cell)) for cell in cells)
+        return model._labelled(Labelling(("series",), (names,)))
 
     def __repr__(self) -> str:
         rows = [self.labels[-1][row] if self.labels else row for row in self.aggregated]

@@ -111,15 +111,9 @@ class Smoothed:
 
     def factors(self) -> tuple[Tensor, Tensor]:
         """Their means and standard deviations, each (T, r_1, ..., r_K)."""
-        variances = self.posterior.path.covariances[:, 0].diagonal(0, 1, 2)
-        means, deviations = (
-            path[-len(self.x) :].to(self.x).reshape(-1, *self.model.rank)
-            for path in (
-                self.posterior.path.means,
-                (variances * self.model._factor_inflation).sqrt(),
-            )
-        )
-        return means, deviations
+        path, rows, shape = self.posterior.path, slice(-len(self.x), None), (-1, *self.model.rank)
+        variances = path.covariances[rows, 0].diagonal(0, 1, 2) * self.model._factor_inflation
+        return path.means[rows].to(self.x).view(shape), variances.sqrt().to(self.x).reshape(shape)
 
     def in_units(self, cells: Tensor) -> Tensor:
         """From (..., d) in the model's units, which it overwrites."""
@@ -168,6 +162,5 @@ def observations(x: Tensor, model: StateSpace) -> Observations:
         y /= model.scale
     if model._is_fitted is not None:
         y.masked_fill_(model._is_fitted == 0, torch.nan)
-    return Observations.of(
-        y.flatten(1), Aggregation.of(model.aggregated, model.dims, model.lags, y)
-    )
+    aggregation = Aggregation.of(model.aggregated, model.dims, model.lags, y)
+    return Observations.of(y.flatten(1), aggregation)

@@ -32,6 +32,8 @@ WILD_SHOCK_EACH = 4.0
 # A cell is wild at this many times the typical square of its time. In calm times that is nearly
 # eight deviations, which heavy tails seldom reach and typos mostly do.
 WILD_CELL = 36.0
+# No typical square is larger. So a row of sentinels is all wild cells, and is not followed.
+WILDEST_TIME = 2500.0
 # The limits above are a fit's, which loses little by a false alarm. A fitted model multiplies them
 # by this, so that it takes a recession like that of 2008 as it comes.
 LEEWAY = 4.0

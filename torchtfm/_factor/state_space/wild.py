@@ -66,10 +66,12 @@ def are_calm(*volatilities: Volatility) -> bool:
 def _noise_volatility(squares: Tensor, data: Observations, leeway: float) -> tuple[Tensor, Tensor]:
     """That of each time and of each cell, from (T, d) squares whose usual mean is 1."""
     counts, by_series = data.is_seen.sum(1).clamp_min(1), data.aggregation.of_noise
-    # A geometric mean, which a typo hardly moves.
-    typical = (squares.log1p().sum(1) / counts).exp()
+    # A geometric mean without the largest, so that a typo stands out even if it is alone.
+    logs = squares.log1p()
+    typical = ((logs.sum(1) - logs.amax(1)) / counts).exp().clamp_max(tuning.WILDEST_TIME)
     is_wild_cell = squares > by_series(typical).mul_(leeway * tuning.WILD_CELL)
     allowed = tuning.WILD_LEVEL * counts + tuning.WILD_CAP * tuning.LONE_CELLS
     is_wild_time = squares.clamp_max(leeway * tuning.WILD_CAP).sum(1) > leeway * allowed
-    noise = (squares.masked_fill(is_wild_cell, 0).sum(1) / counts).where(is_wild_time, 1)
-    return noise.clamp_min_(1), squares.where(is_wild_cell, by_series(noise))
+    usual = (squares.masked_fill(is_wild_cell, 0).sum(1) / counts).maximum(typical)
+    noise = usual.where(is_wild_time, 1)
+    return noise, squares.where(is_wild_cell, by_series(noise))
