@@ -144,6 +144,11 @@ RESULTS = {
         and v.search.predict(v.wide).shape == (120,)
     ),
     "noise.md": lambda v: v.model.rank == v.truth.rank,
+    "nowcasts.md": lambda v: (
+        is_around(v.low.values[-1, :, 1], v.high.values[-1, :, 1], v.x[-3:, :, -1].mean(0))
+        and v.story.after == pytest.approx(float(v.now.values[-1, 0, 1]))
+        and v.slump.mean.values[:3, 0, 2].tolist() == [-3] * 3
+    ),
     "pipelines.md": lambda v: (
         torch.corrcoef(torch.stack([v.features[300:-1, 0], v.y[301:]]))[0, 1] > 0.3
         and torch.allclose(v.each, v.factors)
