@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -46,6 +47,14 @@ def _same_start():
     # Setting the precision back to "highest" leaves "ieee" here, which outranks later settings.
     for matmul in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
         matmul.fp32_precision = "none"
+
+
+@pytest.fixture(autouse=True)
+def _no_open_figures():
+    """matplotlib warns of the twenty-first, whichever test opens it."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -1,16 +1,9 @@
 import numpy as np
 import pytest
-from matplotlib import pyplot
 
 import torchtfm as tfm
 from helpers import RULES, cp_series
 from labelling import KINDS, labelled, months
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    pyplot.close("all")
 
 
 def drawn(figure):

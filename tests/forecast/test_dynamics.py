@@ -288,5 +288,7 @@ def test_data_that_do_not_suit_the_model(series, model):
         tfm.forecast(series, tfm.fit_dynamics(series, covariates=torch.randn(240)), 1)
     with pytest.raises(ValueError, match=r"x must have shape \(T, "):
         tfm.forecast(tfm.Chunked(series[..., :1]), model, 1)
-    with pytest.raises(TypeError, match="a FactorModel, a Dynamics, a TensorAR or None, but is a"):
+    with pytest.raises(
+        TypeError, match="a FactorModel, a Dynamics, a TensorAR, a StateSpace or None, but is a"
+    ):
         tfm.predict(series, tfm.cp(series, 1), 1)

@@ -217,7 +217,7 @@ def test_bad_arguments():
         (ValueError, "lags cannot be given", lambda: tfm.backtest(x, model, lags=4)),
         (
             TypeError,
-            "a TensorAR or None, but is a int; did you mean horizon=3",
+            "a StateSpace or None, but is a int; did you mean horizon=3",
             lambda: tfm.backtest(x, 3),
         ),
         (TypeError, "but is a TensorAR", lambda: tfm.transform(x, model)),

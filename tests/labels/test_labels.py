@@ -114,6 +114,21 @@ def test_new_data_in_any_order_under_dynamics(kind, dims, seed):
             assert_is(result, kind, values, coming)
 
 
+@pytest.mark.filterwarnings("ignore::torchtfm.FitWarning")
+@for_each_kind
+def test_new_data_in_any_order_under_a_state_space(kind, dims, seed):
+    x, times = hide(series(dims, seed), 0.1, seed), months(LENGTH + 3)
+    model, bare = (tfm.state_space(given, 1, max_iter=3) for given in (labelled(x, kind), x))
+    data = labelled(x, kind, shuffle=seed)
+    assert_is(tfm.impute(data, model), kind, tfm.impute(x, bare))
+    assert_is(
+        tfm.transform(data, model), kind, tfm.transform(x, bare), None, factor_labels(dims, 1)
+    )
+    assert_is(tfm.forecast(data, model, 3), kind, tfm.forecast(x, bare, 3), times[-3:])
+    (draw,) = layers(tfm.sample_gaps(data, 1, model=model, generator=seeded()))
+    assert_is(draw, kind, tfm.sample_gaps(x, 1, model=bare, generator=seeded())[0])
+
+
 @for_each_kind
 def test_features(kind, dims, seed):
     x = series(dims, seed)

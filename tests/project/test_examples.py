@@ -145,7 +145,8 @@ RESULTS = {
     ),
     "noise.md": lambda v: v.model.rank == v.truth.rank,
     "nowcasts.md": lambda v: (
-        is_around(v.low.values[-1, :, 1], v.high.values[-1, :, 1], v.x[-3:, :, -1].mean(0))
+        (v.now.values[-1, :, 1] - v.x[-3:, :, -1].mean(0)).std() < 0.6
+        and (v.low.values < v.high.values)[-1].sum() == 4
         and v.story.after == pytest.approx(float(v.now.values[-1, 0, 1]))
         and v.slump.mean.values[:3, 0, 2].tolist() == [-3] * 3
     ),

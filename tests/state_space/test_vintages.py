@@ -4,7 +4,6 @@ import dataclasses
 import datetime
 import functools
 
-import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
 import torch
@@ -127,7 +126,7 @@ def test_a_target_that_is_published_is_its_own_news():
     story = tfm.news(new, new, model, (119, 0, 4))
     assert (story.before, story.revision, story.by_mode(0)) == (story.after, 0, {})
     assert "0 releases" in repr(story)
-    plt.close(tfm.plot.news(story))
+    assert len(tfm.plot.news(story).axes[0].patches) == 1
 
 
 @pytest.mark.parametrize("by", [None, "indicator"])
@@ -140,7 +139,6 @@ def test_the_picture_leads_from_the_old_estimate_to_the_new(by):
     assert (bars[0].get_x(), bars[0].get_width()) == pytest.approx((story.before, story.revision))
     assert bars[-1].get_x() + bars[-1].get_width() == pytest.approx(story.after)
     assert names[-2] == f"{(5 if by else len(story.to_frame())) - 4} others"
-    plt.close(figure)
 
 
 @pytest.mark.parametrize(("loadings", "first"), [("kronecker", "FR"), ("free", "FR, ip")])
@@ -149,7 +147,6 @@ def test_the_loadings_are_drawn(loadings, first):
     figure = tfm.plot.loadings(model)
     assert figure.axes[0].get_yticklabels()[0].get_text() == first
     assert_close(torch.tensor(figure.axes[0].images[0].get_array().data), model.loadings[0])
-    plt.close(figure)
 
 
 def test_vintages_that_do_not_match_are_named():

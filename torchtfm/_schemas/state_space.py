@@ -24,11 +24,10 @@ def _check(model: StateSpace) -> None:
     size = math.prod(per_mode(model.rank, "rank", model.dims))
     for row in (*model.aggregated, *model._slow_periods):
         check_int(row, "each aggregated row", 0, model.dims[-1] - 1)
-    is_free, before = model.structure == "free", window_width(model.aggregated, model.lags) - 1
-    modes = (
-        [(math.prod(model.dims), size)] if is_free else [*zip(model.dims, model.rank, strict=True)]
-    )
-    check_shapes("loadings", model.loadings, modes)
+    modes = [*zip(model.dims, model.rank, strict=True)]
+    flat = [(math.prod(model.dims), size)]
+    check_shapes("loadings", model.loadings, flat if model.structure == "free" else modes)
+    before = window_width(model.aggregated, model.lags) - 1
     matrices = model.coefficients, model.shock_covariance, model.initial_covariance
     check_shapes(
         "matrices", matrices, [(model.lags, size, size), (size,) * 2, (before * size,) * 2]

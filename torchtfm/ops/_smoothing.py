@@ -50,10 +50,8 @@ def _em_sweep(launch: Launch, initial: Tensor, iterate: Any) -> Any:
         "shocks": (size, size),
     }
     out = {name: initial.new_empty(shape) for name, shape in shapes.items()}
-    system, log_likelihood = (
-        last.system._replace(**out, initial_covariance=initial),
-        initial.new_empty(()),
-    )
+    system = last.system._replace(**out, initial_covariance=initial)
+    log_likelihood = initial.new_empty(())
     smoother, path = _smoother(data.volatility.shocks, system, aggregation.weights)
     launch(
         *_arrays(initial, *((one, (times, series)) for one in (data.precision, data.weighted))),
@@ -69,24 +67,16 @@ def _em_sweep(launch: Launch, initial: Tensor, iterate: Any) -> Any:
         ),
         *(*out.values(), log_likelihood, series, None, None, *smoother),
     )
-    return iterate._replace(
-        structure=structure._replace(modes=(system.loadings,)),
-        posterior=last._replace(
-            system=system, path=last.path._make(path), log_likelihood=log_likelihood
-        ),
-    )
+    posterior = last._make([system, data, last.path._make(path), log_likelihood])
+    return iterate._make([structure._replace(modes=(system.loadings,)), least_noise, posterior])
 
 
 def _smoother(
     volatility: Tensor, system: Any, weights: Tensor
 ) -> tuple[list[Any], tuple[Tensor, ...]]:
     """The struct `SmoothPath` after its evidence, and the results that it will fill."""
-    (times,), (groups, width), size, lags = (
-        volatility.shape,
-        weights.shape,
-        system.size,
-        system.lags,
-    )
+    (times,), (groups, width) = volatility.shape, weights.shape
+    size, lags = system.size, system.lags
     if volatility.dtype != torch.float64 or not 0 < lags < width:
         raise OutOfReach
     given = _arrays(
