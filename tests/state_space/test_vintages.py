@@ -115,6 +115,18 @@ def test_the_targets_time_may_be_spelt_in_many_ways(times, spellings):
         assert tfm.news(old, new, model, (time, "DE", "gdp")).target[0] == times[117]
 
 
+@pytest.mark.parametrize(("frequency", "second"), [("QE", "2025-06-30"), ("QS", "2025-04-01")])
+def test_a_target_between_two_quarters_dates_is_refused(frequency, second):
+    x = tfm.simulate(80, (6,), 1, noise="independent").x.numpy()
+    new = pd.DataFrame(x, pd.date_range("2005-01-01", periods=80, freq=frequency))
+    model = tfm.state_space(new, 1)
+    for time in ("2025Q2", "2025-H1", second):
+        assert tfm.news(new[:-1], new, model, (time, 5)).target[0] == pd.Timestamp(second)
+    for time in ("2025-05", "2025-05-15", "2020-05"):
+        with pytest.raises(ValueError, match="neither among the times"):
+            tfm.news(new[:-1], new, model, (time, 5))
+
+
 def test_a_target_that_is_published_is_its_own_news():
     old, new, model = vintages()
     story = tfm.news(old, new, model, (116, 0, 4))
@@ -166,6 +178,7 @@ def test_vintages_that_do_not_match_are_named():
         ((later, later, model, (-1, "DE", "GDP")), "names 'GDP', but .* has the labels 'gdp'"),
         ((later, later, model, ("2001-01", "DE", "gdp")), "neither among the times"),
         ((later, later, model, ("soon", "DE", "gdp")), "neither among the times"),
+        ((later, later, model, (-1, True, "gdp")), "names True, but mode 'country'"),
         ((later, later, model, (-1, "gdp")), "target must be a cell"),
         ((old, new, model, (-200, 0, 4)), "time of target must be at least -119"),
         ((old, new, model, (10**9, 0, 4)), "must be at most 1,000,000"),

@@ -56,10 +56,14 @@ class Timeline(NamedTuple):
         return ticks
 
     def tick_at(self, time: Any) -> float:
-        """Of one time, or of the last in a period of months. Raises ValueError if it has none."""
+        """Of one time, or of the last in a period of months. It is whole only on the grid.
+
+        Raises ValueError for a time of another kind.
+        """
         if self.scale == "month":
             month, months, _ = span_of(time, "the time")
-            return float((month + max(months - 1, 0) - self.origin) // self.step)
+            first, last = (month - self.origin + n for n in (0, max(months - 1, 0)))
+            return float(max(last // self.step, first / self.step))
         moments = read_moments([time], "the time")
         if not can_count(moments, self.scale):
             raise ValueError(f"{time!r} is of another kind than the times")

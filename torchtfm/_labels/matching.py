@@ -64,7 +64,8 @@ def row_of(entry: Any, axes: Axes, mode: int, name: str) -> int:
     labels = axes.labels[mode]
     if entry in labels:
         return labels.index(entry)
-    if isinstance(entry, numbers.Integral) and -len(labels) <= int(entry) < len(labels):
+    is_place = isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
+    if is_place and -len(labels) <= entry < len(labels):
         return int(entry) % len(labels)
     alike = [one for one in labels if folded(str(one)) == folded(str(entry))]
     others = [own for own, row in zip(*axes, strict=True) if entry in row]
