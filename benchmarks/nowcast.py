@@ -51,7 +51,7 @@ def _rms(errors: Any) -> float:
 
 def _from_plain_components(task: nowcasts.Task, rank: int) -> Any:
     """The errors if the start scales no series."""
-    alike = lambda data: torch.ones_like(data.counts)  # noqa: E731
+    alike = lambda values, data: torch.ones_like(data.counts)  # noqa: E731
     with mock.patch("torchtfm._factor.state_space.start.relevance", alike):
         return nowcasts.errors_of(nowcasts.nowcaster(rank), task)
 

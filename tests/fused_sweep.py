@@ -311,7 +311,7 @@ def sweep_em(kernels, dtype):
         structure = FreeLoadings.of(torch.randn(count, size, dtype=dtype), data.counts)
         with tfm.use_backend("reference"):
             iterate = warmed_up(
-                Start(structure, structure.gains), data, lags, None, Progress(False)
+                Start(structure, structure.scales), data, lags, None, Progress(False)
             )
         initial = 2 * iterate.posterior.system.initial_covariance
         found = [one.posterior for one in both(kernels, em_sweep, initial, iterate)]

@@ -45,15 +45,15 @@ def test_the_likelihood_rises_at_every_sweep(shape, loadings, missing, wild, lag
 
 
 def test_a_kronecker_step_is_the_weighted_least_squares_of_each_row():
-    a, b, gains = (
+    a, b, scales = (
         torch.randn(4, 2).double(),
         torch.randn(3, 2).double(),
         1 + torch.rand(12).double(),
     )
-    g, y, noise = torch.randn(12, 30, 4).double(), torch.randn(12, 30).double(), 1 + gains**3
+    g, y, noise = torch.randn(12, 30, 4).double(), torch.randn(12, 30).double(), 1 + scales**3
     sums = Regressions(g.mT @ g, (g * y[..., None]).sum(1), (y * y).sum(1))
-    new = KroneckerLoadings((a, b), gains).updated(sums, noise).modes
-    g = (g * (gains / noise.sqrt())[:, None, None]).view(4, 3, 30, 2, 2)
+    new = KroneckerLoadings((a, b), scales).updated(sums, noise).modes
+    g = (g * (scales / noise.sqrt())[:, None, None]).view(4, 3, 30, 2, 2)
     y = (y / noise.sqrt()[:, None]).view(4, 3, 30)
     design = torch.einsum("ijtpq,jq->ijtp", g, b).flatten(1, 2)
     assert_close(new[0], torch.linalg.lstsq(design, y.flatten(1)).solution)

@@ -11,6 +11,8 @@ import numpy as np
 
 from torchtfm._calendar.text import check_one_frequency
 
+YEAR_FIRST = re.compile(r"(1[89]|20)\d\d(\d\d){0,2}")  # As 2024, 202401 or 20240131.
+
 _WHOLE = re.compile(r"-?[0-9]{1,100}(?:\.0*)?")
 # A small letter is a field that may lack its leading zero, or a year of two digits.
 _FIELDS = {
@@ -146,5 +148,5 @@ def _is_dense(dates: list[datetime.datetime]) -> bool:
 
 
 def _frequency(number: int) -> str:
-    match = re.fullmatch(r"(1[89]|20)\d\d(\d\d){0,2}", str(number))
+    match = YEAR_FIRST.fullmatch(str(number))
     return {4: "years", 6: "months", 8: "days"}[len(match[0])] if match else ""

@@ -1,15 +1,12 @@
 """The stretch of the calendar that one time stands for, such as a quarter."""
 
 import datetime
-import re
 from typing import Any, NamedTuple
 
 from torchtfm._base.extras import is_instance
-from torchtfm._calendar.digits import whole_numbers
+from torchtfm._calendar.digits import YEAR_FIRST, whole_numbers
 from torchtfm._calendar.moments import read_moments
 from torchtfm._calendar.text import MONTHS_IN, read_text
-
-_DIGITS = re.compile(r"(1[89]|20)\d\d(\d\d){0,2}")
 
 
 class Span(NamedTuple):
@@ -24,7 +21,7 @@ def span_of(time: Any, where: str) -> Span:
         start, end = time.start_time, time.end_time
         is_whole = start.day == 1 and end.is_month_end
         return Span(_month(start), (_month(end) + 1 - _month(start)) * is_whole, start.day == 1)
-    if (numbers := whole_numbers([time])) and _DIGITS.fullmatch(digits := str(numbers[0])):
+    if (numbers := whole_numbers([time])) and YEAR_FIRST.fullmatch(digits := str(numbers[0])):
         time = "-".join(filter(None, [digits[:4], digits[4:6], digits[6:]]))
     if isinstance(time, str):
         (reading,) = read_text([time], where)

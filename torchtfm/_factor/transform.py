@@ -55,9 +55,9 @@ def transform(
         torch.Size([5, 2, 2])
     """
     allow_missing = check_flag(allow_missing, "allow_missing")
+    levels = check_quantiles(quantiles, model)
     if isinstance(model, StateSpace):
-        return smoothed_factors(x, model, quantiles)
-    check_quantiles(quantiles, model)
+        return smoothed_factors(x, model, levels)
     if isinstance(model, FeatureModel):
         return _features(x, model)
     check_has_factors(model)

@@ -16,6 +16,7 @@ from torchtfm._base.devices import sent
 from torchtfm._base.limits import check_draws
 from torchtfm._forecast.layout import Layout, Over
 from torchtfm._io.pickling import PickledBySchema
+from torchtfm._linalg.normal import normal_quantiles
 from torchtfm._series.draws import Draws
 
 if TYPE_CHECKING:  # Before Python 3.13, only type checkers know of defaults.
@@ -214,8 +215,7 @@ class GaussianPrediction(Prediction):
         return self._means.clone()
 
     def _quantiles(self, levels: Tensor) -> Tensor:
-        scores = sent(torch.special.ndtri(levels), self._means).view(-1, *[1] * self._means.ndim)
-        return self._means + scores * self._deviations
+        return normal_quantiles(self._means, self._deviations, levels)
 
     def _paths(self, n: int, rng: np.random.Generator) -> Tensor:
         with computing_on(self._means.device):

@@ -74,10 +74,10 @@ def impute(
     """
     draws = Draws(torch.Generator().manual_seed(0) if generator is None else generator)
     check_keywords("impute", Options(progress=progress), Options)
-    check_quantiles(quantiles, model)
+    levels = check_quantiles(quantiles, model)
     if isinstance(model, StateSpace):
         x = _for_state_space(x, "impute", seasons)
-        return _without_absent(smoothed_cells(x, model, quantiles), absent_series(x))
+        return _without_absent(smoothed_cells(x, model, levels), absent_series(x))
     if model is not None:
         if not isinstance(model, FactorModel):
             raise TypeError(

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import torch
+from torch import Tensor
 
 from torchtfm._base.checks import listing
 from torchtfm._base.extras import is_instance
-from torchtfm._labels.covariate_rows import rows_at
+from torchtfm._labels.covariate_rows import gaps_where_absent, rows_at
 from torchtfm._labels.covariates import with_a_mode
 from torchtfm._labels.kinds import is_labelled, taken_apart
 from torchtfm._labels.labelled import Axes, Labelled
@@ -56,7 +56,7 @@ def _path(path: Any, coming: Any) -> Any:
     return path
 
 
-def _at(given: Labelled, coming: Any) -> torch.Tensor:
+def _at(given: Labelled, coming: Any) -> Tensor:
     rows = rows_at(given, coming)
     has_value = (~given.values.isnan()).flatten(1).any(1).nonzero()[:, 0].tolist()
     if astray := [given.times[row] for row in sorted(set(has_value) - set(rows))]:
@@ -65,4 +65,4 @@ def _at(given: Labelled, coming: Any) -> torch.Tensor:
             f"scenario is matched by time, but has values at {listing(astray, 3)}, outside the "
             f"horizon {span}"
         )
-    return torch.cat([given.values, torch.full_like(given.values[:1], torch.nan)])[rows]
+    return gaps_where_absent(given.values, rows)

@@ -3,6 +3,8 @@
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchtfm._base.checks import listing
 from torchtfm._calendar.moments import Moments, read_moments
@@ -18,6 +20,11 @@ def rows_at(given: Labelled, times: Any) -> list[int]:
     own, wanted = _keys(given, times)
     row_of = {key: row for row, key in enumerate(own)}
     return [row_of.get(key, ABSENT) for key in wanted]
+
+
+def gaps_where_absent(values: Tensor, rows: list[int]) -> Tensor:
+    """These rows of the values, with NaN for each that is `ABSENT`."""
+    return torch.cat([values, torch.full_like(values[:1], torch.nan)])[rows]
 
 
 def check_present(given: Labelled, times: Any, rows: list[int]) -> list[int]:

@@ -14,7 +14,7 @@ from torchtfm._base.devices import sent
 from torchtfm._base.extras import is_instance, require
 from torchtfm._base.warning import DataWarning, warn
 from torchtfm._forecast.covariates import Categories, coded
-from torchtfm._labels.covariate_rows import ABSENT, check_present, rows_at
+from torchtfm._labels.covariate_rows import ABSENT, check_present, gaps_where_absent, rows_at
 from torchtfm._labels.kinds import is_labelled, taken_apart
 from torchtfm._labels.labelled import Axes, Labelled
 from torchtfm._labels.matching import matched, modes_among
@@ -57,7 +57,7 @@ def _entry(name: Any, value: Any, data: Labelled, coming: Any) -> Any:
     if rows == list(range(rows[0], rows[0] + len(rows))) and rows[0] != ABSENT:
         values = values[rows[0] : rows[-1] + 1]
     else:
-        values = torch.cat([values, torch.full_like(values[:1], torch.nan)])[rows]
+        values = gaps_where_absent(values, rows)
     return Covariate(values.movedim(0, -1), name, categories)
 
 

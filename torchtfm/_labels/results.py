@@ -86,4 +86,4 @@ def as_report(report: _Report, call: Call) -> _Report:
 
 def _quantiles(call: Call) -> Layers | None:
     levels = check_quantiles(call.given("quantiles"), call.model)
-    return Layers("quantile", levels) if isinstance(levels, list) else None
+    return Layers("quantile", levels.tolist()) if levels is not None and levels.ndim else None

@@ -4,10 +4,8 @@ import itertools
 from collections.abc import Mapping
 from typing import Any
 
-import torch
-
 from torchtfm._base.extras import is_instance
-from torchtfm._labels.covariate_rows import ABSENT, rows_at
+from torchtfm._labels.covariate_rows import ABSENT, gaps_where_absent, rows_at
 from torchtfm._labels.covariates import with_a_mode
 from torchtfm._labels.kinds import is_labelled, taken_apart
 from torchtfm._labels.labelled import Labelled
@@ -31,8 +29,7 @@ def bare_target(given: Any, data: Labelled, title: str = "target") -> Any:
             f"{title} is matched by time, but has none of the times of x: it runs from "
             f"{target.times[0]} to {target.times[-1]}, and x from {data.times[0]}"
         )
-    values = target.values.flatten(1)
-    table = torch.cat([values, torch.full_like(values[:1], torch.nan)])[rows]
+    table = gaps_where_absent(target.values.flatten(1), rows)
     if table.shape[1] == 1:
         return table
     names = ("_".join(map(str, cell)) for cell in itertools.product(*target.axes.labels))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from torch import Tensor
 from torchtfm._base.devices import sent
 from torchtfm._factor.features import tuning
 from torchtfm._factor.features.examples import Examples, least_squares
+from torchtfm._linalg.modes import kronecker
 from torchtfm._linalg.sketch import principal_directions
 
 
@@ -100,8 +100,7 @@ def _kronecker_directions(z: Tensor, dims: tuple[int, ...], most: int) -> list[T
         return []
     rank, cells = int(most ** (1 / len(modes))), z.view(-1, *dims)
     fibres = (cells.movedim(mode + 1, -1).flatten(0, -2) for mode in modes)
-    bases = (principal_directions(rows, rank)[0].contiguous() for rows in fibres)
-    return [functools.reduce(torch.kron, bases)]
+    return [kronecker([principal_directions(rows, rank)[0] for rows in fibres])]
 
 
 def _effective_sample_size(errors: Tensor, horizon: int) -> Tensor:

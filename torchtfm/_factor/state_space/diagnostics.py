@@ -54,10 +54,12 @@ def warn_of_wild(data: Observations, dims: Sequence[int], first: int = 0) -> Non
 def warn_if_not_stationary(model: StateSpace, posterior: Posterior) -> None:
     data, radius = posterior.data, model.spectral_radius
     cure = "difference them, or take their growth rates"
-    wanders = _autocorrelations(data.values, data, model) > tuning.COMMON_ROOT
-    least = tuning.COMMON_ROOT if 2 * wanders.sum() > (data.counts > 0).sum() else tuning.UNIT_ROOT
-    if radius > max(least, 1 - tuning.DICKEY_FULLER / len(data.values)):
+    names: list[object] = []
+    is_near_one = radius > max(tuning.COMMON_ROOT, 1 - tuning.DICKEY_FULLER / len(data.values))
+    if is_near_one:
+        wanders = _autocorrelations(data.values, data, model) > tuning.COMMON_ROOT
         names = _series_names(wanders, model.dims)
+    if is_near_one and (radius > tuning.UNIT_ROOT or 2 * len(names) > (data.counts > 0).sum()):
         cause = f"{len(names)} series trend or wander: {listing(names, _MOST_NAMED)}; {cure}"
         cause = cause if names else "x may be in levels, or too short for this rank and these lags"
         warn(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,7 @@ from torchtfm._base.naming import row_name, series_name, time_name
 from torchtfm._base.warning import DataWarning, warn
 from torchtfm._calendar.clock import lent_clock
 
-Kind: TypeAlias = Literal["growth", "mean", "sum"]
-Aggregated: TypeAlias = Mapping[Any, Kind | str | Sequence[float] | ArrayLike] | None
+Aggregated: TypeAlias = Mapping[Any, str | Sequence[float] | ArrayLike] | None
 
 _KINDS = "growth", "mean", "sum"
 _LEAST_SHARE = 0.2  # Of the steps between a row's values that are one period long.

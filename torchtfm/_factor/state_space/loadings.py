@@ -25,7 +25,7 @@ class FreeLoadings(NamedTuple):
         return cls((matrix * has_row[:, None],), has_row)
 
     @property
-    def gains(self) -> Tensor:
+    def scales(self) -> Tensor:
         return torch.ones_like(self.modes[0][:, 0])
 
     def matrix(self) -> Tensor:
@@ -33,7 +33,7 @@ class FreeLoadings(NamedTuple):
 
     def n_coefficients(self) -> Tensor:
         """(d,): in each series' regression, with its mean."""
-        return 1 + self.gains * self.has_row * self.modes[0].shape[1]
+        return 1 + self.scales * self.has_row * self.modes[0].shape[1]
 
     def updated(self, sums: Regressions, noise: Tensor) -> FreeLoadings:
         """`l_i = (sum_t E[g g'])^-1 sum_t y_it E[g]`, over the times when series i is seen."""
@@ -44,38 +44,38 @@ class FreeLoadings(NamedTuple):
 class KroneckerLoadings(NamedTuple):
     """`l_ij = c_ij a_i (x) b_j`, and likewise for more modes.
 
-    The gain c is the series' unit. Without it, standardising each series would undo the structure.
+    c rescales the series. Without it, standardising each series would undo the structure.
     """
 
     modes: tuple[Tensor, ...]  # Each (d_k, r_k).
-    gains: Tensor  # (d,)
+    scales: Tensor  # (d,)
 
     def matrix(self) -> Tensor:
-        return self.gains[:, None] * kronecker(self.modes)
+        return self.scales[:, None] * kronecker(self.modes)
 
     def n_coefficients(self) -> Tensor:
-        """(d,): each series' mean and gain, and its share of what the modes add to those."""
+        """(d,): each series' mean and scale, and its share of what the modes add to those."""
         shared = sum(max((len(a) - a.shape[1] - 1) * (a.shape[1] - 1), 0) for a in self.modes)
-        return torch.full_like(self.gains, 2 + shared / len(self.gains))
+        return torch.full_like(self.scales, 2 + shared / len(self.scales))
 
     def updated(self, sums: Regressions, noise: Tensor) -> KroneckerLoadings:
-        """One mode after another, and then the gains (Meng and Rubin's ECM, 1993)."""
+        """One mode after another, and then the scales (Meng and Rubin's ECM, 1993)."""
         new = self
         for mode in range(len(self.modes)):
             rows = new._rows(mode, sums, noise)
             new = new._replace(modes=(*new.modes[:mode], rows, *new.modes[mode + 1 :]))
         product = kronecker(new.modes)
         gram, cross = sums.fitted_squares(product), (sums.cross * product).sum(1)
-        gains = (cross / gram).where(gram > 0, self.gains)
-        sizes = gains.abs().clamp(1 / tuning.MOST_GAIN, tuning.MOST_GAIN)
-        return new._replace(gains=sizes.copysign(gains))
+        scales = (cross / gram).where(gram > 0, self.scales)
+        sizes = scales.abs().clamp(1 / tuning.MOST_RESCALING, tuning.MOST_RESCALING)
+        return new._replace(scales=sizes.copysign(scales))
 
     def _rows(self, mode: int, sums: Regressions, noise: Tensor) -> Tensor:
         """With `l = D a_i`, that is `a_i = (sum D' E[g g'] D / R)^-1 sum D' y E[g] / R`."""
         own, dims = self.modes[mode], [len(a) for a in self.modes]
         unit = torch.eye(own.shape[1], dtype=own.dtype, device=own.device).expand(len(own), -1, -1)
         parts = [unit if k == mode else a[..., None] for k, a in enumerate(self.modes)]
-        design = kronecker(parts) * (self.gains / noise.sqrt())[:, None, None]
+        design = kronecker(parts) * (self.scales / noise.sqrt())[:, None, None]
 
         def by_row(terms: Tensor) -> Tensor:
             return terms.view(math.prod(dims[:mode]), len(own), -1, *terms.shape[1:]).sum((0, 2))

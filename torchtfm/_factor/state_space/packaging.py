@@ -26,24 +26,24 @@ def package(
 ) -> StateSpace:
     """`like` is the data."""
     (structure, _, posterior), dims = run.last, like.shape[1:]
-    system, data, gains = posterior.system, posterior.data, structure.gains
+    system, data, scales = posterior.system, posterior.data, structure.scales
     loadings, rotation = _principal_axes(structure.modes, posterior.path.means)
     before = torch.block_diag(*[rotation] * len(system.initial_mean))
     matrices = system.transition.unflatten(1, (system.lags, -1)).transpose(0, 1).flip(0)
     jacobian = float(data.counts @ units.spread.where(units.is_fitted, 1).log())
-    n_times = data.is_seen.any(1).sum().to(gains)
+    n_times = data.is_seen.any(1).sum().to(scales)
 
     def by_series(values: Tensor) -> Tensor:
         return values.to(like).view(dims)
 
     return StateSpace(
         mean=by_series(units.centre + units.spread * system.intercepts),
-        scale=by_series(units.spread * gains),
+        scale=by_series(units.spread * scales),
         rank=rank,
         loadings=tuple(one.to(like) for one in loadings),
         coefficients=(rotation @ matrices @ rotation.inverse()).to(like),
         shock_covariance=(rotation @ system.shocks @ rotation.T).to(like),
-        noise_scale=by_series(system.noise.sqrt() / gains.abs()),
+        noise_scale=by_series(system.noise.sqrt() / scales.abs()),
         initial_covariance=(before @ system.initial_covariance @ before.T).to(like),
         aggregated=frequencies.weights,
         log_likelihoods=tuple(value - jacobian for value in run.log_likelihoods),
@@ -51,7 +51,7 @@ def package(
         converged=run.converged,
         n_iter=len(run.log_likelihoods) - 1,
         _slow_periods=frequencies.periods,
-        _spreads=by_series(1 / gains.abs()) if robust else None,
+        _spreads=by_series(1 / scales.abs()) if robust else None,
         _is_fitted=by_series(units.is_fitted),
         _noise_inflation=by_series(_inflation(data.counts, structure.n_coefficients())),
         _factor_inflation=float(_inflation(n_times, system.lags * system.size)),

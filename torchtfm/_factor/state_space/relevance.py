@@ -1,8 +1,8 @@
 """How much each series has to do with the slow ones, which are those that users nowcast.
 
 Real panels have more factors than the rank, so the likelihood has a peak for each choice among
-them, and EM climbs the nearest. Components of series that are scaled by their relevance start it
-at factors that matter to the slow series (Huang, Jiang, Li, Tong and Zhou, 2022). Where the rank
+them, and EM climbs the nearest. Scaled PCA (Huang, Jiang, Li, Tong and Zhou, 2022), which scales
+each series by its relevance, starts it at factors that matter to the slow series. Where the rank
 holds every factor, no scaling changes their span.
 """
 
@@ -13,12 +13,13 @@ from torchtfm._factor.state_space import tuning
 from torchtfm._factor.state_space.system import Observations
 
 
-def relevance(data: Observations) -> Tensor:
-    """(d,): the root mean square of a series' correlations with slow ones. Its own is near 1.
+def relevance(values: Tensor, data: Observations) -> Tensor:
+    """(d,): the root mean square of a series' correlations with slow ones, over the usual one.
 
-    For each, the series is first added up by the slow one's weights.
+    The `values` are winsorized, and a series is first added up by each slow one's weights. A slow
+    series itself gets 1.
     """
-    aggregation, values = data.aggregation, tamed(data)
+    aggregation = data.aggregation
     is_slow = aggregation.members @ aggregation.weights[:, :-1].abs().sum(1) > 0
     squares = torch.zeros_like(data.counts)
     for group, weights in enumerate(aggregation.weights.tolist()):
@@ -31,7 +32,7 @@ def relevance(data: Observations) -> Tensor:
     return relative.sqrt().clamp_min(tuning.LEAST_RELEVANCE)
 
 
-def tamed(data: Observations) -> Tensor:
+def winsorized(data: Observations) -> Tensor:
     """(T, d): the values, with wild ones brought to the usual size, and 0 in the gaps."""
     return data.precision.sqrt().mul_(data.values).clamp_(-tuning.START_CLIP, tuning.START_CLIP)
 

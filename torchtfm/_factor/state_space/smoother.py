@@ -51,7 +51,7 @@ class Posterior(NamedTuple):
         """(T, r): each `Q^(-1/2) E[u_t]`."""
         return windows_of(self.path.means, self.data.aggregation.width) @ self._whitener().T
 
-    def gains(self, time: int, series: int) -> Tensor:
+    def observation_weights(self, time: int, series: int) -> Tensor:
         """(T, d): the derivative of one cell's mean by each value, `Cov(cell, l_j' g_t) / R_j`."""
         aggregation, loadings = self.data.aggregation, self.system.loadings
         weights = aggregation.members[series] @ aggregation.weights

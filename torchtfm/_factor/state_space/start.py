@@ -15,7 +15,7 @@ from torchtfm._factor.loadings.statistics import Covariance
 from torchtfm._factor.state_space import tuning, wild
 from torchtfm._factor.state_space.em import Iterate, em_sweep, sample_covariance
 from torchtfm._factor.state_space.loadings import FreeLoadings, KroneckerLoadings, Structure
-from torchtfm._factor.state_space.relevance import relevance, tamed
+from torchtfm._factor.state_space.relevance import relevance, winsorized
 from torchtfm._factor.state_space.smoother import smooth
 from torchtfm._factor.state_space.system import Observations, System
 from torchtfm._series.draws import Draws
@@ -29,17 +29,19 @@ class Start(NamedTuple):
 
 
 def free_start(data: Observations, dims: tuple[int, ...], rank: tuple[int, ...]) -> Start:
-    emphasis = relevance(data)
-    (matrix,) = _hooi(data, emphasis, (math.prod(dims),), (math.prod(rank),))
+    values = winsorized(data)
+    emphasis = relevance(values, data)
+    (matrix,) = _hooi(values, data, emphasis, (math.prod(dims),), (math.prod(rank),))
     matrix = matrix / (emphasis * _spans(data))[:, None]
     return Start(FreeLoadings.of(matrix, data.counts), emphasis)
 
 
 def kronecker_start(data: Observations, dims: tuple[int, ...], rank: tuple[int, ...]) -> Start:
     """Each row of the last mode is scaled as one, which keeps the structure."""
-    by_row = relevance(data).view(-1, dims[-1]).square().mean(0).sqrt()
+    values = winsorized(data)
+    by_row = relevance(values, data).view(-1, dims[-1]).square().mean(0).sqrt()
     emphasis = by_row.repeat(math.prod(dims[:-1]))
-    *others, last = _hooi(data, emphasis, dims, rank)
+    *others, last = _hooi(values, data, emphasis, dims, rank)
     last = last / (by_row * _spans(data)[: dims[-1]])[:, None]
     return Start(KroneckerLoadings((*others, last), torch.ones_like(emphasis)), emphasis)
 
@@ -67,11 +69,15 @@ def warmed_up(
 
 
 def _hooi(
-    data: Observations, emphasis: Tensor, dims: tuple[int, ...], rank: tuple[int, ...]
+    values: Tensor,
+    data: Observations,
+    emphasis: Tensor,
+    dims: tuple[int, ...],
+    rank: tuple[int, ...],
 ) -> list[Tensor]:
     """On the fullest times. A gap adds nothing to a covariance."""
     times = data.is_seen.sum(1).argsort(descending=True, stable=True)[: tuning.START_TIMES]
-    values = tamed(data)[times].mul_(emphasis).view(-1, *dims)
+    values = values[times].mul_(emphasis).view(-1, *dims)
     problem = Problem(Series(open_source(values), None, Progress(False)), rank, Draws(None))
     sweeps = tuning.START_SWEEPS if len(dims) > 1 else 1
     return [a[0] for a in alternate(problem, Covariance(), Stopping(sweeps, 0)).loadings]

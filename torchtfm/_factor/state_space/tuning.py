@@ -43,7 +43,7 @@ LEEWAY = 4.0
 NOISE_FLOOR_POWER = 3
 LEAST_NOISE = 1e-7
 # Under Kronecker loadings, a series' unit stays within this factor of its spread.
-MOST_GAIN = 10.0
+MOST_RESCALING = 10.0
 # The most by which estimated coefficients widen a variance.
 MOST_INFLATION = 4.0
 

@@ -106,14 +106,16 @@ def _weights(
     releases. Where the changes make a time wild or calm, the weights of other values shift too,
     and the changes share that part of the move by their squares.
     """
+    if not len(changes):
+        return changes
     if not found.x[cell].isnan():
         is_target = [places == place for places, place in zip(cells, cell, strict=True)]
         return torch.stack(is_target).all(0).to(changes)
     model, posterior, series = found.model, found.posterior, cells[1:]
     scale = torch.ones_like(model.mean) if model.scale is None else model.scale
     per_unit = (1 / scale[series]).where(posterior.data.is_seen.view_as(found.x)[cells], 0)
-    gains = posterior.gains(cell[0], int(np.ravel_multi_index(cell[1:], model.dims)))
-    weights = gains.view_as(found.x)[cells] * per_unit * scale[cell[1:]]
+    own = posterior.observation_weights(cell[0], int(np.ravel_multi_index(cell[1:], model.dims)))
+    weights = own.view_as(found.x)[cells] * per_unit * scale[cell[1:]]
     shares = changes * (per_unit / model.noise_scale[series]).square()
     return weights + (shares / (shares @ changes)).nan_to_num(0, 0, 0) * (move - weights @ changes)
 

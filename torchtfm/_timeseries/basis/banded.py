@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._linalg.cosines import Cosines, reordered
+from torchtfm._linalg.modes import kronecker
 from torchtfm._timeseries import tuning
 from torchtfm._timeseries.basis.band_filter import band_filter
 from torchtfm._timeseries.basis.mode import ModeBasis, fit_mode_bases, identity
@@ -124,7 +125,7 @@ class BandedBasis:
         """
         if self.length == 1 and (middle := _halving(self.modes)):
             halves = (self._formed()[0][part] for part in (slice(middle), slice(middle, None)))
-            yield functools.partial(_between, *(functools.reduce(torch.kron, h) for h in halves))
+            yield functools.partial(_between, *map(kronecker, halves))
             return
         if self.length == 1 or max(self.modes) > _LONGEST_FORMED:
             yield lambda data, diagonal, out: self.out_of(self.into(data, out).mul_(diagonal))
