@@ -170,6 +170,7 @@ class ModelWithFactors(CentredModel):
     """Maps centred cells to factors and back, given its loadings in their dtype and place."""
 
     loadings: tuple[Tensor, ...]
+    rank_estimate: RankEstimate | None = None
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -186,6 +187,10 @@ class ModelWithFactors(CentredModel):
 
     @abc.abstractmethod
     def _to_cells(self, factors: Tensor, loadings: Loadings) -> Tensor: ...
+
+    def _fields_like(self, like: Tensor) -> dict[str, Any]:
+        evidence = self.rank_estimate and evidence_on(self.rank_estimate, like)
+        return super()._fields_like(like) | {"rank_estimate": evidence}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -217,7 +222,6 @@ class FactorModel(ModelWithFactors):
     eigenvalues: tuple[Tensor, ...] = ()
     method: str = "given"
     cycle: int = 0
-    rank_estimate: RankEstimate | None = None
 
     @property
     def rank(self) -> tuple[int, ...]:
@@ -240,10 +244,8 @@ class FactorModel(ModelWithFactors):
         return common_component(factors, loadings)
 
     def _fields_like(self, like: Tensor) -> dict[str, Any]:
-        return super()._fields_like(like) | {
-            "eigenvalues": tuple(narrowed(values, like) for values in self.eigenvalues),
-            "rank_estimate": self.rank_estimate and evidence_on(self.rank_estimate, like),
-        }
+        eigenvalues = tuple(narrowed(values, like) for values in self.eigenvalues)
+        return super()._fields_like(like) | {"eigenvalues": eigenvalues}
 
     def __repr__(self) -> str:
         cycle = f", cycle={self.cycle}" if self.cycle else ""

@@ -67,7 +67,7 @@ def eigenvalues(model: FactorModel, *, count: int = 15) -> Figure:
     return figure
 
 
-def rank(estimate: RankEstimate | FactorModel) -> Figure:
+def rank(estimate: RankEstimate | FactorModel | CPModel) -> Figure:
     """The evidence behind a rank: the eigenvalues, the threshold and, if any, the votes.
 
     Args:
@@ -80,14 +80,15 @@ def rank(estimate: RankEstimate | FactorModel) -> Figure:
         >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
         >>> tfm.plot.rank(tfm.ratio_rank(x)).savefig("rank.png")
     """
-    evidence = estimate.rank_estimate if isinstance(estimate, FactorModel) else estimate
+    evidence = estimate.rank_estimate if isinstance(estimate, FactorModel | CPModel) else estimate
     if not isinstance(evidence, RankEstimate):
         raise TypeError(
             "estimate must be a RankEstimate, or a model whose rank a rule chose, "
             f"but is {estimate}"
         )
     figure, axes = panels(2 if evidence.votes else 1, len(evidence.rank), 3.4, 2.6)
-    for mode, name in enumerate(_mode_names(estimate, len(evidence.rank))):
+    names = ["all series"] if evidence.rule == "cp" else _mode_names(estimate, len(evidence.rank))
+    for mode, name in enumerate(names):
         chosen = evidence.rank[mode]
         scree(axes[0, mode], as_array(evidence.spectra[mode])[: max(12, chosen + 2)], chosen, name)
         if evidence.thresholds:

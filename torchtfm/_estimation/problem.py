@@ -66,7 +66,6 @@ class Method:
     estimate: Callable[[Problem], Estimate]
     check: Callable[[Series], None] = _accept  # Refuses a series before any of it is read.
     clean: Callable[[Tensor], Tensor] | None = None  # Rewrites the raw data before centring.
-    review: Callable[[Series, Estimate, Sequence[Tensor]], None] | None = None  # With its spectra.
     wild: Literal["named", "withstood", "skipped"] = "named"  # What becomes of wild values.
     is_differentiable: bool = False
     is_pairwise: bool = False  # It estimates from the gaps as they are, and needs no fill.

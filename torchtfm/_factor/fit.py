@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import torch
 
 from torchtfm._base.checks import RankLike, check_choice
 from torchtfm._estimation.options import Options
 from torchtfm._estimation.problem import Method, Rule
 from torchtfm._factor.loadings import alternating, averaging, pairwise, projection, robust, whitened
-from torchtfm._factor.loadings.diagnostics import warn_if_in_doubt
 from torchtfm._factor.pipeline import fit_model
 from torchtfm._factor.rank import bootstrap, contrast, spectral, validation
+from torchtfm._factor.second_opinion import warn_if_bettered
 from torchtfm._model import FactorModel
 from torchtfm._series.source import SeriesLike
 from torchtfm._timeseries.seasonality.periods import Seasons
@@ -22,7 +20,6 @@ _FAMILIES = projection, averaging, alternating, whitened, robust, pairwise
 _RULE_FAMILIES = bootstrap, spectral, contrast, validation
 METHODS = {v.name: v for one in _FAMILIES for v in vars(one).values() if isinstance(v, Method)}
 RULES = {v.name: v for one in _RULE_FAMILIES for v in vars(one).values() if isinstance(v, Rule)}
-_REVIEWED = dataclasses.replace(projection.ITERATIVE_PROJECTION, review=warn_if_in_doubt)
 
 
 def method_named(name: str) -> Method:
@@ -46,7 +43,8 @@ def fit(
     """Fit `X_t = mean + F_t x_1 A_1 ... x_K A_K + E_t`. By default, by Chen and Lam's pipeline.
 
     That is pre-averaging, iterative projection and the bootstrap rank rule (Chen and Lam, 2024).
-    The default method warns where its answer cannot be trusted; `iterative_projection` does not.
+    Where its answer looks doubtful, the default method tries two others, and warns if one does
+    better. `iterative_projection` does neither.
 
     Args:
         rank: An integer for all modes, one for each, or a rule: `"bootstrap"`, `"ratio"`, `"ic"`,
@@ -73,5 +71,5 @@ def fit(
         progress=progress,
     )
     given = RULES[check_choice(rank, "rank", RULES)] if isinstance(rank, str) else rank
-    chosen = _REVIEWED if chosen is projection.ITERATIVE_PROJECTION else chosen
-    return fit_model(chosen, x, given, options, generator=generator)
+    review = warn_if_bettered if chosen is projection.ITERATIVE_PROJECTION else None
+    return fit_model(chosen, x, given, options, generator=generator, review=review)

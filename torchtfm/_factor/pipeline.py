@@ -1,8 +1,10 @@
 """The path that every estimator and rank rule takes: check, prepare, estimate, package."""
 
-from typing import cast
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
 
 import torch
+from torch import Tensor
 
 from torchtfm._base.checks import RankLike, listing, per_mode
 from torchtfm._base.naming import mode_name
@@ -26,6 +28,16 @@ from torchtfm._series.normalize import Normalized
 from torchtfm._series.source import SeriesLike
 
 
+class Fit(NamedTuple):
+    """A finished estimate, with all that a review of it needs."""
+
+    data: Normalized
+    estimate: Estimate
+    spectra: Sequence[Tensor]
+    evidence: RankEstimate | None
+    draws: Draws
+
+
 @never_compiled
 def fit_model(
     method: Method,
@@ -35,6 +47,7 @@ def fit_model(
     *,
     start: Start = None,
     generator: torch.Generator | None = None,
+    review: Callable[[Fit], None] | None = None,
 ) -> FactorModel:
     check_keywords(method.name, options, Options)
     check_combination(method, x, rank, options)
@@ -50,14 +63,14 @@ def fit_model(
         data = prepare(raw, options, method)
         evidence = None
         if isinstance(rank, Rule):
-            evidence = _choose(rank, data, draws)
+            evidence = choose(rank, data, draws)
             ranks = _at_least_one(evidence)
         if data.has_gaps:
             warn_of_sparse_times(raw, ranks)
         estimate, data = solve(method, data, Problem(data.series, ranks, draws, first))
         spectra = [matrix.spectrum() for matrix in estimate.matrices]
-        if method.review and (evidence is None or all(evidence.rank)):  # Else it has warned.
-            method.review(data.series, estimate, spectra)
+        if review and (evidence is None or all(evidence.rank)):  # Else it has warned.
+            review(Fit(data, estimate, spectra, evidence, draws))
         eigenvalues = [in_data_units(values, data, estimate.degree) for values in spectra]
     return package(method, data, estimate, eigenvalues, evidence)
 
@@ -75,7 +88,7 @@ def choose_rank(
         data = prepare(raw, shared)
         if data.has_gaps:
             warn_of_sparse_times(raw, ())
-        evidence = _choose(rule, data, draws)
+        evidence = choose(rule, data, draws)
     return evidence_on(evidence, data.mean, copy=True)
 
 
@@ -87,7 +100,7 @@ def solve(method: Method, data: Normalized, problem: Problem) -> tuple[Estimate,
     return estimate, data._replace(mean=data.restored(shift[:, None])[:, 0])
 
 
-def _choose(rule: Rule, data: Normalized, draws: Draws) -> RankEstimate:
+def choose(rule: Rule, data: Normalized, draws: Draws) -> RankEstimate:
     if data.has_gaps:
         return choose_through_gaps(rule, data, draws)
     return rule.choose(data.series, draws)

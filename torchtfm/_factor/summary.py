@@ -48,7 +48,7 @@ class Summary(Report):
     n_labels: int
 
     def _heading(self) -> str:
-        model, evidence = self.model, getattr(self.model, "rank_estimate", None)
+        model, evidence = self.model, self.model.rank_estimate
         source = f"chosen by the {evidence.rule} rule" if evidence else "as given"
         method, cycle = ("cp", 0) if isinstance(model, CPModel) else (model.method, model.cycle)
         status = f", ended in a cycle of {cycle} states" if cycle > 1 else ""
@@ -63,7 +63,7 @@ class Summary(Report):
     def _tables(self) -> Iterator[Table]:
         model = self.model
         names = [printable(name) for name in model.modes or default_modes(len(model.dims))]
-        evidence = getattr(model, "rank_estimate", None)
+        evidence = None if isinstance(model, CPModel) else model.rank_estimate  # Not by mode.
         for mode, (name, loading) in enumerate(zip(names, model.loadings, strict=True)):
             labels = model.labels[mode] if model.labels else range(len(loading))
             rank, axis = loading.shape[1], min(mode, self.shares.ndim - 1)

@@ -12,6 +12,9 @@ HARMLESS_CYCLE = 0.2  # A subspace distance. Factors that only take turns to lea
 TOO_CLOSE = 0.4  # First eigenvalue left out, over the last kept. Those of noise lie so close.
 CLOSE = 0.2  # The same, where the residuals are correlated and so have strong directions.
 LOOK_AHEAD = 6  # Eigenvalues searched for a later gap, which would clear those that were kept.
+LOST_FACTOR = 2.0  # An eigenvalue of the correlations. Of the lost factors, nine in ten pass it.
+ASTRAY = 0.5  # A sine. Sampling error leaves a loading far nearer to the true space.
+MUCH_MORE = 1.1  # Times the variance explained. Least squares always explains a little more.
 
 # Other estimators
 ALTERNATION = Stopping(max_iter=100, tol=1e-5)  # Far finer than any sampling error.
@@ -48,6 +51,8 @@ FIRST_CONTRAST_RANK = 4  # Above most true ranks. It doubles where it is reached
 CONTRAST_FIT = Stopping(max_iter=3, tol=0)  # Noise never settles, so both fits get as long.
 PANEL_GAP = 1.6  # Neighbouring eigenvalues of whitened noise are closer than this.
 LEAST_PANEL_GAP = 1.3  # Where some factor must be named, a lesser gap will do.
+HIDDEN_GAP = 1.25  # Enough where Bai and Ng's criterion counts the factor too.
+SERIES_PER_FACTOR = 10  # With fewer, their criterion takes correlated noise for factors.
 CHANCE_GAP = 12  # Among n eigenvalues of noise, a ratio seldom passes 1 + this / n.
 LEAST_SEARCHED = 20  # Eigenvalues, even past `max_rank`, or a high rank would look like none.
 FOLDS = 4  # Stretches long enough that autocorrelation hardly leaks between them.

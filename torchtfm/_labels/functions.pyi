@@ -297,7 +297,7 @@ def contrast_rank(
 
 def cp(
     x: Panel | Frame | SeriesLike,
-    rank: int,
+    rank: int | str = "auto",
     *,
     lags: int = 0,
     max_iter: int = 500,
@@ -317,7 +317,8 @@ def cp(
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        rank: The number of factors, which may be more than a mode has rows.
+        rank: The number of factors, which may be more than a mode has rows. `"auto"` counts up to
+            32 of them in the flattened series, by the rule that `fit` has for a plain panel.
         lags: With 0 the fit is least squares. Otherwise it rests on the autocovariances at lags 1
             to `lags`, from which noise that is white in time drops out.
         max_iter: The most sweeps over the modes.
@@ -385,7 +386,8 @@ def fit(
     """Fit `X_t = mean + F_t x_1 A_1 ... x_K A_K + E_t`. By default, by Chen and Lam's pipeline.
 
     That is pre-averaging, iterative projection and the bootstrap rank rule (Chen and Lam, 2024).
-    The default method warns where its answer cannot be trusted; `iterative_projection` does not.
+    Where its answer looks doubtful, the default method tries two others, and warns if one does
+    better. `iterative_projection` does neither.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or

@@ -42,7 +42,7 @@ def _dump_evidence(evidence: RankEstimate | None) -> Plain:
 
 
 def _load_evidence(plain: Plain) -> RankEstimate | None:
-    if plain["rank_estimate"] is None:
+    if plain.get("rank_estimate") is None:  # A `CPModel` had no such key before version 5.
         return None
     tensors = {"spectra": _SPECTRA.load(plain), "votes": _VOTES.load(plain) or None}
     return RankEstimate(**_EVIDENCE.load(plain["rank_estimate"]), **tensors)
@@ -70,7 +70,13 @@ _FACTOR_MODEL = record(
     cycle=key("cycle", int),
     rank_estimate=Codec(_dump_evidence, _load_evidence),
 )
-_CP = record(CPModel, **CENTRED, loadings=numbered("loadings"), lags=key("lags", int))
+_CP = record(
+    CPModel,
+    **CENTRED,
+    loadings=numbered("loadings"),
+    lags=key("lags", int),
+    rank_estimate=Codec(_dump_evidence, _load_evidence),
+)
 _TENSOR_AR = record(
     TensorAR,
     **CENTRED,

@@ -159,6 +159,15 @@ class Series:
             source = dataclasses.replace(self.source, read=read)
         return Series(source, None, self.progress)
 
+    def flattened(self) -> Series:
+        """The same cells, as one mode."""
+        source = dataclasses.replace(
+            self.source,
+            read=lambda begin, end: self.source.read(begin, end).flatten(2),
+            empty=self.like.flatten(2),
+        )
+        return Series(source, self.center.flatten(1), self.progress)
+
     def rows_of(self, by_time: Tensor, block: Block) -> Tensor:
         """A block's part of (batch, T, ...) values for the time points of all processes."""
         return by_time.narrow(1, self.source.offset + block.start, block.x.shape[1])

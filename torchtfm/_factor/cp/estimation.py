@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import check_int
+from torchtfm._base.checks import check_choice, check_int
 from torchtfm._base.tracing import never_compiled
 from torchtfm._base.warning import FitWarning, warn
 from torchtfm._estimation.iteration import Step, settle
@@ -22,9 +22,11 @@ from torchtfm._factor import tuning
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.cp.moments import centred, moment_rows
 from torchtfm._factor.cp.profiles import cosines, duals, improved, patterns
+from torchtfm._factor.cp.rank import choose_cp_rank
 from torchtfm._linalg.eigen import peak_signs
 from torchtfm._linalg.modes import Loadings
 from torchtfm._linalg.scatter import Scatter
+from torchtfm._model import evidence_on
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
@@ -34,7 +36,7 @@ _MOST_RANK = 256
 @never_compiled
 def cp(
     x: SeriesLike,
-    rank: int,
+    rank: int | str = "auto",
     *,
     lags: int = 0,
     max_iter: int = 500,
@@ -48,7 +50,8 @@ def cp(
     factors grow while they cancel each other, which means that `rank` does not suit `x`.
 
     Args:
-        rank: The number of factors, which may be more than a mode has rows.
+        rank: The number of factors, which may be more than a mode has rows. `"auto"` counts up to
+            32 of them in the flattened series, by the rule that `fit` has for a plain panel.
         lags: With 0 the fit is least squares. Otherwise it rests on the autocovariances at lags 1
             to `lags`, from which noise that is white in time drops out.
         tol: Stop once no profile moves by more than this.
@@ -64,27 +67,37 @@ def cp(
     check_keywords("cp", options, RuleOptions)
     lags, stopping = check_int(lags, "lags", 0), Stopping(max_iter, tol)
     with opened(x, "cp", cast(Options, options), ("cp", rank, lags)) as raw:
-        rank = _check(raw, rank, lags)
+        _check_modes(raw)
+        if isinstance(rank, str):
+            check_choice(rank, "rank", ("auto",))
+        count = _check_rank(raw, 1 if isinstance(rank, str) else rank, lags)
         data = prepare(raw, cast(Options, options))
+        evidence = choose_cp_rank(data) if isinstance(rank, str) else None
+        if evidence:
+            count = _check_rank(raw, max(evidence.rank[0], 1), lags)
         series = centred(data.series)
-        start = _best_start(series, rank, lags, data.has_gaps)
+        start = _best_start(series, count, lags, data.has_gaps)
         estimate = settle(series, _sweeps(series, start, lags, data.has_gaps), stopping)
         loadings = _in_order(series, estimate.loadings, data.has_gaps)
     return CPModel(
         **levels(data),
         loadings=tuple(a[0].clone(memory_format=torch.contiguous_format) for a in loadings),
         lags=lags,
+        rank_estimate=evidence and evidence_on(evidence, data.mean, copy=True),
         converged=estimate.converged,
         n_iter=estimate.n_iter,
     )
 
 
-def _check(raw: Series, rank: object, lags: int) -> int:
+def _check_modes(raw: Series) -> None:
     if sum(size > 1 for size in raw.dims) < 2:
         raise ValueError(
             f"cp needs two modes of more than one row, but x has the modes {raw.dims}; with fewer, "
             "any rotation of the factors fits as well, so use fit"
         )
+
+
+def _check_rank(raw: Series, rank: object, lags: int) -> int:
     count = check_int(rank, "rank", 1, min(raw.cells, raw.n_times - 1, _MOST_RANK))
     if lags * (count + 1) >= raw.n_times:
         raise ValueError(

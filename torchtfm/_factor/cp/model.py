@@ -21,6 +21,7 @@ class CPModel(ModelWithFactors):
         loadings: One (d_k, r) tensor for each mode, whose column j is factor j's profile. Columns
             have unit length, and need not be orthogonal. The largest factor comes first.
         lags: Those of the fit.
+        rank_estimate: The evidence for the rank, if the rule chose it. It has one mode.
 
     Example:
         >>> model = tfm.cp(tfm.simulate(200, (10, 8), 1).x, 1)

@@ -1,4 +1,4 @@
-"""Whether the default method's answer can be trusted."""
+"""Cheap signs that the default method's answer needs a second opinion."""
 
 import contextlib
 import contextvars
@@ -8,10 +8,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchtfm._base.naming import mode_name
-from torchtfm._base.warning import FitWarning, warn
 from torchtfm._estimation.problem import Estimate
 from torchtfm._factor import tuning
+from torchtfm._model import RankEstimate
 from torchtfm._series.halves import partner_modes, shows_correlation
 from torchtfm._series.series import Series
 
@@ -28,50 +27,42 @@ def unjudged() -> Iterator[None]:
         _is_wanted.reset(token)
 
 
-def warn_if_in_doubt(series: Series, estimate: Estimate, eigenvalues: Sequence[Tensor]) -> None:
-    if _is_wanted.get() and (doubt := _doubt(series, estimate, eigenvalues)):
-        warn(
-            FitWarning,
-            f"this fit cannot be trusted: {doubt}. For weak factors or correlated noise use "
-            'fit(x, "contrast", method="whitened"), and to compress data that have no clear rank '
-            'fit(x, "validation", method="hooi")',
-        )
-
-
-def _doubt(series: Series, estimate: Estimate, eigenvalues: Sequence[Tensor]) -> str | None:
+def is_suspect(
+    series: Series, estimate: Estimate, eigenvalues: Sequence[Tensor], evidence: RankEstimate | None
+) -> bool:
     """A direction of the noise that was taken for a factor has others close behind it."""
+    if not _is_wanted.get() or series.source.batch_shape:  # No rank rule takes a batch.
+        return False
+    if not estimate.converged or _leaves_out_much(series, evidence):
+        return True
     rank = tuple(loading.shape[-1] for loading in estimate.loadings)
-    closeness, mode = _closest(series, eigenvalues, rank)
-    if closeness > tuning.TOO_CLOSE or (
+    closeness = _closest(series, eigenvalues, rank)
+    return closeness > tuning.TOO_CLOSE or (
         closeness > tuning.CLOSE and _is_correlated(series, estimate, rank)
-    ):
-        cause = "what it leaves is correlated between rows, and " * (closeness <= tuning.TOO_CLOSE)
-        return (
-            f"{cause}in mode {mode_name(mode)} eigenvalue {rank[mode] + 1} is {closeness:.0%} of "
-            f"eigenvalue {rank[mode]}, so the loadings may follow noise, or the rank may be wrong"
-        )
-    return None if estimate.converged else f"its loadings still move after {estimate.n_iter} steps"
+    )
 
 
-def _closest(
-    series: Series, eigenvalues: Sequence[Tensor], rank: tuple[int, ...]
-) -> tuple[float, int]:
-    """For the worst mode, and the worst member of a batch."""
+def _leaves_out_much(series: Series, evidence: RankEstimate | None) -> bool:
+    """A weak factor that the bootstrap has lost still shows in the correlations that it judged."""
+    if evidence is None or evidence.rule != "bootstrap" or len(series.dims) == 1:
+        return False
+    left_out = [v[rank : rank + 1] for v, rank in zip(evidence.spectra, evidence.rank, strict=True)]
+    return max(series.decide(torch.cat(left_out)).tolist(), default=0) > tuning.LOST_FACTOR
+
+
+def _closest(series: Series, eigenvalues: Sequence[Tensor], rank: tuple[int, ...]) -> float:
+    """For the worst mode."""
     modes = [mode for mode in series.modes if rank[mode] < series.dims[mode]]
     if not modes:
-        return 0, 0
+        return 0
     # The smallest eigenvalues fall away in any noise, so only the first half can show a gap.
     ends = [
         max(min(r + tuning.LOOK_AHEAD, (d + 1) // 2 + 1, series.n_times // 2), r + 1)
         for r, d in zip(rank, series.dims, strict=True)
     ]
-    wanted = [eigenvalues[mode][:, rank[mode] - 1 : ends[mode]] for mode in modes]
-    rows, begin, found = series.decide(torch.cat(wanted, 1)).tolist(), 0, []
-    for mode, values in zip(modes, wanted, strict=True):
-        end = begin + values.shape[1]
-        found += [(_closeness(row[begin:end]), mode) for row in rows]
-        begin = end
-    return max(found)
+    wanted = [eigenvalues[mode][0, rank[mode] - 1 : ends[mode]] for mode in modes]
+    values = iter(series.decide(torch.cat(wanted)).tolist())
+    return max(_closeness(list(itertools.islice(values, len(part)))) for part in wanted)
 
 
 def _closeness(values: list[float]) -> float:

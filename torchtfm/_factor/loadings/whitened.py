@@ -89,13 +89,18 @@ def _is_astray(series: Series, estimate: Estimate, start: Loadings) -> Tensor:
     Whitening can favour a tiny factor among many, or one loud series in otherwise quiet rows.
     """
     found, first = series.total(lambda b: [b.explained(estimate.loadings), b.explained(start)])
-    leverages = [loading.square().sum(2).amax(1) for loading in estimate.loadings]
-    is_unclear = torch.stack(leverages).amin(0) > tuning.LONE_ROW
+    is_unclear = rests_on_lone_rows(estimate.loadings)
     for matrix, loading in zip(estimate.matrices, estimate.loadings, strict=True):
         if (rank := loading.shape[-1]) < matrix.size:
             last, left_out = matrix.spectrum(rank + 1)[:, -2:].unbind(1)
             is_unclear |= left_out > tuning.NO_GAP * last
     return is_unclear & (found < tuning.FAR_LESS * first)
+
+
+def rests_on_lone_rows(loadings: Loadings) -> Tensor:
+    """(batch,): whether every mode has a factor that is a single row."""
+    leverages = [loading.square().sum(2).amax(1) for loading in loadings]
+    return torch.stack(leverages).amin(0) > tuning.LONE_ROW
 
 
 def _evened_out(problem: Problem, start: Loadings, ar_order: int, stopping: Stopping) -> Estimate:

@@ -1,0 +1,117 @@
+"""The default fit's warning. It speaks only once another call has done better on the same data."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtfm._base.naming import mode_name
+from torchtfm._base.warning import FitWarning, silenced, warn
+from torchtfm._estimation.problem import Estimate, Method, Problem
+from torchtfm._factor import tuning
+from torchtfm._factor.loadings.alternating import HOOI
+from torchtfm._factor.loadings.diagnostics import is_suspect
+from torchtfm._factor.loadings.whitened import WHITENED, rests_on_lone_rows
+from torchtfm._factor.pipeline import Fit, choose, solve
+from torchtfm._factor.rank.contrast import CONTRAST
+from torchtfm._linalg.least_squares import fitted
+from torchtfm._linalg.modes import Loadings
+from torchtfm._series.block import Block
+
+
+class _Opinion(NamedTuple):
+    fault: str
+    call: str
+    merit: str
+
+
+def warn_if_bettered(fit: Fit) -> None:
+    if not is_suspect(fit.data.series, fit.estimate, fit.spectra, fit.evidence):
+        return
+    with torch.no_grad(), silenced(FitWarning):
+        clear = _clear_factors(fit)
+        opinion = _beside_least_squares(fit) if clear is None else _beside_clear(fit, clear)
+    if opinion:
+        warn(
+            FitWarning,
+            f"this fit cannot be trusted: {opinion.fault}. With the same options, {opinion.call} "
+            f"{opinion.merit}",
+        )
+
+
+def _clear_factors(fit: Fit) -> Estimate | None:
+    """The whitened fit at the contrast rank, if a wide gap follows it in every mode."""
+    series, rank = fit.data.series, choose(CONTRAST, fit.data, fit.draws).rank
+    if not all(rank):
+        return None
+    estimate = _refitted(fit, WHITENED, rank)
+    doubts = [rests_on_lone_rows(estimate.loadings)]
+    for matrix, count in zip(estimate.matrices, rank, strict=True):
+        if count < matrix.size:
+            last, left_out = matrix.spectrum(count + 1)[:, -2:].unbind(1)
+            doubts.append(left_out > tuning.CLOSE * last)
+    return None if series.decide(torch.cat(doubts).any()) else estimate
+
+
+def _beside_clear(fit: Fit, clear: Estimate) -> _Opinion | None:
+    """A rank that the user has chosen may be low on purpose."""
+    own, rank = _rank(fit.estimate.loadings), _rank(clear.loadings)
+    sines = fit.data.series.decide(_sines(fit.estimate.loadings, clear.loadings)).tolist()
+    is_default = fit.evidence is not None and fit.evidence.rule == "bootstrap"
+    lost = [k for k, count in enumerate(rank) if is_default and own[k] < count]
+    astray = [k for k, sine in enumerate(sines) if sine > tuning.ASTRAY]
+    if not lost and not astray:
+        return None
+    if lost:
+        fault = f"its rank {own} has lost a factor in mode {mode_name(lost[0])}"
+    else:
+        fault = f"at its rank {own}, a loading of mode {mode_name(astray[0])} follows the noise"
+    merit = (
+        f"finds rank {rank}, and there each mode's last factor is over {1 / tuning.CLOSE:.0f} "
+        "times as strong as all that is left"
+    )
+    return _Opinion(fault, 'fit(x, "contrast", method="whitened")', merit)
+
+
+def _beside_least_squares(fit: Fit) -> _Opinion | None:
+    """Where no factors stand clear, a fit is judged by the variance that it explains."""
+    rank = _rank(fit.estimate.loadings)
+    if len(rank) == 1:  # The default is then least squares itself.
+        return None
+    own, best = _explained(fit, [fit.estimate.loadings, _refitted(fit, HOOI, rank).loadings])
+    if best <= tuning.MUCH_MORE * own:
+        return None
+    unsettled = "" if fit.estimate.converged else "its loadings do not settle, and "
+    fault = f"{unsettled}it explains only {own:.1%} of the variance"
+    return _Opinion(fault, f'fit(x, {rank}, method="hooi")', f"explains {best:.1%}")
+
+
+def _refitted(fit: Fit, method: Method, rank: tuple[int, ...]) -> Estimate:
+    return solve(method, fit.data, Problem(fit.data.series, rank, fit.draws))[0]
+
+
+def _rank(loadings: Loadings) -> tuple[int, ...]:
+    return tuple(loading.shape[-1] for loading in loadings)
+
+
+def _sines(own: Loadings, others: Loadings) -> Tensor:
+    """For each mode, how far the worst of its own directions lies from the other's space."""
+    outside = (a - b @ (b.mT @ a) for a, b in zip(own, others, strict=True))
+    return torch.cat([torch.linalg.matrix_norm(part, 2) for part in outside])
+
+
+def _explained(fit: Fit, candidates: Sequence[Loadings]) -> list[float]:
+    def explained(block: Block, loadings: Loadings) -> Tensor:
+        if not fit.data.has_gaps:
+            return block.explained(loadings)
+        return (fitted(block.centred(), loadings) * block.centred()).nansum().view(1)
+
+    def terms(block: Block) -> list[Tensor]:
+        squares = block.centred().square().nansum()
+        return [squares, torch.cat([explained(block, loadings) for loadings in candidates])]
+
+    series = fit.data.series
+    squares, parts = series.total(terms, longest=series.slab_length())
+    shares: list[float] = series.decide(parts / squares).tolist()
+    return shares
