@@ -20,9 +20,12 @@ from torchtfm._base.warning import (
 )
 from torchtfm._datasets.simulation import Simulation, simulate, simulate_setting
 from torchtfm._evaluation.result import Backtest
+from torchtfm._factor.breaks.result import Breaks
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.features.model import FeatureModel
+from torchtfm._factor.inference.kronecker_report import KroneckerTest
 from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._factor.main_effects.result import MainEffects
 from torchtfm._factor.rotation import varimax
 from torchtfm._factor.state_space.model import StateSpace
 from torchtfm._factor.summary import Summary
@@ -30,7 +33,9 @@ from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.ensemble.summary import DynamicsSummary
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.state_space.news_report import News
+from torchtfm._forecast.tensor_ar.errors import CoefficientErrors
 from torchtfm._forecast.tensor_ar.model import TensorAR
+from torchtfm._forecast.tensor_ar.summary import TensorARSummary
 from torchtfm._io.files import load, save
 from torchtfm._labels.functions import *
 from torchtfm._linalg.subspaces import subspace_distance
@@ -38,6 +43,9 @@ from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._readers.frames import from_frame
 from torchtfm._readers.french import read_french
 from torchtfm._readers.panel import Panel
+from torchtfm._responses.connectedness import Connectedness
+from torchtfm._responses.decomposition import HistoricalDecomposition
+from torchtfm._responses.result import Responses
 from torchtfm._series.source import Chunked, Sharded
 from torchtfm.ops._dispatch import backend_info, use_backend
 
@@ -57,8 +65,11 @@ else:
 __all__ = [
     "BackendWarning",
     "Backtest",
+    "Breaks",
     "CPModel",
     "Chunked",
+    "CoefficientErrors",
+    "Connectedness",
     "DataWarning",
     "Dynamics",
     "DynamicsSummary",
@@ -66,18 +77,23 @@ __all__ = [
     "FeatureModel",
     "FitWarning",
     "ForecastWarning",
+    "HistoricalDecomposition",
+    "KroneckerTest",
+    "MainEffects",
     "News",
     "OutlierWarning",
     "Panel",
     "Prediction",
     "RankEstimate",
     "RankWarning",
+    "Responses",
     "Sharded",
     "Simulation",
     "StandardErrors",
     "StateSpace",
     "Summary",
     "TensorAR",
+    "TensorARSummary",
     "TorchtfmWarning",
     "align",
     "anomalies",
@@ -87,6 +103,7 @@ __all__ = [
     "contrast_rank",
     "cp",
     "explained_variance",
+    "find_breaks",
     "fit",
     "fit_dynamics",
     "fit_features",
@@ -101,7 +118,9 @@ __all__ = [
     "iterative_projection",
     "itipup",
     "itopup",
+    "kronecker_test",
     "load",
+    "main_effects",
     "max_ratio",
     "news",
     "ops",
@@ -114,6 +133,7 @@ __all__ = [
     "read_french",
     "reconstruct",
     "regress_out",
+    "responses",
     "rolling_factors",
     "sample_gaps",
     "save",

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchtfm._base.axes import Axes
 from torchtfm._base.checks import any_of
 from torchtfm._base.devices import map_tensors, moved, widened
 from torchtfm._calendar.phases import Phases
@@ -309,3 +311,14 @@ def labelling_of(model: object) -> Labelling:
 def default_modes(order: int) -> tuple[str, ...]:
     """The names of modes that the user has not named."""
     return tuple(f"mode {mode}" for mode in range(order))
+
+
+def named_axes(model: CentredModel) -> Axes:
+    return axes_or_numbers(model.modes, model.labels, model.dims)
+
+
+def axes_or_numbers(
+    modes: tuple[Any, ...] | None, labels: tuple[tuple[Any, ...], ...] | None, dims: Sequence[int]
+) -> Axes:
+    numbers = tuple(tuple(range(size)) for size in dims) if labels is None else labels
+    return Axes(modes or default_modes(len(dims)), numbers)

@@ -31,6 +31,9 @@ from torchtfm._factor.inference.standard_errors import StandardErrors
 from torchtfm._factor.state_space.frequencies import Aggregated
 from torchtfm._factor.state_space.model import StateSpace
 from torchtfm._factor.state_space.uses import Quantiles
+from torchtfm._factor.breaks.result import Breaks
+from torchtfm._factor.inference.kronecker_report import KroneckerTest
+from torchtfm._factor.main_effects.result import MainEffects
 from torchtfm._factor.summary import Summary
 from torchtfm._forecast.covariates import Covariates
 from torchtfm._forecast.ensemble.dynamics import Dynamics
@@ -42,9 +45,12 @@ from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.restricted import Bounds
 from torchtfm._forecast.state_space.news_report import News
 from torchtfm._forecast.state_space.scenario import Scenario
+from torchtfm._forecast.tensor_ar.errors import CoefficientErrors
 from torchtfm._forecast.tensor_ar.model import TensorAR
+from torchtfm._forecast.tensor_ar.summary import TensorARSummary
 from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._readers.panel import Panel
+from torchtfm._responses.result import Responses
 from torchtfm._series.source import Chunked, SeriesLike
 from torchtfm._timeseries.seasonality.periods import Seasons
 
@@ -75,7 +81,14 @@ OVERLOADS = {
 }
 
 
-BY_MODEL = {"summary": [("FactorModel | CPModel", "Summary"), ("Dynamics", "DynamicsSummary")]}
+BY_MODEL = {
+    "summary": [
+        ("FactorModel | CPModel", "Summary"),
+        ("TensorAR", "TensorARSummary"),
+        ("Dynamics", "DynamicsSummary"),
+    ],
+    "standard_errors": [("FactorModel", "StandardErrors"), ("TensorAR", "CoefficientErrors")],
+}
 
 
 def definition(name, first=None, result=None, model=None):

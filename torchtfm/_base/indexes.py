@@ -1,9 +1,12 @@
 """Times and labels as pandas indexes, which xarray uses too."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from torch import Tensor
+
+from torchtfm._base.axes import Axes
 from torchtfm._base.extras import require
 
 
@@ -24,3 +27,23 @@ def grid_index(names: Sequence[Any], labels: Sequence[Sequence[Any]]) -> Any:
     if len(levels) == 1:
         return levels[0]
     return require("pandas", "a frame").MultiIndex.from_product(levels, names=list(names))
+
+
+def long_frame(
+    before: Mapping[str, Sequence[Any]],
+    axes: Axes,
+    after: Mapping[str, Sequence[Any]],
+    columns: Mapping[str, Tensor],
+) -> Any:
+    """A row for each entry of the columns, whose axes are those before, the modes, and those after.
+
+    A name of ours that a mode has too gets an underscore at its end.
+    """
+
+    def free(name: str) -> str:
+        return free(f"{name}_") if name in axes.modes else name
+
+    names = [*map(free, before), *axes.modes, *map(free, after)]
+    index = grid_index(names, [*before.values(), *axes.labels, *after.values()])
+    numbers = {free(name): values.numpy(force=True).flatten() for name, values in columns.items()}
+    return require("pandas", "to_frame").DataFrame(numbers, index).reset_index()

@@ -5,6 +5,8 @@ from torchtfm._base.checks import check_int
 LONGEST_HORIZON = 1_000_000
 MOST_DRAWS = 10_000_000
 MOST_NUMBERS = 1 << 33  # In one result, which is 32 GiB in float32.
+MOST_TABULATED = 1 << 28  # Numbers in a result that grows faster than the data.
+MOST_PAIRED = 2048  # Series, in a table of all their pairs.
 
 
 def check_horizon(horizon: object, cells: int = 1) -> int:

@@ -11,6 +11,11 @@ from torchtfm._base.text import aligned
 class Table(NamedTuple):
     title: str
     rows: list[list[str]]  # The first is the header.
+    is_numeric: bool = False  # Or else its last column keeps to the left, as text does.
+
+
+def leading_title(name: str, shown: int, count: int) -> str:
+    return f"{name}: the {shown} largest of {count}" if count > shown else name
 
 
 class Report(abc.ABC):
@@ -22,8 +27,8 @@ class Report(abc.ABC):
 
     def __repr__(self) -> str:
         blocks = [self._heading()]
-        for title, rows in self._tables():
-            lines = aligned(rows, left=(0, len(rows[0]) - 1))
+        for title, rows, is_numeric in self._tables():
+            lines = aligned(rows, left=(0,) if is_numeric else (0, len(rows[0]) - 1))
             blocks.append("\n".join([title, *(f"  {line}" for line in lines)]))
         return "\n\n".join(blocks)
 
@@ -37,7 +42,7 @@ class Report(abc.ABC):
             return f"<tr>{''.join(element(tag, cell) for cell in cells)}</tr>"
 
         parts = [element("p", line) for line in self._heading().splitlines()]
-        for title, (header, *rows) in self._tables():
+        for title, (header, *rows), _ in self._tables():
             body = [element("caption", title), row("th", header), *(row("td", r) for r in rows)]
             parts.append(f"<table>{''.join(body)}</table>")
         return "\n".join(parts)

@@ -1,6 +1,10 @@
-"""Tables for a terminal."""
+"""Users' text, and tables for a terminal."""
 
+import unicodedata
 from collections.abc import Collection, Iterable, Sequence
+
+_QUOTES = dict.fromkeys(map(ord, "\u2018\u2019\u02bc`\u00b4"), "'")
+_UNSEEN = ("Cf", "Cc", "Zs", "Zl", "Zp")
 
 
 def aligned(rows: list[list[str]], left: Collection[int] = (0,)) -> list[str]:
@@ -16,6 +20,19 @@ def aligned(rows: list[list[str]], left: Collection[int] = (0,)) -> list[str]:
 def printable(label: object) -> str:
     """A label's line breaks and escape codes are shown, and not obeyed."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
+
+
+def folded(label: str) -> str:
+    """Without what people and programs spell in several ways."""
+    if label.isascii() and label.isprintable():
+        return label.lower().replace(" ", "")
+    letters = unicodedata.normalize("NFKD", label.translate(_QUOTES).casefold())
+    kinds = zip(letters, map(unicodedata.category, letters), strict=True)
+    return "".join(
+        "-" if kind == "Pd" else letter
+        for letter, kind in kinds
+        if kind not in _UNSEEN and not "\u0300" <= letter <= "\u036f"
+    )
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

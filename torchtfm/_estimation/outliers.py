@@ -59,8 +59,11 @@ def without_wild_times(raw: Series, found: Survey) -> Series | None:
     if _is_calm(raw, found):
         return None
     is_wild = _survey(normalize(raw, found, found.mean, None).series)[0]
-    if not raw.decide(is_wild.any()):
-        return None
+    return with_means_at(raw, is_wild) if raw.decide(is_wild.any()) else None
+
+
+def with_means_at(raw: Series, is_wild: Tensor) -> Series:
+    """With the mean of the other times in place of those in a (batch, T) mask."""
     is_wild = is_wild.view(*is_wild.shape, *[1] * len(raw.dims))
 
     def kept(block: Block) -> list[Tensor]:

@@ -1,12 +1,14 @@
 """Opens a series for a fitted model: checks its shape, and centres it as the fit did."""
 
+import torch
 from torch import Tensor
 
 from torchtfm._base.checks import as_tensor, check_not_empty
 from torchtfm._base.offsets import Offset, batch_offsets
 from torchtfm._base.progress import Progress
 from torchtfm._linalg.modes import Loadings
-from torchtfm._model import ModelWithFactors, check_single
+from torchtfm._model import CentredModel, ModelWithFactors, check_single
+from torchtfm._series.block import Block
 from torchtfm._series.normalize import Normalized, normalize
 from torchtfm._series.series import Series
 from torchtfm._series.source import Chunked, SeriesLike, Sharded, open_source
@@ -14,7 +16,7 @@ from torchtfm._series.survey import survey
 from torchtfm._timeseries.seasonality.blockwise import deseasonalized
 
 
-def open_for(x: SeriesLike, model: ModelWithFactors) -> Series:
+def open_for(x: SeriesLike, model: CentredModel) -> Series:
     """The raw series, checked against the model's shape."""
     batch_dims = 0
     if not isinstance(x, Chunked | Sharded):
@@ -27,7 +29,7 @@ def open_for(x: SeriesLike, model: ModelWithFactors) -> Series:
     return series
 
 
-def open_single(x: SeriesLike, model: ModelWithFactors) -> Series:
+def open_single(x: SeriesLike, model: CentredModel) -> Series:
     """`open_for`, where neither the series nor the model may be a batch."""
     raw = open_for(x, check_single(model))
     if raw.source.batch_shape:
@@ -46,14 +48,31 @@ def normalized_by(
     raw: Series, model: ModelWithFactors, allow_missing: bool, offset: Offset
 ) -> tuple[Normalized, Loadings]:
     loadings = [by_member(loading, 2, raw) for loading in model.loadings]
+    return centred_by(raw, model, allow_missing, offset), loadings
+
+
+def centred_by(raw: Series, model: CentredModel, allow_missing: bool, offset: Offset) -> Normalized:
     mean = by_member(model.mean, len(raw.dims), raw)
     scale = None if model.scale is None else by_member(model.scale, len(raw.dims), raw)
     seasonal = seasonal_means_by_member(model, raw)
     raw = deseasonalized(raw, seasonal, model._phases, offset)
-    return normalize(raw, survey(raw, allow_missing), mean, scale), loadings
+    return normalize(raw, survey(raw, allow_missing), mean, scale)
 
 
-def seasonal_means_by_member(model: ModelWithFactors, raw: Series) -> list[Tensor]:
+def has_another_mean(series: Series) -> bool:
+    """Whether a series that a model has centred is not the one that it was fitted to."""
+
+    def terms(block: Block) -> list[Tensor]:
+        rows = block.centred()
+        return [rows.sum(1), rows.square().sum()]
+
+    sums, squares = series.total(terms, longest=series.slab_length())
+    rounding = 16 * torch.finfo(sums.dtype).eps * series.n_times * series.center.norm()
+    # By chance, the sums of other data would be about as large as the root of the squares.
+    return bool(series.decide(sums.norm() > squares.sqrt() / 20 + rounding))
+
+
+def seasonal_means_by_member(model: CentredModel, raw: Series) -> list[Tensor]:
     return [by_member(cycle, len(raw.dims) + 1, raw) for cycle in model.cycles]
 
 

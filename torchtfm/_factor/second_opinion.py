@@ -46,7 +46,8 @@ def _clear_factors(fit: Fit) -> Estimate | None:
     if not all(rank):
         return None
     estimate = _refitted(fit, WHITENED, rank)
-    doubts = [rests_on_lone_rows(estimate.loadings)]
+    # One quiet row can pass for a factor once it is whitened.
+    doubts = [rests_on_lone_rows([a]) & (a.shape[1] > 2 * a.shape[2]) for a in estimate.loadings]
     for matrix, count in zip(estimate.matrices, rank, strict=True):
         if count < matrix.size:
             last, left_out = matrix.spectrum(count + 1)[:, -2:].unbind(1)

@@ -60,6 +60,15 @@ LEAST_GAIN = 0.015  # Of the loss, for each further column. Noise alone can gain
 QUIET_SHARE = 0.1  # Of the mean loss, added to each series so that flat ones have no weight.
 WORST_LOSS = 4  # Times its own squares, so that one series cannot decide the rank.
 
+# Tests and main effects
+USUAL_LEVEL = 0.9  # A larger time is cut back to this quantile, so a tenth of them can be wild.
+WILD_RATIO = 9.0  # Times its squares. A normal factor would be five deviations out.
+TAMING_ROUNDS = 4  # Each uncovers wild times some T times smaller than the last.
+KRONECKER_SWEEPS = 4  # Of HOOI, which then explains all that it will.
+LEAST_ROOM = 0.1  # One less a cell's leverage. With less, the other cells tell nothing of it.
+EFFECTS_RIDGE = 0.2  # Lam and Cen's.
+EFFECTS_EM = Stopping(max_iter=200, tol=1e-3)  # Of the residuals' size.
+
 # Gaps
 MOST_EM_SWEEPS = 12  # They only start the estimator's own fills.
 EM_TOLERANCE = 1e-3  # A subspace distance, well below what the gaps leave uncertain.

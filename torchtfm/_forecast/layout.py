@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
 from torch import Tensor
 
+from torchtfm._base.axes import find_mode
 from torchtfm._base.checks import is_missing, listing
 from torchtfm._base.extras import require
 from torchtfm._base.indexes import grid_index
@@ -72,13 +72,10 @@ class Layout(NamedTuple):
 
     def axis(self, name: object, caller: str) -> int:
         modes = self.names[1:]
-        if isinstance(name, Hashable) and not isinstance(name, bool):
-            if name in modes:
-                return 1 + modes.index(name)
-            if name in ("time", self.names[0]):
-                return 0
-            if isinstance(name, int | np.integer) and -len(modes) <= name < len(modes):
-                return 1 + int(name) % len(modes)
+        if isinstance(name, Hashable) and name not in modes and name in ("time", self.names[0]):
+            return 0
+        if (mode := find_mode(name, modes)) is not None:
+            return 1 + mode
         raise ValueError(
             f"{caller} takes 'time', or a mode's name or number, but got {name!r}; the modes are "
             f"{listing(list(map(repr, modes)))}"

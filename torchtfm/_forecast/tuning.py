@@ -1,5 +1,7 @@
 """The forecasters' tuned constants. `python -m benchmarks.forecasts` measures a change."""
 
+from torchtfm._estimation.problem import Stopping
+
 # The ensemble's seasons
 WEEKS = 7, 5  # Days in a week, with weekends and without.
 SEASON_GAIN = 0.995  # A season must cut the loss by more than chance does, or it only adds noise.
@@ -92,6 +94,15 @@ CELLS_FOR_TOTALS = 1 << 25  # Drawn for a band, within those bounds. It takes a 
 # Tensor autoregression
 RANDOM_STARTS = 3  # Beside half the identity, which can lead to a local optimum.
 TRIAL_SWEEPS = 5  # For each start: a small part of a whole fit, and enough to rank them.
+MOST_LAGS = 12  # That BIC tries: a year of months.
+ORDER_PATIENCE = 3  # Longer orders tried after the best, so that a lone fourth lag is found.
+ORDER_SEARCH = Stopping(max_iter=30, tol=1e-4)  # Far finer than the criterion's steps.
+TIMES_PER_LAG = 10  # All orders are judged without the times that the longest needs.
+VALUES_PER_REGRESSOR = 3  # With fewer, the determinant collapses and any order looks good.
+SMALL_PANEL = 256  # Series, whose full noise covariance adds at most 512 KiB to a model.
+TIMES_PER_SERIES = 5  # With fewer, chance correlations swell the connectedness.
+MOST_POOLED_SERIES = 64  # Errors by the sample covariance cost d times as much as White's.
+GAP_LAGS = 4  # Under which gaps are drawn for the choice of lags. Fewer would hide the rest.
 GAP_ROUNDS = 10  # Each leaves the gaps' share of the first fill's bias: 3% in all, if they are 70%.
 BURN_IN = 50  # Time points over which gaps are filtered, by when a stationary start is forgotten.
 LEAST_SHOCKS, MOST_SHOCKS = 64, 1024  # Simulated for a band, whose width errs by 1 / sqrt(2 n).

@@ -11,7 +11,7 @@ import numpy as np
 from torchtfm._base.extras import is_instance, require
 
 # In every schema, these keys hold the user's own objects.
-LABEL_KEYS = "modes", "labels", "timeline", "covariates", "categories"
+LABEL_KEYS = "modes", "labels", "timeline", "covariates", "categories", "times"
 
 
 def _pandas() -> Any:

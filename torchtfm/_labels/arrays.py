@@ -4,11 +4,12 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from torchtfm._base.axes import Axes
 from torchtfm._base.checks import check_series_shape
 from torchtfm._base.extras import require
 from torchtfm._base.indexes import label_index
 from torchtfm._labels.frames import index_like
-from torchtfm._labels.labelled import Axes, Labelled, Layers, time_first
+from torchtfm._labels.labelled import Labelled, Layers, time_first
 
 
 class LabelledArray(Labelled):

@@ -30,6 +30,7 @@ class Traits(NamedTuple):
     counts_steps: bool | Callable[[Call], bool] = False  # It takes one row to be one step.
     looks_ahead: bool = False  # Its `horizon` lies after the data.
     takes_table: bool = False  # Its covariates are only ever columns that all series share.
+    data: str | None = None  # The argument that holds the series, if it is not the first.
 
 
 class Call:
@@ -50,7 +51,7 @@ class Call:
         if self.given("batch_dims"):
             raise ValueError("labelled data are one series, so batch_dims must be 0")
 
-        name, self.model = next(iter(self._parameters)), self.given("model")
+        name, self.model = traits.data or next(iter(self._parameters)), self.given("model")
         self.data = taken_apart(self._arguments[name], name)
         if known := axes_of(self.model):
             if name == "factors" and isinstance(self.model, ModelWithFactors):

@@ -5,13 +5,14 @@ from typing import Any
 
 from torch import Tensor
 
+from torchtfm._base.axes import Axes, row_of, series_of
 from torchtfm._base.checks import listing
 from torchtfm._base.extras import is_instance
 from torchtfm._labels.covariate_rows import gaps_where_absent, rows_at
 from torchtfm._labels.covariates import with_a_mode
 from torchtfm._labels.kinds import is_labelled, taken_apart
-from torchtfm._labels.labelled import Axes, Labelled
-from torchtfm._labels.matching import matched, row_of
+from torchtfm._labels.labelled import Labelled
+from torchtfm._labels.matching import matched
 
 
 def bare_aggregated(given: Any, axes: Axes) -> Any:
@@ -28,18 +29,6 @@ def bare_scenario(given: Any, data: Labelled, coming: Any) -> Any:
     if not is_labelled(given):
         return given
     return _at(matched(taken_apart(given, "scenario"), data.axes, "x"), coming)
-
-
-def series_of(key: Any, axes: Axes, name: str) -> tuple[int, ...]:
-    order = len(axes.modes)
-    is_whole = order == 1 and (not isinstance(key, tuple) or key in axes.labels[0])
-    entries = (key,) if is_whole else key
-    if not isinstance(entries, tuple) or len(entries) != order:
-        raise ValueError(
-            f"{name} must name a series by a label for each of the modes {axes.modes}, as in "
-            f"{tuple(row[0] for row in axes.labels)}, but names {key!r}"
-        )
-    return tuple(row_of(entry, axes, mode, name) for mode, entry in enumerate(entries))
 
 
 def _by_place(given: Mapping[Any, Any], name: str, place_of: Any) -> dict[Any, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchtfm._base.axes import Axes
 from torchtfm._base.checks import listing
 from torchtfm._base.devices import sent
 from torchtfm._base.extras import is_instance, require
@@ -16,7 +17,7 @@ from torchtfm._base.warning import DataWarning, warn
 from torchtfm._forecast.covariates import Categories, coded
 from torchtfm._labels.covariate_rows import ABSENT, check_present, gaps_where_absent, rows_at
 from torchtfm._labels.kinds import is_labelled, taken_apart
-from torchtfm._labels.labelled import Axes, Labelled
+from torchtfm._labels.labelled import Labelled
 from torchtfm._labels.matching import matched, modes_among
 from torchtfm._model import default_modes
 from torchtfm._readers.panel import Panel

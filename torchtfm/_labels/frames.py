@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtfm._base.axes import Axes
 from torchtfm._base.checks import check_not_empty
 from torchtfm._base.extras import require
 from torchtfm._base.indexes import grid_index, label_index
-from torchtfm._labels.labelled import Axes, Labelled, Layers, time_first
+from torchtfm._labels.labelled import Labelled, Layers, time_first
 from torchtfm._model import default_modes
 
 _MOST_CELLS = 1 << 27  # Of a grid that the columns mostly leave empty.

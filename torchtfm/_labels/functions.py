@@ -5,17 +5,20 @@ import functools
 from typing import Any
 
 from torchtfm._evaluation.backtest import backtest as _backtest
+from torchtfm._evaluation.standard_errors import standard_errors as _standard_errors
 from torchtfm._evaluation.summary import summary as _summary
 from torchtfm._factor import rolling
 from torchtfm._factor import transform as uses
+from torchtfm._factor.breaks.find import find_breaks as _find_breaks
 from torchtfm._factor.cp.estimation import cp as _cp
 from torchtfm._factor.features.fit import fit_features as _fit_features
 from torchtfm._factor.fit import METHODS, RULES
 from torchtfm._factor.fit import fit as _fit
-from torchtfm._factor.inference.standard_errors import standard_errors as _standard_errors
+from torchtfm._factor.inference.kronecker import kronecker_test as _kronecker_test
 from torchtfm._factor.loadings import alternating, averaging, projection, robust
 from torchtfm._factor.loadings.pairwise import pairwise as _pairwise
 from torchtfm._factor.loadings.whitened import whitened as _whitened
+from torchtfm._factor.main_effects.fit import main_effects as _main_effects
 from torchtfm._factor.rank import bootstrap, contrast, spectral, validation
 from torchtfm._factor.rotation import align as _align
 from torchtfm._factor.state_space.fit import state_space as _state_space
@@ -30,9 +33,12 @@ from torchtfm._labels import results
 from torchtfm._labels.call import Call
 from torchtfm._labels.kinds import is_labelled
 from torchtfm._labels.matching import axes_of, loadings_for
+from torchtfm._labels.responses import labelled_responses
 from torchtfm._labels.vintages import labelled_news
 from torchtfm._labels.wrapper import labelled
 from torchtfm._model import FactorModel
+from torchtfm._responses.responses import responses as _responses
+from torchtfm._responses.result import Responses
 from torchtfm._timeseries import regression
 
 
@@ -58,6 +64,10 @@ huber = labelled(robust.huber, results.as_model)
 truncated = labelled(robust.truncated, results.as_model)
 pairwise = labelled(_pairwise, results.as_model, allow_missing=True)
 cp = labelled(_cp, results.as_model, counts_steps=lambda call: bool(call.given("lags")))
+
+main_effects = labelled(_main_effects, results.as_main_effects)
+find_breaks = labelled(_find_breaks, results.as_breaks, counts_steps=True)
+kronecker_test = labelled(_kronecker_test, results.as_test)
 
 bootstrap_rank = labelled(bootstrap.bootstrap_rank)
 ratio_rank = labelled(spectral.ratio_rank, counts_steps=True)
@@ -100,8 +110,16 @@ def news(old: Any, new: Any, model: Any, target: Any) -> News:
     )
 
 
+@functools.wraps(_responses)
+def responses(model: Any, horizon: Any, **options: Any) -> Responses:
+    return (labelled_responses if is_labelled(options.get("x")) else _responses)(
+        model, horizon, **options
+    )
+
+
 __all__ = [
     "align",
     "news",
+    "responses",
     *(name for name, value in vars().items() if hasattr(value, "__signature__")),
 ]

@@ -11,10 +11,13 @@ from torchtfm._base.offsets import OffsetLike
 from torchtfm._calendar.holidays import HolidaysLike
 from torchtfm._estimation.problem import Start
 from torchtfm._evaluation.result import Backtest
+from torchtfm._factor.breaks.result import Breaks
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.features.fit import Target
 from torchtfm._factor.features.model import FeatureModel
+from torchtfm._factor.inference.kronecker_report import KroneckerTest
 from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._factor.main_effects.result import MainEffects
 from torchtfm._factor.state_space.frequencies import Aggregated
 from torchtfm._factor.state_space.model import StateSpace
 from torchtfm._factor.state_space.uses import Quantiles
@@ -29,9 +32,12 @@ from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.restricted import Bounds
 from torchtfm._forecast.state_space.news_report import News
 from torchtfm._forecast.state_space.scenario import Scenario
+from torchtfm._forecast.tensor_ar.errors import CoefficientErrors
 from torchtfm._forecast.tensor_ar.model import TensorAR
+from torchtfm._forecast.tensor_ar.summary import TensorARSummary
 from torchtfm._model import FactorModel, RankEstimate
 from torchtfm._readers.panel import Panel
+from torchtfm._responses.result import Responses
 from torchtfm._series.source import Chunked, SeriesLike
 from torchtfm._timeseries.seasonality.periods import Seasons
 
@@ -53,6 +59,7 @@ __all__ = [
     "contrast_rank",
     "cp",
     "explained_variance",
+    "find_breaks",
     "fit",
     "fit_dynamics",
     "fit_features",
@@ -66,6 +73,8 @@ __all__ = [
     "iterative_projection",
     "itipup",
     "itopup",
+    "kronecker_test",
+    "main_effects",
     "max_ratio",
     "news",
     "pairwise",
@@ -74,6 +83,7 @@ __all__ = [
     "ratio_rank",
     "reconstruct",
     "regress_out",
+    "responses",
     "rolling_factors",
     "sample_gaps",
     "standard_errors",
@@ -367,6 +377,49 @@ def explained_variance(
         >>> model = tfm.hooi(x, 2)
         >>> bool(tfm.explained_variance(x, model) > 0.9)
         True
+    """
+
+def find_breaks(
+    x: Panel | Frame | SeriesLike,
+    rank: RankLike,
+    *,
+    n_resamples: int = 200,
+    generator: torch.Generator | None = None,
+    center: bool = True,
+    standardize: bool = False,
+    seasons: Seasons = (),
+    allow_missing: bool = False,
+    progress: bool | None = None,
+) -> Breaks:
+    """When the loadings changed, and in which modes. Changes of volatility are listed apart.
+
+    At a split, a mode's loss is `1 - tr(A' S A) / tr(B' S B)`: the share of the factors' variance
+    on one side that the other side's loadings A lose, beside its own B. A break is a loss of at
+    least 4% that random orders of the same blocks of time seldom give. The method is this project's
+    own, and is backed by simulation and not by proof: see docs/structure.md.
+
+    Args:
+        x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
+            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+        rank: The number of factors within a regime: an integer for all modes, or one for each. A
+            higher one, such as a rule finds in all times together, serves too.
+        n_resamples: The random orders behind each critical value.
+        generator: The source of random draws. By default torch's global state.
+        center: Subtract each series' mean over time.
+        standardize: Divide each series by its standard deviation.
+        seasons: A period in time steps, several, "auto" to detect them, or () for none. Each
+            series' seasonal means are taken out before the fit.
+        allow_missing: Treat NaN as a gap, and not as an error.
+        progress: Whether to show a progress bar. By default, for long work at a terminal.
+
+    Returns:
+        `Breaks`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.5).x
+        >>> x[120:] = x[120:].roll(1, 2) - x.mean(0).roll(1, 1) + x.mean(0)  # New loadings.
+        >>> tfm.find_breaks(x, 2).modes
+        ((1,),)
     """
 
 def fit(
@@ -1090,6 +1143,74 @@ def itopup(
         [(10, 2), (8, 2)]
     """
 
+def kronecker_test(
+    x: Panel | Frame | SeriesLike,
+    rank: RankLike,
+    *,
+    center: bool = True,
+    standardize: bool = False,
+    seasons: Seasons = (),
+    allow_missing: bool = False,
+    progress: bool | None = None,
+) -> KroneckerTest:
+    """Test that the loadings are `A_1 (x) ... (x) A_K`, against any matrix with as many columns.
+
+    Both are fitted on three quarters of the times. In the fourth, each cell is predicted from the
+    other cells of its time, and `g_t` is the squared error that the free loadings save. The
+    statistic is its mean over its long-run standard error, as in Diebold and Mariano (1995). The
+    test is this project's own, and is backed by simulation and not by proof: see docs/structure.md.
+
+    Args:
+        x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
+            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+        rank: The number of factors: an integer for all modes, or one for each.
+        center: Subtract each series' mean over time.
+        standardize: Divide each series by its standard deviation.
+        seasons: A period in time steps, several, "auto" to detect them, or () for none. Each
+            series' seasonal means are taken out before the fit.
+        allow_missing: Treat NaN as a gap, and not as an error.
+        progress: Whether to show a progress bar. By default, for long work at a terminal.
+
+    Returns:
+        A `KroneckerTest`. A small `p_value` says that the tensor form loses something.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent").x
+        >>> shuffled = x.flatten(1)[:, torch.randperm(80)].view_as(x)
+        >>> [tfm.kronecker_test(data, 2).p_value < 0.05 for data in (x, shuffled)]
+        [False, True]
+    """
+
+def main_effects(
+    x: Panel | Frame | ArrayLike,
+    rank: RankLike | str = "ratio",
+    *,
+    allow_missing: bool = False,
+    progress: bool | None = None,
+) -> MainEffects:
+    """Fit `X_t = mu_t + sum_k alpha_kt + F_t x_1 A_1 ... x_K A_K + E_t` (Lam and Cen, 2025).
+
+    At each time, mu_t is the mean of all cells, and alpha_kt holds the means of mode k's rows, less
+    mu_t. The loadings are those of `hosvd` on what these leave, with no centring over time.
+
+    Args:
+        x: (T, d_1, ..., d_K), time first, bare or labelled, and in memory. K is at least 2, and
+            all series share their units.
+        rank: That of the rest: an integer for all modes, one for each, or `"ratio"` for the
+            paper's rule, which takes the smallest ratio of neighbouring eigenvalues plus a ridge.
+        allow_missing: Treat NaN as a gap, which the fit fills by turns.
+        progress: Whether to show a progress bar. By default, for long work at a terminal.
+
+    Returns:
+        `MainEffects`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent").x + torch.randn(200, 10, 1)
+        >>> found = tfm.main_effects(x, 2)
+        >>> found.level.shape, found.effects[0].shape, found.model.rank
+        (torch.Size([200]), torch.Size([200, 10]), (2, 2))
+    """
+
 def max_ratio(
     x: Panel | Frame | SeriesLike,
     rank: RankLike,
@@ -1637,6 +1758,47 @@ def regress_out(
         True
     """
 
+def responses(
+    model: TensorAR | StateSpace,
+    horizon: int,
+    *,
+    shocks: str = "generalized",
+    x: Panel | Frame | ArrayLike | None = None,
+    n_resamples: int = 200,
+    offset: int = 0,
+    generator: torch.Generator | None = None,
+    progress: bool | None = None,
+) -> Responses:
+    """How the series answer a shock: `Psi_h B`, with `Psi_h = sum_p Phi_p Psi_{h-p}`.
+
+    Column j of B is the impact of shock j (Luetkepohl, 2005, section 2.3). A `TensorAR` has a shock
+    for each series. A `StateSpace` has one for each factor, which its loadings carry to the series.
+
+    Args:
+        model: A stationary `TensorAR` or `StateSpace`.
+        horizon: The number of steps, of which the first is that of the shock itself.
+        shocks: `"generalized"` ones are `Sigma e_j / sqrt(Sigma_jj)`: one error rises by its
+            standard deviation, and the others by their means given that (Pesaran and Shin, 1998).
+            `"cholesky"` ones are the columns of `chol(Sigma)`: in its own step, each moves only
+            those that come later in row-major order. `"unit"` ones raise one error alone by 1.
+        x: The data that `model` was fitted to, bare or labelled, and in memory. The bands and the
+            history need them. NaN is a gap.
+        n_resamples: The refits behind the bands.
+        offset: For a history of other times than the fitted ones: the steps from the start of
+            those to the start of `x`. Labelled data get it from their times.
+        generator: The source of the bootstrap's draws. By default torch's global state.
+        progress: Whether to show a progress bar. By default, for long work at a terminal.
+
+    Returns:
+        `Responses`, which give the bands, variance shares, connectedness and history too.
+
+    Example:
+        >>> x = torch.randn(200, 4, 3)
+        >>> found = tfm.responses(tfm.tensor_ar(x), 10, x=x)
+        >>> found.impulse((2, 0)).shape, found.variance_shares.shape
+        (torch.Size([10, 4, 3]), torch.Size([12, 12]))
+    """
+
 @overload
 def rolling_factors(
     x: ArrayLike | Chunked,
@@ -1836,10 +1998,11 @@ def sample_gaps(
         torch.Size([5, 40, 3, 2])
     """
 
+@overload
 def standard_errors(
     x: Panel | Frame | SeriesLike, model: FactorModel, *, allow_missing: bool = False
 ) -> StandardErrors:
-    """Standard errors of the loadings that `hooi` or the default method found in `x`.
+    """Standard errors of a factor model's loadings, or of an autoregression's coefficients.
 
     Each row of a loading is a regression on the factors, and gets the sandwich `G^-1 S G^-1`, with
     the long-run variance S from slow cosines (Lazarus, Lewis, Stock and Watson, 2018). That allows
@@ -1847,13 +2010,47 @@ def standard_errors(
     known only up to a rotation, so the error is the distance to the true space: for an orthonormal
     true basis Q, an interval is for an entry of `Q Q' A`. A rotated model gets its own errors.
 
+    Coefficients get the sandwich `H^-1 (sum_t W_t' Sigma W_t) H^-1`, where W_t is the Jacobian of
+    the fitted value (Chen, Xiao and Yang, 2021). It allows for any covariance between cells.
+
     Args:
         x: The data that `model` was fitted to.
-        model: A `FactorModel`, from `hooi` or the default method.
+        model: A `FactorModel` from `hooi` or the default method, or a stationary `TensorAR`.
         allow_missing: NaN is a gap, as it was in the fit.
 
     Returns:
-        `StandardErrors`.
+        `StandardErrors`, or for a `TensorAR` `CoefficientErrors`.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> low, high = tfm.standard_errors(x, model).interval(0.9)[0]
+        >>> low.shape
+        torch.Size([10, 2])
+    """
+
+@overload
+def standard_errors(
+    x: Panel | Frame | SeriesLike, model: TensorAR, *, allow_missing: bool = False
+) -> CoefficientErrors:
+    """Standard errors of a factor model's loadings, or of an autoregression's coefficients.
+
+    Each row of a loading is a regression on the factors, and gets the sandwich `G^-1 S G^-1`, with
+    the long-run variance S from slow cosines (Lazarus, Lewis, Stock and Watson, 2018). That allows
+    for noise with autocorrelation, unequal variances and correlation between cells. Loadings are
+    known only up to a rotation, so the error is the distance to the true space: for an orthonormal
+    true basis Q, an interval is for an entry of `Q Q' A`. A rotated model gets its own errors.
+
+    Coefficients get the sandwich `H^-1 (sum_t W_t' Sigma W_t) H^-1`, where W_t is the Jacobian of
+    the fitted value (Chen, Xiao and Yang, 2021). It allows for any covariance between cells.
+
+    Args:
+        x: The data that `model` was fitted to.
+        model: A `FactorModel` from `hooi` or the default method, or a stationary `TensorAR`.
+        allow_missing: NaN is a gap, as it was in the fit.
+
+    Returns:
+        `StandardErrors`, or for a `TensorAR` `CoefficientErrors`.
 
     Example:
         >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
@@ -1924,19 +2121,51 @@ def summary(
     NaN is a gap. The explained share is then that of the cells seen, and is split among the factors
     by their squares. So is that of a `CPModel`, whose factors overlap.
 
-    For a `Dynamics`, it shows the seasons, and the effects of the covariates and the calendar.
+    For a `TensorAR`, it shows the coefficients with their standard errors. For a `Dynamics`, it
+    shows the seasons, and the effects of the covariates and the calendar.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        model: A `FactorModel`, a `CPModel` or a `Dynamics`.
+        model: A `FactorModel`, a `CPModel`, a `TensorAR` or a `Dynamics`.
         n_labels: The labels to show for each factor.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
 
     Returns:
-        A `Summary` or a `DynamicsSummary`, which prints as tables.
+        A `Summary`, a `TensorARSummary` or a `DynamicsSummary`, which prints as tables.
+
+    Example:
+        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
+        >>> model = tfm.hooi(x, 2)
+        >>> tfm.summary(x, model).shares.shape
+        torch.Size([2, 2])
+    """
+
+@overload
+def summary(
+    x: Panel | Frame | SeriesLike, model: TensorAR, *, n_labels: int = 3, offset: int = 0
+) -> TensorARSummary:
+    """The rank and its evidence, each factor's share of the variance, and what loads most on it.
+
+    NaN is a gap. The explained share is then that of the cells seen, and is split among the factors
+    by their squares. So is that of a `CPModel`, whose factors overlap.
+
+    For a `TensorAR`, it shows the coefficients with their standard errors. For a `Dynamics`, it
+    shows the seasons, and the effects of the covariates and the calendar.
+
+    Args:
+        x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
+            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+        model: A `FactorModel`, a `CPModel`, a `TensorAR` or a `Dynamics`.
+        n_labels: The labels to show for each factor.
+        offset: The steps from the start of the fitted series to the start of `x`, which set the
+            phase of any seasons. A batch takes one for each member. Labelled data get it from their
+            times, and for others it is 0 by default.
+
+    Returns:
+        A `Summary`, a `TensorARSummary` or a `DynamicsSummary`, which prints as tables.
 
     Example:
         >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
@@ -1954,19 +2183,20 @@ def summary(
     NaN is a gap. The explained share is then that of the cells seen, and is split among the factors
     by their squares. So is that of a `CPModel`, whose factors overlap.
 
-    For a `Dynamics`, it shows the seasons, and the effects of the covariates and the calendar.
+    For a `TensorAR`, it shows the coefficients with their standard errors. For a `Dynamics`, it
+    shows the seasons, and the effects of the covariates and the calendar.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        model: A `FactorModel`, a `CPModel` or a `Dynamics`.
+        model: A `FactorModel`, a `CPModel`, a `TensorAR` or a `Dynamics`.
         n_labels: The labels to show for each factor.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
             phase of any seasons. A batch takes one for each member. Labelled data get it from their
             times, and for others it is 0 by default.
 
     Returns:
-        A `Summary` or a `DynamicsSummary`, which prints as tables.
+        A `Summary`, a `TensorARSummary` or a `DynamicsSummary`, which prints as tables.
 
     Example:
         >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
@@ -1977,9 +2207,10 @@ def summary(
 
 def tensor_ar(
     x: Panel | Frame | SeriesLike,
-    lags: int = 1,
+    lags: int | str = 1,
     *,
     method: str = "lse",
+    noise: str = "auto",
     max_iter: int = 200,
     tol: float = 1e-10,
     center: bool = True,
@@ -1990,14 +2221,18 @@ def tensor_ar(
 ) -> TensorAR:
     """Fit `X_t - mean = sum_p (X_{t-p} - mean) x_1 A_p1 ... x_K A_pK + E_t` (Li and Xiao, 2021).
 
-    `forecast`, `predict` and `backtest` take the result. A warning tells if it is not stationary.
+    `forecast`, `predict`, `backtest`, `standard_errors`, `summary` and `responses` take the result.
+    A warning tells if it is not stationary.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
             labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
-        lags: p runs from 1 to this.
+        lags: p runs from 1 to this. `"bic"` takes the best of up to 12 by Schwarz's criterion.
         method: `"lse"` is least squares. `"mle"` is maximum likelihood, for Gaussian noise whose
             covariance is a Kronecker product.
+        noise: The covariance of E_t that the model keeps, for its bands and responses. `"full"` is
+            that of all pairs of series. `"kronecker"` is each series' variance and each mode's
+            correlations. `"auto"` is `"full"` for up to 256 series with five times each.
         max_iter: The most sweeps over the modes, after a short trial of four starts.
         tol: Stop once the fitted values move by less than this share of the data.
         center: Subtract each series' mean over time.

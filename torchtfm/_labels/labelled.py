@@ -10,15 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtfm._base.axes import Axes
 from torchtfm._base.checks import as_tensor, check_series_shape
 from torchtfm._calendar.moments import Moments, read_moments
 
 _TURNED_AT_ONCE = 512
-
-
-class Axes(NamedTuple):
-    modes: tuple[Any, ...]
-    labels: tuple[tuple[Any, ...], ...]
 
 
 class Layers(NamedTuple):

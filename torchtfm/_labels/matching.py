@@ -2,18 +2,18 @@
 
 import dataclasses
 import itertools
-import numbers
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchtfm._base.axes import Axes
 from torchtfm._base.checks import listing
 from torchtfm._base.devices import sent
-from torchtfm._labels.labelled import Axes, Labelled
+from torchtfm._base.text import folded
+from torchtfm._labels.labelled import Labelled
 from torchtfm._model import FactorModel, default_modes, labelling_of
-from torchtfm._readers.mode_labels import folded
 
 _FACTOR = "_factor"
 _MOST_TRIED_ORDERS = 720
@@ -56,23 +56,6 @@ def matched(data: Labelled, known: Axes, owner: str = "the model") -> Labelled:
         axes=known,
         has_absent_series=has_absent,
         is_rearranged=True,
-    )
-
-
-def row_of(entry: Any, axes: Axes, mode: int, name: str) -> int:
-    """By its label, or else by its place, which may count from the end."""
-    labels = axes.labels[mode]
-    if entry in labels:
-        return labels.index(entry)
-    is_place = isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
-    if is_place and -len(labels) <= entry < len(labels):
-        return int(entry) % len(labels)
-    alike = [one for one in labels if folded(str(one)) == folded(str(entry))]
-    others = [own for own, row in zip(*axes, strict=True) if entry in row]
-    raise ValueError(
-        f"{name} names {entry!r}, but mode {axes.modes[mode]!r} has the labels "
-        f"{listing(list(map(repr, alike or labels)), 8)}"
-        + (f"; that label is of mode {others[0]!r}" if others else "")
     )
 
 

@@ -6,7 +6,8 @@ from typing import Any, Self
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._labels.labelled import Axes, Labelled, Layers
+from torchtfm._base.axes import Axes
+from torchtfm._labels.labelled import Labelled, Layers
 from torchtfm._readers.panel import Panel, panel_values
 
 

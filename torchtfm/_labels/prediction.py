@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchtfm._base.axes import Axes
 from torchtfm._forecast.layout import Layout
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._labels.kinds import taken_apart
-from torchtfm._labels.labelled import Axes, Labelled, Layers
+from torchtfm._labels.labelled import Labelled, Layers
 
 _TOTAL = Axes(("variable",), (("total",),))  # A frame or a `Panel` needs a mode.
 

@@ -6,24 +6,38 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
+from torchtfm._base.axes import Axes
 from torchtfm._evaluation.result import Backtest
+from torchtfm._factor.breaks.result import Breaks
 from torchtfm._factor.features.model import FeatureModel
+from torchtfm._factor.inference.kronecker_report import KroneckerTest
 from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._factor.main_effects.result import MainEffects
 from torchtfm._factor.state_space.uses import check_quantiles
 from torchtfm._factor.summary import Summary
 from torchtfm._forecast.ensemble.dynamics import Dynamics
 from torchtfm._forecast.ensemble.summary import DynamicsSummary
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.restricted import RestrictedPrediction
+from torchtfm._forecast.tensor_ar.errors import CoefficientErrors
+from torchtfm._forecast.tensor_ar.summary import TensorARSummary
 from torchtfm._labels.call import Call
 from torchtfm._labels.kinds import taken_apart
-from torchtfm._labels.labelled import Axes, Layers
+from torchtfm._labels.labelled import Layers
 from torchtfm._labels.matching import axes_of, factor_axes, numbered_axes
 from torchtfm._labels.prediction import LabelledPrediction
 from torchtfm._model import CentredModel, Labelling, labelling_of
 
 _Model = TypeVar("_Model", CentredModel, Dynamics, FeatureModel)
-_Report = TypeVar("_Report", Summary, DynamicsSummary, StandardErrors)
+_Report = TypeVar(
+    "_Report",
+    Summary,
+    DynamicsSummary,
+    StandardErrors,
+    TensorARSummary,
+    CoefficientErrors,
+    MainEffects,
+)
 
 
 def as_model(model: _Model, call: Call) -> _Model:
@@ -82,6 +96,18 @@ def as_report(report: _Report, call: Call) -> _Report:
     modes, labels = call.data.axes
     model = dataclasses.replace(report.model, modes=modes, labels=labels)
     return dataclasses.replace(report, model=model)
+
+
+def as_main_effects(found: MainEffects, call: Call) -> MainEffects:
+    return dataclasses.replace(as_report(found, call), times=tuple(call.data.times))
+
+
+def as_breaks(breaks: Breaks, call: Call) -> Breaks:
+    return breaks._labelled(call.data.times, call.data.axes.modes)
+
+
+def as_test(test: KroneckerTest, call: Call) -> KroneckerTest:
+    return dataclasses.replace(test, modes=call.data.axes.modes, labels=call.data.axes.labels)
 
 
 def _quantiles(call: Call) -> Layers | None:

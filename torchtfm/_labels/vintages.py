@@ -4,11 +4,11 @@ import dataclasses
 import numbers
 from typing import Any
 
+from torchtfm._base.axes import series_of
 from torchtfm._base.naming import naming
 from torchtfm._calendar.clock import lending
 from torchtfm._forecast.state_space.news import news
 from torchtfm._forecast.state_space.news_report import News
-from torchtfm._labels.cells import series_of
 from torchtfm._labels.covariate_rows import rows_at
 from torchtfm._labels.kinds import is_labelled, taken_apart
 from torchtfm._labels.labelled import Labelled

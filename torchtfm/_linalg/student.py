@@ -2,6 +2,7 @@
 
 import math
 
+MOST_FREEDOM = 1000  # Beyond it, t is as good as normal.
 _BISECTIONS = 64
 
 
@@ -12,6 +13,12 @@ def critical_value(level: float, freedom: int) -> float:
         middle = (low + high) / 2
         low, high = (middle, high) if _central(middle, freedom) < level else (low, middle)
     return math.sqrt(freedom) * math.tan(low)
+
+
+def upper_tail(value: float, freedom: int) -> float:
+    """The chance that t is over `value`."""
+    central = min(_central(math.atan(abs(value) / math.sqrt(freedom)), freedom), 1)
+    return (1 - math.copysign(central, value)) / 2
 
 
 def _central(angle: float, freedom: int) -> float:

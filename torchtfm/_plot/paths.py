@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtfm._base.axes import Axes, row_of
 from torchtfm._base.checks import as_tensor, check_int
 from torchtfm._labels.kinds import is_labelled, taken_apart
-from torchtfm._labels.labelled import Axes
-from torchtfm._labels.matching import matched, row_of
+from torchtfm._labels.matching import matched
 
 MOST_PATHS = 24
 _SHOWN_SERIES = 4

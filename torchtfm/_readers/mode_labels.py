@@ -9,10 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchtfm._base.checks import listing
+from torchtfm._base.text import folded
 from torchtfm._base.warning import DataWarning, warn
-
-_QUOTES = dict.fromkeys(map(ord, "\u2018\u2019\u02bc`\u00b4"), "'")
-_UNSEEN = ("Cf", "Cc", "Zs", "Zl", "Zp")
 
 
 def label_order(labels: list[Any], where: str) -> list[int]:
@@ -42,19 +40,6 @@ def check_spellings(labels: list[Any], values: NDArray[Any], where: str) -> None
             f"{where} has labels that differ only in case, accents, spaces or Unicode form, and "
             f"are kept apart: {listing(pairs, 5)}; if a pair is one thing, spell it in one way",
         )
-
-
-def folded(label: str) -> str:
-    """Without what people and programs spell in several ways."""
-    if label.isascii() and label.isprintable():
-        return label.lower().replace(" ", "")
-    letters = unicodedata.normalize("NFKD", label.translate(_QUOTES).casefold())
-    kinds = zip(letters, map(unicodedata.category, letters), strict=True)
-    return "".join(
-        "-" if kind == "Pd" else letter
-        for letter, kind in kinds
-        if kind not in _UNSEEN and not "\u0300" <= letter <= "\u036f"
-    )
 
 
 def _as_seen(label: str) -> str:

@@ -11,9 +11,12 @@ from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.inference.influence import MOST_WAVES
 from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._factor.main_effects.result import MainEffects
 from torchtfm._forecast.ensemble.dynamics import Dynamics, TiledDynamics
 from torchtfm._forecast.ensemble.seasonal_ar import SeasonalAR
+from torchtfm._forecast.tensor_ar.errors import CoefficientErrors
 from torchtfm._forecast.tensor_ar.model import TensorAR
+from torchtfm._linalg.student import MOST_FREEDOM
 from torchtfm._model import CentredModel, FactorModel
 
 
@@ -45,7 +48,27 @@ def check_tensor_ar(model: TensorAR) -> None:
     for matrices in (*model.coefficients, model.noise_correlations):
         check_shapes("matrices", matrices, [(size, size) for size in model.dims])
     check_shapes("noise scales", [model.noise_scale], [model.dims])
+    if model.series_correlations is not None:
+        check_shapes("correlations", [model.series_correlations], [(math.prod(model.dims),) * 2])
+    if model.n_times is not None:
+        check_int(model.n_times, "n_times", model.lags + 1)
     check_centred(model)
+
+
+def check_coefficient_errors(errors: CoefficientErrors) -> None:
+    check_tensor_ar(errors.model)
+    for matrices in errors.coefficients:
+        check_shapes("standard errors", matrices, [(size, size) for size in errors.model.dims])
+    check_int(errors.degrees_of_freedom, "degrees_of_freedom", 1, MOST_FREEDOM)
+
+
+def check_main_effects(found: MainEffects) -> None:
+    check_factor_model(found.model)
+    count = len(found.level if found.times is None else found.times)
+    shapes = [(count,), *((count, size) for size in found.model.dims)]
+    check_shapes("effects", [found.level, *found.effects], shapes)
+    check_shapes("errors", [found.level_errors, *found.effect_errors], shapes)
+    check_shapes("factors", [found.factors], [(count, *found.model.rank)])
 
 
 def check_standard_errors(errors: StandardErrors) -> None:

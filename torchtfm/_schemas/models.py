@@ -6,6 +6,8 @@ from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.features.model import FeatureModel
 from torchtfm._factor.features.preparation import Preparation
 from torchtfm._factor.inference.standard_errors import StandardErrors
+from torchtfm._factor.main_effects.result import MainEffects
+from torchtfm._forecast.tensor_ar.errors import CoefficientErrors
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._io.fields import Codec, Plain, each, if_any, key, numbered, optional, record
 from torchtfm._io.schemas import Schema, register
@@ -48,17 +50,21 @@ def _load_evidence(plain: Plain) -> RankEstimate | None:
     return RankEstimate(**_EVIDENCE.load(plain["rank_estimate"]), **tensors)
 
 
-def _dump_lags(coefficients: Any) -> Plain:
-    plain = {"lags": len(coefficients)}
-    for lag, matrices in enumerate(coefficients, 1):
-        plain |= numbered(f"lag{lag}").dump(matrices)
-    return plain
+def _by_lag(prefix: str) -> Codec:
+    """A matrix for each lag p and mode k, under the name `prefixp_k`."""
 
+    def dump(coefficients: Any) -> Plain:
+        plain = {"lags": len(coefficients)}
+        for lag, matrices in enumerate(coefficients, 1):
+            plain |= numbered(f"{prefix}{lag}").dump(matrices)
+        return plain
 
-def _load_lags(plain: Plain) -> Any:
-    if plain["lags"] != sum(name.startswith("lag") and name.endswith("_0") for name in plain):
-        raise ValueError(f"it does not hold the {plain['lags']} lags that it names")
-    return tuple(numbered(f"lag{lag + 1}").load(plain) for lag in range(plain["lags"]))
+    def load(plain: Plain) -> Any:
+        if plain["lags"] != sum(name.startswith(prefix) and name.endswith("_0") for name in plain):
+            raise ValueError(f"it does not hold the {plain['lags']} lags that it names")
+        return tuple(numbered(f"{prefix}{lag + 1}").load(plain) for lag in range(plain["lags"]))
+
+    return Codec(dump, load)
 
 
 _FACTOR_MODEL = record(
@@ -80,17 +86,35 @@ _CP = record(
 _TENSOR_AR = record(
     TensorAR,
     **CENTRED,
-    coefficients=Codec(_dump_lags, _load_lags),
+    coefficients=_by_lag("lag"),
     method=key("method", str),
     spectral_radius=key("spectral_radius", float),
     noise_scale=key("noise_scale"),
     noise_correlations=numbered("correlations"),
+    series_correlations=if_any("series_correlations"),
+    n_times=if_any("n_times"),
+    bic=Codec(lambda values: {"bic": list(values)}, lambda plain: tuple(plain.get("bic", ()))),
+)
+_COEFFICIENT_ERRORS = record(
+    CoefficientErrors,
+    model=_TENSOR_AR,
+    coefficients=_by_lag("errors"),
+    degrees_of_freedom=key("degrees_of_freedom", int),
 )
 _ERRORS = record(
     StandardErrors,
     model=_FACTOR_MODEL,
     loadings=numbered("errors"),
     degrees_of_freedom=key("degrees_of_freedom", int),
+)
+_MAIN_EFFECTS = record(
+    MainEffects,
+    "level level_errors factors",
+    model=_FACTOR_MODEL,
+    effects=numbered("effects"),
+    effect_errors=numbered("errors"),
+    times=key("times", object),
+    _shares=key("shares", each(float)),
 )
 _PREPARATION = "is_differenced centre inverse_scale persistence loadings precision"
 _FEATURES = record(
@@ -110,3 +134,8 @@ register(CPModel, Schema("torchtfm.CPModel", _CP, checks.check_cp))
 register(FeatureModel, Schema("torchtfm.FeatureModel", _FEATURES, checks.check_features))
 register(TensorAR, Schema("torchtfm.TensorAR", _TENSOR_AR, checks.check_tensor_ar))
 register(StandardErrors, Schema("torchtfm.StandardErrors", _ERRORS, checks.check_standard_errors))
+register(
+    CoefficientErrors,
+    Schema("torchtfm.CoefficientErrors", _COEFFICIENT_ERRORS, checks.check_coefficient_errors),
+)
+register(MainEffects, Schema("torchtfm.MainEffects", _MAIN_EFFECTS, checks.check_main_effects))

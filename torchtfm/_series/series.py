@@ -180,9 +180,17 @@ class Series:
             mask = is_replaced[:, source.offset + begin : source.offset + end]
             return values.where(mask, source.read(begin, end))
 
-        if source.block_length is None:
-            return Series(source.holding(read(0, source.length)), None, self.progress)
-        return Series(dataclasses.replace(source, read=read), None, self.progress)
+        return self._reading(read)
+
+    def weighted(self, weights: Tensor) -> Series:
+        """A centred series, with each time multiplied by its entry of (batch, T) weights."""
+        source, weights = self.source, weights.view(*weights.shape, *[1] * len(self.dims))
+
+        def read(begin: int, end: int) -> Tensor:
+            rows = source.read(begin, end) - self.center[:, None]
+            return rows.mul_(weights[:, source.offset + begin : source.offset + end])
+
+        return self._reading(read)
 
     def decide(self, evidence: Tensor) -> NDArray[Any]:
         """Bring numbers to the host to branch on. All processes see the first one's."""
@@ -195,6 +203,13 @@ class Series:
     def tensor(self, array: NDArray[Any]) -> Tensor:
         """An array on this series' device, and in its dtype unless it holds indices or flags."""
         return sent(array, self.like)
+
+    def _reading(self, read: Callable[[int, int], Tensor]) -> Series:
+        """Other rows, which are stored only if these are."""
+        source = self.source
+        if source.block_length is None:
+            return Series(source.holding(read(0, source.length)), None, self.progress)
+        return Series(dataclasses.replace(source, read=read), None, self.progress)
 
     def _stand_in(self, history: int) -> Block:
         """For a process with no rows, which must still learn the shape of each sum."""

@@ -8,17 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import check_flag, check_share
+from torchtfm._base.checks import check_share
 from torchtfm._base.context import computing_on
-from torchtfm._base.tracing import never_compiled
-from torchtfm._base.warning import FitWarning, warn
 from torchtfm._factor.inference import influence
-from torchtfm._factor.inputs import normalized_by, open_single
+from torchtfm._factor.inputs import has_another_mean, normalized_by, open_single
 from torchtfm._io.state_dicts import HasStateDict
 from torchtfm._linalg.student import critical_value
-from torchtfm._model import FactorModel, check_model
-from torchtfm._series.block import Block
-from torchtfm._series.series import Series
+from torchtfm._model import FactorModel
 from torchtfm._series.source import SeriesLike
 
 _LEAST_TIMES = 12
@@ -102,49 +98,19 @@ class StandardErrors(HasStateDict):
         )
 
 
-@never_compiled
-def standard_errors(
-    x: SeriesLike, model: FactorModel, *, allow_missing: bool = False
-) -> StandardErrors:
-    """Standard errors of the loadings that `hooi` or the default method found in `x`.
-
-    Each row of a loading is a regression on the factors, and gets the sandwich `G^-1 S G^-1`, with
-    the long-run variance S from slow cosines (Lazarus, Lewis, Stock and Watson, 2018). That allows
-    for noise with autocorrelation, unequal variances and correlation between cells. Loadings are
-    known only up to a rotation, so the error is the distance to the true space: for an orthonormal
-    true basis Q, an interval is for an entry of `Q Q' A`. A rotated model gets its own errors.
-
-    Args:
-        x: The data that `model` was fitted to.
-        model: A `FactorModel`, from `hooi` or the default method.
-        allow_missing: NaN is a gap, as it was in the fit.
-
-    Returns:
-        `StandardErrors`.
-
-    Example:
-        >>> x = tfm.simulate(200, (10, 8), noise="independent", noise_scale=0.1).x
-        >>> model = tfm.hooi(x, 2)
-        >>> low, high = tfm.standard_errors(x, model).interval(0.9)[0]
-        >>> low.shape
-        torch.Size([10, 2])
-    """
-    _check_method(check_model(model))
+def loading_errors(x: SeriesLike, model: FactorModel, allow_missing: bool) -> StandardErrors:
+    _check_method(model)
     raw = open_single(x, model)
     if raw.n_times < _LEAST_TIMES:
         raise ValueError(
             f"standard errors need at least {_LEAST_TIMES} time points, but T is {raw.n_times}"
         )
-    if not model.converged:
-        warn(
-            FitWarning,
-            "the fit has not converged, so its standard errors do not hold; try hooi, or more "
-            "steps",
-        )
     with torch.no_grad(), computing_on(raw.like.device):
-        data, loadings = normalized_by(raw, model, check_flag(allow_missing, "allow_missing"), 0)
-        if not data.has_gaps and model.mean.any():
-            _check_is_fitted(data.series)
+        data, loadings = normalized_by(raw, model, allow_missing, 0)
+        if not data.has_gaps and model.mean.any() and has_another_mean(data.series):
+            raise ValueError(
+                "x must be the data that the model was fitted to, but has another mean"
+            )
         series, shares = (
             influence.filled(data.series, loadings) if data.has_gaps else (data.series, None)
         )
@@ -161,20 +127,6 @@ def standard_errors(
         degrees_of_freedom=influence.count_waves(raw.n_times),
         model=model.to(raw.like),
     )
-
-
-def _check_is_fitted(series: Series) -> None:
-    """Other data, or a part of the same, would get errors of the wrong size."""
-
-    def terms(block: Block) -> list[Tensor]:
-        rows = block.centred()
-        return [rows.sum(1), rows.square().sum()]
-
-    sums, squares = series.total(terms, longest=series.slab_length())
-    rounding = 16 * torch.finfo(sums.dtype).eps * series.n_times * series.center.norm()
-    # By chance, the sums of other data would be about as large as the root of the squares.
-    if series.decide(sums.norm() > squares.sqrt() / 20 + rounding):
-        raise ValueError("x must be the data that the model was fitted to, but has another mean")
 
 
 def _check_method(model: FactorModel) -> None:

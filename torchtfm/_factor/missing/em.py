@@ -27,6 +27,14 @@ def _filled(series: Series, model: GapModel) -> Series:
     return series.map(fill)
 
 
+def filled_at(data: Normalized, rank: tuple[int, ...]) -> Series:
+    """Centred, and with the Gaussian model's means in the gaps."""
+    start = Estimate.of(
+        data.series.once("covariances", lambda: _starting_covariances(data.series)), rank
+    )
+    return _filled(data.series, settle(data.series, start.loadings, data.is_centred))
+
+
 def _starting_covariances(series: Series) -> list[Scatter]:
     """Pairwise ones, or for a long mode those with the mean in every gap, which cost far less."""
 
@@ -63,13 +71,10 @@ def estimate_through_gaps(
 
 def choose_through_gaps(rule: Rule, data: Normalized, draws: Draws) -> RankEstimate:
     """Fill the gaps at the current rank, ask the rule, and go on until a rank comes round again."""
-    series = data.series
-    covariances = _starting_covariances(series)
-    rank = (1,) * len(series.dims)
+    rank = (1,) * len(data.series.dims)
     tried: list[tuple[int, ...]] = []
     while rank not in tried and len(tried) < tuning.MOST_RANK_ROUNDS:
         tried.append(rank)
-        model = settle(series, Estimate.of(covariances, rank).loadings, data.is_centred)
-        evidence = rule.choose(_filled(series, model), draws)
+        evidence = rule.choose(filled_at(data, rank), draws)
         rank = tuple(max(r, 1) for r in evidence.rank)
     return dataclasses.replace(evidence, path=(*tried, evidence.rank))

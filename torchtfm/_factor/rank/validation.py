@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import functools
-import itertools
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -15,39 +14,18 @@ from torchtfm._base.checks import check_int
 from torchtfm._estimation.options import RuleOptions
 from torchtfm._estimation.problem import Estimate, Rule
 from torchtfm._factor import tuning
+from torchtfm._factor.folds import Folds, fold_scatters
 from torchtfm._factor.pipeline import choose_rank
 from torchtfm._linalg.deterministic import running_sums_
 from torchtfm._linalg.modes import Loadings, multiply_modes
-from torchtfm._linalg.scatter import Scatter, is_wide
 from torchtfm._model import RankEstimate
 from torchtfm._series.block import Block
 from torchtfm._series.draws import Draws
-from torchtfm._series.products import fibre_shape, fibres_of
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
 _MAX_RANK = 10
 _MOST_ROUNDS = 5
-
-
-class _Folds(NamedTuple):
-    """Stretches of time of equal length. The first starts at `shift`, and the last wraps around."""
-
-    series: Series
-    shift: int
-
-    def at(self, times: NDArray[Any]) -> NDArray[Any]:
-        n_times = self.series.n_times
-        folds: NDArray[Any] = (times - self.shift) % n_times * tuning.FOLDS // n_times
-        return folds
-
-    def split(self, block: Block) -> list[tuple[int, Block]]:
-        folds = self.at(np.arange(block.x.shape[1]) + self.series.source.offset + block.start)
-        edges = [0, *(np.flatnonzero(np.diff(folds)) + 1).tolist(), len(folds)]
-        return [
-            (int(folds[begin]), Block(block.x[:, begin:end].contiguous(), block.center))
-            for begin, end in itertools.pairwise(edges)
-        ]
 
 
 def validation_rank(
@@ -80,16 +58,16 @@ def validation_rank(
 
 
 def _choose(series: Series, draws: Draws, max_rank: int = _MAX_RANK) -> RankEstimate:
-    folds = _Folds(series, int(draws.stream("folds").integers(series.n_times)))
+    folds = Folds(series, int(draws.stream("folds").integers(series.n_times)))
     limits = tuple(min(max_rank, size) for size in series.dims)
     rank, path = (
         [min(limit, max(size // 2, 1)) for limit, size in zip(limits, series.dims, strict=True)],
         [],
     )
-    scatters = _scatters(folds, None)
+    scatters = fold_scatters(folds, None)
     for _ in range(_MOST_ROUNDS):
         generous = [min(r + 1, limit) for r, limit in zip(rank, limits, strict=True)]
-        scatters = _scatters(folds, Estimate.of(scatters, generous).loadings)
+        scatters = fold_scatters(folds, Estimate.of(scatters, generous).loadings)
         bases = Estimate.of(scatters, limits).loadings
         for mode in series.modes:
             losses = _losses(folds, bases, rank, mode)
@@ -106,36 +84,7 @@ def _choose(series: Series, draws: Draws, max_rank: int = _MAX_RANK) -> RankEsti
     )
 
 
-def _scatters(folds: _Folds, loadings: Loadings | None) -> list[Scatter]:
-    """For each mode, HOOI's statistic from the times outside each fold. The folds are members."""
-    series = folds.series
-    own = [
-        [a[fold, None] for a in loadings] if loadings and len(series.dims) > 1 else None
-        for fold in range(tuning.FOLDS)
-    ]
-    narrow = [k for k in series.modes if not is_wide(*fibre_shape(series, own[0], k))]
-
-    def terms(block: Block) -> list[Tensor]:
-        sums = {k: series.like.new_zeros(tuning.FOLDS, *[series.dims[k]] * 2) for k in narrow}
-        for (fold, part), mode in itertools.product(folds.split(block), narrow):
-            others = [other for other in range(tuning.FOLDS) if other != fold]
-            if own[0] is None:
-                sums[mode][others] += part.mode_scatter(mode)
-                continue
-            for other in others:
-                sums[mode][other] += part.projected_scatter(own[other] or (), mode)[0]
-        return list(sums.values())
-
-    def rows(mode: int) -> Tensor:
-        is_outside = folds.at(np.arange(series.n_times)) != np.arange(tuning.FOLDS)[:, None]
-        fibres = [fibres_of(series, one, mode) for one in (own if own[0] else own[:1])]
-        return (torch.cat(fibres) * series.tensor(is_outside)[..., None, None]).flatten(1, 2)
-
-    sums = dict(zip(narrow, series.total(terms), strict=True)) if narrow else {}
-    return [Scatter(sums[mode] if mode in sums else rows(mode)) for mode in series.modes]
-
-
-def _losses(folds: _Folds, bases: Loadings, rank: list[int], mode: int) -> NDArray[Any]:
+def _losses(folds: Folds, bases: Loadings, rank: list[int], mode: int) -> NDArray[Any]:
     """For each rank of one mode, the series' mean log loss from leaving out each cell in turn.
 
     A cell's error is the residual over one less the cell's leverage, so nothing is refitted.

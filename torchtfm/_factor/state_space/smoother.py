@@ -47,6 +47,11 @@ class Posterior(NamedTuple):
         pairs = aggregation.by_group(loadings[:, :, None] * loadings[:, None])
         return (aggregation.covariances(self.path.covariances).flatten(1) @ pairs.T).clamp_min_(0)
 
+    def shocks(self) -> Tensor:
+        """(T, r): each `E[u_t]`."""
+        width = self.data.aggregation.width
+        return windows_of(self.path.means, width) @ self.system.shock_filter(width).T
+
     def standard_shocks(self) -> Tensor:
         """(T, r): each `Q^(-1/2) E[u_t]`."""
         return windows_of(self.path.means, self.data.aggregation.width) @ self._whitener().T

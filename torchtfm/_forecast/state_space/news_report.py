@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtfm._base.axes import title_of
 from torchtfm._base.checks import check_share
 from torchtfm._base.extras import require
 from torchtfm._base.indexes import label_index
-from torchtfm._base.tables import Report, Table
+from torchtfm._base.tables import Report, Table, leading_title
 from torchtfm._base.text import printable
 from torchtfm._forecast.layout import Layout
 from torchtfm._model import default_modes
@@ -152,18 +153,15 @@ class News(Report):
             [cell_title(cell), *(f"{value:.4g}" for value in numbers[:-1]), f"{numbers[-1]: .4g}"]
             for cell, numbers in self._largest(_SHOWN)
         ]
-        yield Table(_title("Releases", len(self._cells)), [["release", *_COLUMNS], *rows])
+        yield Table(
+            leading_title("Releases", _SHOWN, len(self._cells)), [["release", *_COLUMNS], *rows]
+        )
         for axis, name in enumerate(self._layout.names[1:], 1):
             sums = sorted(self._sums(axis).items(), key=lambda pair: -abs(pair[1]))
             rows = [[printable(label), f"{impact: .4g}"] for label, impact in sums[:_SHOWN]]
             header = [printable(name), "impact"]
-            yield Table(_title(f"By {printable(name)}", len(sums)), [header, *rows])
+            yield Table(leading_title(f"By {printable(name)}", _SHOWN, len(sums)), [header, *rows])
 
 
 def cell_title(cell: tuple[Any, ...]) -> str:
-    time, *labels = map(printable, cell)
-    return f"{', '.join(labels)} at {time.removesuffix(' 00:00:00')}"
-
-
-def _title(name: str, count: int) -> str:
-    return f"{name}: the {_SHOWN} largest of {count}" if count > _SHOWN else name
+    return f"{title_of(cell[1:])} at {title_of(cell[:1])}"

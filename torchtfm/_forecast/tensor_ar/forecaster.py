@@ -40,7 +40,9 @@ class TensorARForecaster(Forecaster):
 
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
         model, options = self.model, options_of(self.model, progress)
-        return TensorARForecaster(tensor_ar(history.x, model.lags, method=model.method, **options))
+        noise = "kronecker" if model.series_correlations is None else "auto"
+        refitted = tensor_ar(history.x, model.lags, method=model.method, noise=noise, **options)
+        return TensorARForecaster(refitted)
 
     def predict(self, history: History, horizon: int) -> TensorARPrediction:
         check_dims(history.x, self.model.dims)

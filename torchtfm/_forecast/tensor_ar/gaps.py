@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchtfm._forecast import tuning
-from torchtfm._forecast.tensor_ar.estimation import best_start, noise_of, sweeps
+from torchtfm._forecast.tensor_ar.estimation import best_start, by_lag, sweeps
+from torchtfm._forecast.tensor_ar.noise import noise_of
 from torchtfm._forecast.tensor_ar.recursion import Coefficients, next_value
 from torchtfm._linalg.conjugate import solve_rows
 from torchtfm._linalg.eigen import roots_and_inverses
@@ -25,16 +26,17 @@ def with_drawn_gaps(filled: Series, is_gap: Tensor, lags: int) -> Series:
     for _ in range(tuning.GAP_ROUNDS):
         run = sweeps(series, matrices, False)
         matrices = next(itertools.islice(run, tuning.TRIAL_SWEEPS - 1, None)).matrices
-        coefficients = list(zip(*matrices, strict=True))
-        deviations, correlations = noise_of(series, coefficients, out_of_sample=False)
+        coefficients = [[matrix[0] for matrix in lag] for lag in by_lag(matrices)]
+        noise = noise_of(series, coefficients)
+        correlations = [matrix[0] for matrix in noise.correlations]
         x = series.whole().centred()[0]
         white = series.tensor(rng.standard_normal(x.shape))
-        drawn = _drawn(x, is_gap, coefficients, deviations[0], correlations, white)
-        series = Series(series.source.holding(drawn[None]), None, series.progress)
+        rows = drawn(x, is_gap, coefficients, noise.deviations[0], correlations, white)
+        series = Series(series.source.holding(rows[None]), None, series.progress)
     return series
 
 
-def _drawn(
+def drawn(
     x: Tensor,
     is_gap: Tensor,
     coefficients: Coefficients,

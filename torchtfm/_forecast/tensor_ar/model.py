@@ -1,9 +1,12 @@
 """The result of `tensor_ar`."""
 
 import dataclasses
+import math
 
 from torch import Tensor
 
+from torchtfm._forecast.tensor_ar.noise import Noise
+from torchtfm._forecast.tensor_ar.recursion import spent_share
 from torchtfm._model import CentredModel
 
 
@@ -20,8 +23,12 @@ class TensorAR(CentredModel):
         method: `"lse"` or `"mle"`.
         spectral_radius: The factor by which a shock shrinks in a step, in the long run. The model
             is stationary if it is below 1.
-        noise_scale: (d_1, ..., d_K): the standard deviation of each series' E_t.
+        noise_scale: (d_1, ..., d_K): the standard deviation of each series' E_t, in a forecast.
         noise_correlations: For each mode, the (d_k, d_k) correlations of E_t between its rows.
+        series_correlations: The (d, d) correlations of E_t between all series, in row-major order.
+            If it is None, they are taken to be the Kronecker product of those of the modes.
+        n_times: The T of the fit, if it is known.
+        bic: If the lags were chosen: the criterion for 1, 2, ... lags, less the least of them.
 
     Example:
         >>> model = tfm.tensor_ar(torch.randn(200, 4, 3), lags=2)
@@ -34,6 +41,9 @@ class TensorAR(CentredModel):
     spectral_radius: float
     noise_scale: Tensor
     noise_correlations: tuple[Tensor, ...]
+    series_correlations: Tensor | None = None
+    n_times: int | None = None
+    bic: tuple[float, ...] = ()
     _counts_steps = True
 
     @property
@@ -45,6 +55,14 @@ class TensorAR(CentredModel):
     def dims(self) -> tuple[int, ...]:
         """(d_1, ..., d_K)."""
         return tuple(len(matrix) for matrix in self.coefficients[0])
+
+    @property
+    def _noise(self) -> Noise:
+        """Without what the error in the coefficients adds to a forecast's."""
+        count = math.inf if self.n_times is None else self.n_times - self.lags
+        deviations = self.noise_scale / math.sqrt(1 + spent_share(self.lags, self.dims, count))
+        full = None if self.series_correlations is None else self.series_correlations[None]
+        return Noise(deviations[None], [matrix[None] for matrix in self.noise_correlations], full)
 
     def __repr__(self) -> str:
         return (

@@ -48,10 +48,13 @@ class TensorARPrediction(GaussianPrediction):
 
     @functools.cached_property
     def _roots(self) -> list[Tensor]:
-        return [square_root(matrix[None])[0] for matrix in self._model.noise_correlations]
+        return [square_root(matrix)[0] for matrix in self._model._noise.factors]
 
     def _shocks(self, white: Tensor) -> Tensor:
-        return multiply_modes(white, self._roots) * (self._model.noise_scale / self._peak)
+        by_factor = white.reshape(len(white), *map(len, self._roots))
+        return multiply_modes(by_factor, self._roots).view_as(white) * (
+            self._model.noise_scale / self._peak
+        )
 
     @functools.cached_property
     def _deviations(self) -> Tensor:  # type: ignore[override]

@@ -32,6 +32,11 @@ def coming_values(coefficients: Coefficients, past: Sequence[Tensor]) -> Iterato
         yield past[0]
 
 
+def spent_share(lags: int, dims: Sequence[int], count: float) -> float:
+    """The coefficients, as a share of the values at the `count` times that they are fitted to."""
+    return min(lags * sum(size**2 for size in dims) / math.prod(dims) / count, 0.9)
+
+
 def spectral_radius(coefficients: Coefficients) -> float:
     """Exact for one lag or few series. Otherwise it is the rate at which a shock grows."""
     wide = [[widened(matrix) for matrix in matrices] for matrices in coefficients]

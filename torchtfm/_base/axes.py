@@ -1,0 +1,83 @@
+"""The modes and labels of a series, and the places that users name by them."""
+
+import itertools
+import numbers
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchtfm._base.checks import listing
+from torchtfm._base.text import folded, printable
+
+
+class Axes(NamedTuple):
+    modes: tuple[Any, ...]
+    labels: tuple[tuple[Any, ...], ...]
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return tuple(map(len, self.labels))
+
+    def cells(self) -> tuple[Any, ...]:
+        """Each series' labels, in row-major order. With one mode they need no tuple."""
+        return self.labels[0] if len(self.labels) == 1 else tuple(itertools.product(*self.labels))
+
+    def title(self, place: int) -> str:
+        """Of the series at this place in row-major order."""
+        index = np.unravel_index(place, self.dims)
+        return title_of(tuple(row[n] for row, n in zip(self.labels, index, strict=True)))
+
+
+def title_of(label: Any) -> str:
+    """Of a row, a series or a time. A date is shown without its midnight."""
+    parts = label if isinstance(label, tuple) else (label,)
+    return ", ".join(printable(part).removesuffix(" 00:00:00") for part in parts)
+
+
+def find_mode(name: object, modes: Sequence[Any]) -> int | None:
+    """By its name, or else by its number, which may count from the end."""
+    if isinstance(name, bool) or not isinstance(name, Hashable):
+        return None
+    if name in modes:
+        return modes.index(name)
+    is_number = isinstance(name, int | np.integer) and -len(modes) <= name < len(modes)
+    return int(name) % len(modes) if is_number else None  # type: ignore[call-overload]
+
+
+def mode_of(name: object, axes: Axes) -> int:
+    if (mode := find_mode(name, axes.modes)) is None:
+        raise ValueError(
+            f"mode must be a mode's name or number, but is {name!r}; the modes are "
+            f"{listing(list(map(repr, axes.modes)))}"
+        )
+    return mode
+
+
+def row_of(entry: Any, axes: Axes, mode: int, name: str) -> int:
+    """By its label, or else by its place, which may count from the end."""
+    labels = axes.labels[mode]
+    if entry in labels and not (isinstance(entry, bool) and not isinstance(labels[0], bool)):
+        return labels.index(entry)
+    is_place = isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
+    if is_place and -len(labels) <= entry < len(labels):
+        return int(entry) % len(labels)
+    alike = [one for one in labels if folded(str(one)) == folded(str(entry))]
+    others = [own for own, row in zip(*axes, strict=True) if entry in row]
+    raise ValueError(
+        f"{name} names {entry!r}, but mode {axes.modes[mode]!r} has the labels "
+        f"{listing(list(map(repr, alike or labels)), 8)}"
+        + (f"; that label is of mode {others[0]!r}" if others else "")
+    )
+
+
+def series_of(key: Any, axes: Axes, name: str) -> tuple[int, ...]:
+    order, key = len(axes.modes), tuple(key) if isinstance(key, list) else key
+    is_whole = order == 1 and (not isinstance(key, tuple) or key in axes.labels[0])
+    entries = (key,) if is_whole else key
+    if not isinstance(entries, tuple) or len(entries) != order:
+        raise ValueError(
+            f"{name} must name a series by a label for each of the modes {axes.modes}, as in "
+            f"{tuple(row[0] for row in axes.labels)}, but names {key!r}"
+        )
+    return tuple(row_of(entry, axes, mode, name) for mode, entry in enumerate(entries))

@@ -1,0 +1,1 @@
+"""When the loadings changed, and in which modes."""

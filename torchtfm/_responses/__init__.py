@@ -1,0 +1,1 @@
+"""Impulse responses, and what follows from them: variance shares, connectedness and history."""
