@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchtfm._base.checks import check_int, check_real, check_series_shape
+from torchtfm._base.publishing import publish
 from torchtfm._base.text import printable
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.inference.standard_errors import StandardErrors
@@ -28,15 +29,43 @@ from torchtfm._model import (
     check_single,
     default_modes,
 )
-from torchtfm._plot.canvas import AS_TYPED, DROPPED, KEPT, LINE, as_array, panels, scree, time_axis
+from torchtfm._plot.canvas import (
+    AS_TYPED,
+    DROPPED,
+    KEPT,
+    LINE,
+    as_array,
+    check_kind,
+    legend_above,
+    panels,
+    scree,
+    time_axis,
+)
+from torchtfm._plot.dynamics import coefficients, connectedness, history, responses
 from torchtfm._plot.loadings import Mode, bars, heat_maps
 from torchtfm._plot.paths import MOST_PATHS, Paths, leading, liveliest
+from torchtfm._plot.structure import breaks, kronecker, main_effects
 from torchtfm._plot.waterfall import waterfall
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["anomalies", "eigenvalues", "factors", "forecast", "loadings", "news", "rank"]
+__all__ = [
+    "anomalies",
+    "breaks",
+    "coefficients",
+    "connectedness",
+    "eigenvalues",
+    "factors",
+    "forecast",
+    "history",
+    "kronecker",
+    "loadings",
+    "main_effects",
+    "news",
+    "rank",
+    "responses",
+]
 
 
 def eigenvalues(model: FactorModel, *, count: int = 15) -> Figure:
@@ -237,8 +266,7 @@ def forecast(
             name = f"{100 * level:g}% interval"
             ax.fill_between(edges, low, high, color=LINE, alpha=0.2, lw=0, label=name)
         ax.set_ylabel(named.name(index), **AS_TYPED)
-    handles, names = axes[0, 0].get_legend_handles_labels()
-    figure.legend(handles, names, loc="outside upper right", ncols=3, frameon=False)
+    legend_above(figure, axes[0, 0])
     figure.align_ylabels()
     return figure
 
@@ -278,7 +306,7 @@ def anomalies(
         name = f"score beyond {threshold:g}"
         ax.plot(places[is_marked], path[is_marked], "o", color=LINE, mfc="none", label=name)
         ax.set_ylabel(given.name(index), **AS_TYPED)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper right", frameon=False)
+    legend_above(figure, axes[0, 0])
     figure.align_ylabels()
     return figure
 
@@ -301,8 +329,7 @@ def news(news: News, *, by: Any = None, count: int = 10, level: float = 0.95) ->
         >>> story = tfm.news(new[:-1], new, tfm.state_space(new, 1), (200, 0, 4))
         >>> tfm.plot.news(story, by=1).savefig("news.png")
     """
-    if not isinstance(news, News):
-        raise TypeError(f"news must come from tfm.news, but is a {type(news).__name__}")
+    check_kind(news, News, "news", "tfm.news")
     count, band = check_int(count, "count", 1, MOST_PATHS), news.interval(level)
     if by is None:
         total = len(news._cells)
@@ -331,3 +358,6 @@ def _check_errors(errors: object, model: FactorModel | CPModel) -> None:
 
 def _mode_names(model: object, order: int) -> Sequence[object]:
     return getattr(model, "modes", None) or default_modes(order)
+
+
+publish(globals())

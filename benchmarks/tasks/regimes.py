@@ -81,3 +81,13 @@ def with_a_free_part(parts: Parts, size: float, rng: np.random.Generator) -> np.
     free *= size * math.prod(map(np.linalg.norm, parts.loadings)) / np.linalg.norm(free)
     extra = (parts.factors.reshape(len(parts.noise), -1) @ free).reshape(parts.noise.shape)
     return common(parts.factors, parts.loadings) + extra + parts.noise
+
+
+def with_main_effects(parts: Parts, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Also the first mode's effects."""
+    loadings, shape = [a - a.mean(0) for a in parts.loadings], parts.noise.shape
+    x, effects = common(parts.factors, loadings) + parts.noise, []
+    for mode, size in enumerate(shape[1:]):
+        effects.append(_persistent(np.full(size, 0.5), shape[0], rng))
+        x += np.expand_dims(effects[-1], [k + 1 for k in range(len(shape) - 1) if k != mode])
+    return x, effects[0] - effects[0].mean(1, keepdims=True)

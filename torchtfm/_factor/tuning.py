@@ -65,7 +65,8 @@ USUAL_LEVEL = 0.9  # A larger time is cut back to this quantile, so a tenth of t
 WILD_RATIO = 9.0  # Times its squares. A normal factor would be five deviations out.
 TAMING_ROUNDS = 4  # Each uncovers wild times some T times smaller than the last.
 KRONECKER_SWEEPS = 4  # Of HOOI, which then explains all that it will.
-LEAST_ROOM = 0.1  # One less a cell's leverage. With less, the other cells tell nothing of it.
+LEAST_FREE_GAIN = 0.02  # Free loadings gain up to this by leaning towards correlated noise.
+LEAST_ROOM = 0.05  # One less a cell's leverage. With less, its residuals tell nothing of its noise.
 EFFECTS_RIDGE = 0.2  # Lam and Cen's.
 EFFECTS_EM = Stopping(max_iter=200, tol=1e-3)  # Of the residuals' size.
 

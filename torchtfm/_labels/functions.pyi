@@ -1144,7 +1144,7 @@ def itopup(
     """
 
 def kronecker_test(
-    x: Panel | Frame | SeriesLike,
+    x: Panel | Frame | ArrayLike,
     rank: RankLike,
     *,
     center: bool = True,
@@ -1155,14 +1155,14 @@ def kronecker_test(
 ) -> KroneckerTest:
     """Test that the loadings are `A_1 (x) ... (x) A_K`, against any matrix with as many columns.
 
-    Both are fitted on three quarters of the times. In the fourth, each cell is predicted from the
-    other cells of its time, and `g_t` is the squared error that the free loadings save. The
-    statistic is its mean over its long-run standard error, as in Diebold and Mariano (1995). The
-    test is this project's own, and is backed by simulation and not by proof: see docs/structure.md.
+    The noise is evened out as by `whitened`, and both kinds are fitted on three quarters of the
+    times. At each time of the fourth, `g_t` is the squares that the free loadings explain, less
+    1.02 times those that the Kronecker ones do. The statistic is its mean over its long-run
+    standard error, as in Diebold and Mariano (1995). The test is this project's own, and is backed
+    by simulation and not by proof: see docs/structure.md.
 
     Args:
-        x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+        x: (T, d_1, ..., d_K), time first, bare or labelled, and in memory.
         rank: The number of factors: an integer for all modes, or one for each.
         center: Subtract each series' mean over time.
         standardize: Divide each series by its standard deviation.

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import datetime
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torchtfm._base.axes import title_of
 from torchtfm._base.extras import require
 
 if TYPE_CHECKING:
@@ -18,6 +20,7 @@ KEPT, DROPPED, LINE = "#1f5fa8", "#a9b1ba", "#c8452d"
 # Labels are the user's text: a "$" in one must not start a formula.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 
+MOST_TICK_LABELS = 40
 _TICKS = 6
 
 
@@ -45,6 +48,54 @@ def time_axis(ax: Any, times: Sequence[Any]) -> NDArray[Any]:
     formatter.scaled.update(dict.fromkeys([1 / 24, 1 / 1440], "%H:%M\n%Y-%m-%d"))
     ax.xaxis.set(major_locator=locator, major_formatter=formatter)
     return np.array(times)
+
+
+def name_ticks(axis: Any, labels: Sequence[object], **more: Any) -> None:
+    shown = range(0, len(labels), math.ceil(len(labels) / MOST_TICK_LABELS))
+    axis.set_ticks(shown, [title_of(labels[i]) for i in shown], **AS_TYPED, **more)
+
+
+def heat_map(
+    ax: Any, values: NDArray[Any], rows: Sequence[object], columns: Sequence[object], label: str
+) -> None:
+    """With its own colour bar, on which white is 0."""
+    limit = float(np.nan_to_num(np.abs(values), posinf=0).max()) or 1
+    is_signed = bool((values < 0).any())
+    colours = {"cmap": "RdBu_r", "vmin": -limit} if is_signed else {"cmap": "Reds", "vmin": 0}
+    image = ax.imshow(values, vmax=limit, aspect="auto", interpolation="nearest", **colours)
+    name_ticks(ax.yaxis, rows)
+    name_ticks(ax.xaxis, columns, rotation=90 * any(len(title_of(one)) > 3 for one in columns))
+    ax.figure.colorbar(image, ax=ax, label=label)
+
+
+def side_for(count: int) -> float:
+    """Of a panel that names so many rows."""
+    return 2.4 + 0.14 * min(count, MOST_TICK_LABELS)
+
+
+def legend_entry(label: object) -> str:
+    """matplotlib leaves out one that starts with an underscore."""
+    text = title_of(label)
+    return f" {text}" if text.startswith("_") else text
+
+
+def legend_above(figure: Figure, ax: Any) -> None:
+    entries = ax.get_legend_handles_labels()
+    _as_typed(figure.legend(*entries, loc="outside upper right", ncols=5, frameon=False))
+
+
+def legend_beside(ax: Any) -> None:
+    _as_typed(ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False))
+
+
+def _as_typed(legend: Any) -> None:
+    for text in legend.get_texts():
+        text.update(AS_TYPED)
+
+
+def check_kind(value: object, kind: type, name: str, source: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must come from {source}, but is a {type(value).__name__}")
 
 
 def scree(ax: Any, values: NDArray[Any], kept: int, mode: object) -> None:

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchtfm._plot.canvas import AS_TYPED, DROPPED, KEPT, panels
+from torchtfm._plot.canvas import AS_TYPED, DROPPED, KEPT, MOST_TICK_LABELS, name_ticks, panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ROW_LABELS = 40
 _MOST_BAR_PANELS = 10
 
 
@@ -32,7 +30,7 @@ def heat_maps(modes: Sequence[Mode]) -> Figure:
         image = ax.imshow(
             matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
         )
-        _name_rows(ax, labels)
+        name_ticks(ax.yaxis, labels)
         ax.set_xticks(range(matrix.shape[1]))
         ax.set_xlabel("factor")
         ax.set_title(str(name), **AS_TYPED)
@@ -60,16 +58,11 @@ def bars(modes: Sequence[Mode], widths: Sequence[NDArray[Any]], level: float) ->
             ax.barh(range(len(values)), values, xerr=reach, color=colours, error_kw={"lw": 0.8})
             ax.axvline(0, color="black", lw=0.6)
             ax.set_title(f"{name}: factor {factor}", **AS_TYPED)
-        _name_rows(row[0], labels)
+        name_ticks(row[0].yaxis, labels)
         row[0].set_ylim(len(matrix) - 0.4, -0.6)
     figure.supxlabel(f"loading and {100 * level:g}% interval; grey if that holds 0", size="medium")
     return figure
 
 
 def _height(modes: Sequence[Mode]) -> float:
-    return 1.4 + 0.2 * min(max(len(mode.labels) for mode in modes), _MOST_ROW_LABELS)
-
-
-def _name_rows(ax: Any, labels: Sequence[object]) -> None:
-    shown = range(0, len(labels), math.ceil(len(labels) / _MOST_ROW_LABELS))
-    ax.set_yticks(shown, [str(labels[i]) for i in shown], **AS_TYPED)
+    return 1.4 + 0.2 * min(max(len(mode.labels) for mode in modes), MOST_TICK_LABELS)

@@ -1,9 +1,11 @@
 """The variance of a loading, from each time point's influence on it."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtfm._linalg.least_squares import fitted
@@ -25,6 +27,13 @@ def count_waves(n_times: int) -> int:
     return min(max(int(0.25 * n_times ** (2 / 3)), 2), MOST_WAVES)
 
 
+def slow_cosines(times: NDArray[Any], n_times: int) -> NDArray[Any]:
+    """(waves, times), each with a mean square of 1 over all times."""
+    waves = np.arange(1, count_waves(n_times) + 1)[:, None] * (math.pi / n_times)
+    cosines: NDArray[Any] = math.sqrt(2) * np.cos(waves * (times + 0.5))
+    return cosines
+
+
 def loading_variances(series: Series, loadings: Loadings, weights: Loadings) -> list[Tensor]:
     """(1, d_k, r_k), for loadings that were found in the data projected on `weights`."""
     return [_variance(series, loadings[mode], weights, mode) for mode in series.modes]
@@ -32,7 +41,6 @@ def loading_variances(series: Series, loadings: Loadings, weights: Loadings) -> 
 
 def _variance(series: Series, loading: Tensor, weights: Loadings, mode: int) -> Tensor:
     """Each row of a loading is a regression on the estimated factors."""
-    waves = np.arange(1, count_waves(series.n_times) + 1)[:, None] * (math.pi / series.n_times)
 
     def split(block: Block) -> tuple[Tensor, Tensor]:
         fibres = block.project(weights, mode)
@@ -41,8 +49,8 @@ def _variance(series: Series, loading: Tensor, weights: Loadings, mode: int) -> 
 
     def terms(block: Block) -> list[Tensor]:
         factors, errors = (part[0].transpose(0, 1) for part in split(block))
-        times = np.arange(len(factors)) + (series.source.offset + block.start + 0.5)
-        cosines = series.tensor(math.sqrt(2) * np.cos(waves * times))
+        times = np.arange(len(factors)) + (series.source.offset + block.start)
+        cosines = series.tensor(slow_cosines(times, series.n_times))
         scores = torch.tensordot(cosines, errors.mT @ factors, 1)
         return [scores, (factors.mT @ factors).sum(0)]
 

@@ -7,36 +7,43 @@ from typing import Unpack, cast
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from torchtfm._base.checks import RankLike, per_mode
+from torchtfm._base.checks import ArrayLike, RankLike, per_mode
 from torchtfm._base.tracing import never_compiled
+from torchtfm._estimation.in_memory import in_memory
 from torchtfm._estimation.options import Options, RuleOptions, check_keywords
 from torchtfm._estimation.preparation import opened
 from torchtfm._estimation.problem import Estimate
 from torchtfm._factor import tuning
 from torchtfm._factor.folds import Folds, fold_scatters
-from torchtfm._factor.inference.influence import count_waves
+from torchtfm._factor.inference.influence import count_waves, slow_cosines
 from torchtfm._factor.inference.kronecker_report import KroneckerTest
+from torchtfm._factor.loadings.statistics import Covariance
+from torchtfm._factor.loadings.whitening import WhitenedCovariance, fit_whitening
 from torchtfm._factor.taming import tamed
 from torchtfm._linalg.modes import Loadings, kronecker
 from torchtfm._linalg.student import upper_tail
-from torchtfm._series.block import Block
 from torchtfm._series.series import Series
-from torchtfm._series.source import SeriesLike
+from torchtfm._series.source import Source
 
-_LEAST_TIMES = 24
+_LEAST_TIMES = 30
 _TIMES_PER_FACTOR = 2
 
 
 @never_compiled
-def kronecker_test(x: SeriesLike, rank: RankLike, **options: Unpack[RuleOptions]) -> KroneckerTest:
+def kronecker_test(x: ArrayLike, rank: RankLike, **options: Unpack[RuleOptions]) -> KroneckerTest:
     """Test that the loadings are `A_1 (x) ... (x) A_K`, against any matrix with as many columns.
 
-    Both are fitted on three quarters of the times. In the fourth, each cell is predicted from the
-    other cells of its time, and `g_t` is the squared error that the free loadings save. The
-    statistic is its mean over its long-run standard error, as in Diebold and Mariano (1995). The
-    test is this project's own, and is backed by simulation and not by proof: see docs/structure.md.
+    The noise is evened out as by `whitened`, and both kinds are fitted on three quarters of the
+    times. At each time of the fourth, `g_t` is the squares that the free loadings explain, less
+    1.02 times those that the Kronecker ones do. The statistic is its mean over its long-run
+    standard error, as in Diebold and Mariano (1995). The test is this project's own, and is backed
+    by simulation and not by proof: see docs/structure.md.
+
+    Args:
+        x: (T, d_1, ..., d_K), time first, bare or labelled, and in memory.
 
     Returns:
         A `KroneckerTest`. A small `p_value` says that the tensor form loses something.
@@ -49,26 +56,57 @@ def kronecker_test(x: SeriesLike, rank: RankLike, **options: Unpack[RuleOptions]
     """
     check_keywords("kronecker_test", options, RuleOptions)
     shared = cast(Options, options)
-    with opened(x, "kronecker_test", shared, ("kronecker_test", rank)) as raw:
+    with opened(in_memory(x, "kronecker_test"), "kronecker_test", shared, None) as raw:
         ranks = _check(raw, rank)
-        series = tamed(raw, shared, ranks).series
-        tied, free = Folds(series, 0), Folds(series.flattened(), 0)
-        fits = (tied, _fitted(tied, ranks)), (free, _fitted(free, (math.prod(ranks),)))
-        (tied_by_time, tied_by_cell), (free_by_time, free_by_cell) = (_errors(*fit) for fit in fits)
-        (squares,) = series.total(
-            lambda block: [block.centred().square().sum()], longest=raw.slab_length()
-        )
-        gains = raw.decide((tied_by_time - free_by_time) / squares).astype(float)
-        statistic = _statistic(gains - _rounding(raw))
-        errors = raw.decide(torch.stack([tied_by_cell.sum(), free_by_cell.sum()]) / squares)
+        series = _evened_out(tamed(raw, shared, ranks).series, ranks)
+        tied, free = _explained(series, ranks)
+        gains = raw.decide(free.sum(1) - (1 + tuning.LEAST_FREE_GAIN) * tied.sum(1))
+        statistic = _statistic(gains.astype(float))
+        shares = raw.decide(torch.stack([tied.sum(), free.sum()])).tolist()
     return KroneckerTest(
         statistic=statistic,
-        p_value=upper_tail(statistic, count_waves(raw.n_times)),
+        p_value=upper_tail(statistic, count_waves(len(gains))),
         rank=ranks,
-        explained=1 - float(errors[0]),
-        explained_freely=1 - float(errors[1]),
-        gains=((tied_by_cell - free_by_cell) / squares).view(raw.dims),
+        explained=shares[0],
+        explained_freely=shares[1],
+        gains=(free.sum(0) - tied.sum(0)).view(raw.dims),
     )
+
+
+def _evened_out(series: Series, rank: tuple[int, ...]) -> Series:
+    """A filter along time and a scale for each row leave a Kronecker product one."""
+    whitening = fit_whitening(series, Estimate.of(Covariance().unprojected(series), rank).loadings)
+    rows = WhitenedCovariance(whitening).filter(series.whole().centred().flatten(2)[None])[0]
+    rows /= kronecker([scale.flatten() for scale in whitening.scales])
+    rows /= rows.norm()
+    return Series(Source.in_memory(rows.unflatten(2, series.dims)), None, series.progress)
+
+
+def _explained(series: Series, rank: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """(T, d): each cell's square that the Kronecker loadings explain, and that the free ones do.
+
+    As in Mallows' (1973) criterion, the noise that a fit takes up by its leverage does not count.
+    So a spare free column gains nothing by following one loud series.
+    """
+    fits = _held_out(series, rank), _held_out(series.flattened(), (math.prod(rank),))
+    noises = (
+        left.mean(0) / (1 - leverage.mean(0)).clamp_min(tuning.LEAST_ROOM)
+        for left, leverage in fits
+    )
+    noise, squares = torch.minimum(*noises), series.whole().x[0].flatten(1).square()
+    tied, free = (squares - left - leverage * noise for left, leverage in fits)
+    return tied, free
+
+
+def _held_out(series: Series, rank: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """(T, d): the squared residuals, and the leverages, under the other folds' loadings."""
+    folds, squares, leverages = Folds(series, 0), [], []
+    loadings = _fitted(folds, rank)
+    for fold, part in folds.split(series.whole()):
+        own = [loading[fold, None] for loading in loadings]
+        squares.append(part.residuals(own)[0].flatten(1).square_())
+        leverages.append(kronecker([a[0].square().sum(1) for a in own]).expand_as(squares[-1]))
+    return torch.cat(squares), torch.cat(leverages)
 
 
 def _fitted(folds: Folds, rank: tuple[int, ...]) -> Loadings:
@@ -79,43 +117,10 @@ def _fitted(folds: Folds, rank: tuple[int, ...]) -> Loadings:
     return loadings or ()
 
 
-def _errors(folds: Folds, loadings: Loadings) -> tuple[Tensor, Tensor]:
-    """Squared, and added up by time and by series. Each is `residual / (1 - leverage)`.
-
-    So a spare free column gains nothing by following one loud series.
-    """
-    series = folds.series
-    by_series = series.like.new_zeros(series.cells)
-
-    def by_time(block: Block) -> Tensor:
-        parts = []
-        for fold, part in folds.split(block):
-            own = [loading[fold, None] for loading in loadings]
-            room = 1 - kronecker([loading[0].square().sum(1) for loading in own])
-            errors = part.residuals(own).flatten(2) / room
-            # A cell that only itself can predict is left at its mean.
-            parts.append(
-                errors.where(room > tuning.LEAST_ROOM, part.centred().flatten(2)).square_()
-            )
-        squares = torch.cat(parts, 1)
-        by_series.add_(squares.sum((0, 1)))
-        return squares.sum(2)
-
-    totals = series.gathered(by_time, series.slab_length())[0]
-    return totals, series.source.peers.add([by_series])[0]
-
-
-def _statistic(gains: np.ndarray) -> float:
+def _statistic(gains: NDArray[np.float64]) -> float:
     """The long-run variance is that of slow cosines (Lazarus, Lewis, Stock and Watson, 2018)."""
-    count = len(gains)
-    waves = np.arange(1, count_waves(count) + 1)[:, None] * (np.arange(count) + 0.5) * np.pi / count
-    deviation = math.sqrt(2 * np.mean((np.cos(waves) @ gains) ** 2))
+    deviation = math.sqrt(np.mean((slow_cosines(np.arange(len(gains)), len(gains)) @ gains) ** 2))
     return float(gains.sum() / max(deviation, np.finfo(float).tiny ** 0.5))
-
-
-def _rounding(raw: Series) -> float:
-    """Of each time's gain. With no noise, both fits leave only this."""
-    return torch.finfo(raw.like.dtype).eps / raw.n_times
 
 
 def _check(raw: Series, rank: RankLike) -> tuple[int, ...]:

@@ -13,7 +13,7 @@ from torchtfm._base.tables import Report, Table, leading_title
 from torchtfm._model import axes_or_numbers
 
 _SHOWN = 5
-_LEVEL = 0.05
+_LEVEL, _LEAST_SHOWN = 0.05, 0.0001
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -21,10 +21,10 @@ class KroneckerTest(Report):
     """The result of `kronecker_test`. It prints as a table, and `plot.kronecker` draws it.
 
     Attributes:
-        statistic: A t statistic, which is positive where free loadings predict better.
-        p_value: The chance of one so large, if they predict no better.
+        statistic: A t statistic, which is positive where free loadings explain over 2% more.
+        p_value: The chance of one so large, if they do not.
         rank: That of the Kronecker loadings. The free ones have as many factors.
-        explained: The share of the held-out cells' variance that the Kronecker loadings explain.
+        explained: The share of the held-out, whitened variance that the Kronecker loadings explain.
         explained_freely: Likewise for the free ones.
         gains: (d_1, ..., d_K): each series' part of the difference between those two.
         modes: The name of each mode if the data were labelled, else None.
@@ -50,11 +50,14 @@ class KroneckerTest(Report):
         return axes_or_numbers(self.modes, self.labels, self.gains.shape)
 
     def _heading(self) -> str:
+        verdict = "rejected" if self.p_value < _LEVEL else "not rejected"
+        chance = (
+            f"p = {self.p_value:.2g}" if self.p_value >= _LEAST_SHOWN else f"p < {_LEAST_SHOWN}"
+        )
         return (
-            f"The Kronecker form at rank {self.rank} is {'not ' * (self.p_value >= _LEVEL)}"
-            f"rejected at the {_LEVEL:.0%} level: t = {self.statistic:.2f}, p = {self.p_value:.2g}\n"
-            f"It explains {self.explained:.1%} of the held-out variance, and free loadings "
-            f"{self.explained_freely:.1%}"
+            f"The Kronecker form at rank {self.rank} is {verdict} at the {_LEVEL:.0%} level: "
+            f"t = {self.statistic:.2f}, {chance}\nIt explains {self.explained:.1%} of the "
+            f"held-out, whitened variance, and free loadings {self.explained_freely:.1%}"
         )
 
     def _tables(self) -> Iterator[Table]:
