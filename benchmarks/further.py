@@ -72,12 +72,18 @@ def cp_rows() -> Iterator[list[str]]:
         ]
 
 
-def _autoregression_row(shape: tuple[int, ...], method: str) -> list[str]:
-    torch.manual_seed(0)
-    x, models = torch.randn(shape, dtype=torch.float64), []
+def rotating_series(shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """A matrix autoregression with orthogonal coefficients, and the first mode's."""
+    x = torch.randn(shape, dtype=torch.float64)
     left, right = (torch.linalg.qr(torch.randn(d, d, dtype=x.dtype))[0] for d in shape[1:])
     for step in range(1, len(x)):
         x[step] += 0.7 * left @ x[step - 1] @ right.T
+    return x, left
+
+
+def _autoregression_row(shape: tuple[int, ...], method: str) -> list[str]:
+    torch.manual_seed(0)
+    (x, left), models = rotating_series(shape), []
     elapsed = seconds(lambda: models.append(tfm.tensor_ar(x, method=method)))
     found = models[0].coefficients[0][0]
     sine = float(tfm.subspace_distance(found.flatten(), left.flatten()))

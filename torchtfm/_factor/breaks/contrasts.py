@@ -39,7 +39,8 @@ class LoadingsContrast(Contrast):
     """`1 - tr(A' S A) / tr(B' S B)`, for one side's covariance S and loadings B, and the other's A.
 
     That is the share of the factors' variance that the wrong loadings lose, as a mean of both ways.
-    No change in the factors' own covariance or in the means moves it.
+    No change in the factors' own covariance or in the means moves it. A and B have a spare column
+    or two, or else factors that only took turns to lead would pass for a change.
     """
 
     least = tuning.LEAST_LOSS
@@ -60,7 +61,8 @@ class LoadingsContrast(Contrast):
         scatters = squares.unflatten(-1, (size, size)) - sums @ sums.mT / count[
             ..., None
         ].clamp_min(1)
-        loadings = leading_vectors(scatters.flatten(0, -3), self._rank[channel])
+        spare = (size - self._rank[channel]) // tuning.ROOM_PER_SPARE
+        loadings = leading_vectors(scatters.flatten(0, -3), self._rank[channel] + spare)
         projectors, scatters = (
             (loadings @ loadings.mT).view_as(scatters).flatten(-2),
             scatters.flatten(-2),
