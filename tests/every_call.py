@@ -110,6 +110,28 @@ def _state_space(data):
     ]
 
 
+def _responses(data):
+    x, results = data.x[:, :3, :2] + data.seasonal[:, :3, :2], []
+    gappy, options = hide(x, 0.03), {"n_resamples": 20, "shocks": "cholesky"}
+    for model in (tfm.tensor_ar(x, "bic", method="mle"), tfm.state_space(x, 1, max_iter=2)):
+        found = tfm.responses(model, 3, x=gappy, generator=seeded(), **options)
+        results += [found.values, found.variance_shares, found.connectedness(0), found.history()]
+        results.append(found.interval())
+    model = tfm.tensor_ar(x, method="mle")
+    return [*results, tfm.standard_errors(gappy, model, allow_missing=True), tfm.summary(x, model)]
+
+
+def _structure(data):
+    x = data.x - data.x.mean(0)
+    x[24:], x[5] = x[24:].roll(1, 1), 50 * x[5]
+    return [
+        tfm.find_breaks(x, 2, n_resamples=40, generator=seeded()),
+        tfm.kronecker_test(x, 2),
+        tfm.main_effects(data.x),
+        tfm.main_effects(hide(data.x, 0.05), 2, allow_missing=True).fitted,
+    ]
+
+
 def _factor_bands(data):
     ahead = tfm.predict(hide(data.x, 0.1), data.model, 3)
     scores = tfm.backtest(data.x, data.model, n_scored=2)
@@ -118,7 +140,7 @@ def _factor_bands(data):
 
 def _cp(data):
     x = cp_series(48, (6, 5), 2)[0].float().to(data.device)
-    models = tfm.cp(x, 2), tfm.cp(hide(x, 0.1), 2, lags=1, allow_missing=True)
+    models = tfm.cp(x), tfm.cp(hide(x, 0.1), 2, lags=1, allow_missing=True)
     return [models, tfm.reconstruct(tfm.transform(x, models[0]), models[0])]
 
 
@@ -200,6 +222,8 @@ CALLS = {
     ),
     "tensor_ar": _autoregression,
     "state_space": _state_space,
+    "responses": _responses,
+    "structure": _structure,
     "effects": _effects,
     "cp": _cp,
     "standard_errors": _errors,

@@ -1,5 +1,6 @@
 """Noise that is correlated between rows, and what the default fit says of itself."""
 
+import re
 import warnings
 
 import numpy as np
@@ -109,9 +110,38 @@ def test_the_default_fit_warns_when_it_is_wrong(design):
 def test_it_is_silent_on_clear_factors_even_at_too_low_a_rank():
     for seed in range(10):
         x = tfm.simulate_setting("Ia", generator=seeded(seed)).x
-        assert [fit_and_doubt(x, rank)[1] for rank in ("bootstrap", 2, 4)] == [False, False, True]
-        model, has_warned = fit_and_doubt(x, 1)  # Which of the two it finds may never settle.
-        assert has_warned == (not model.converged)
+        warned = [fit_and_doubt(x, rank)[1] for rank in ("bootstrap", 1, 2, 4)]
+        assert warned == [False, False, False, True]
+
+
+def test_it_warns_of_a_lost_weak_factor_and_of_no_right_fit():
+    outcomes = set()
+    for seed in range(900, 912):
+        truth = tfm.simulate_setting("IIIb", generator=seeded(seed))
+        model, has_warned = fit_and_doubt(truth.x)
+        outcomes.add((distance(model, truth) > 0.5, has_warned))
+    assert outcomes == {(True, True), (False, False)}
+
+
+@pytest.mark.parametrize("gaps", [0, 0.05])
+def test_it_names_hooi_only_if_that_explains_much_more(gaps):
+    """Projection sees only what interacts with the strongest direction, and so no diagonal core."""
+    bases = [torch.linalg.qr(torch.randn(12, 12, generator=seeded(n)))[0] for n in (1, 2)]
+    factors = torch.randn(300, 12, generator=seeded()) * 0.85 ** torch.arange(12.0)
+    x = bases[0] @ factors.diag_embed() @ bases[1].T + 0.2 * torch.randn(300, 12, 12)
+    x, options = hide(x, gaps), {"allow_missing": True}
+    with pytest.warns(
+        tfm.FitWarning, match=r'fit\(x, \(3, 3\), method="hooi"\) explains'
+    ) as caught:
+        model = tfm.fit(x, 3, generator=seeded(), **options)
+    shares = [
+        tfm.explained_variance(x, one, **options) for one in (model, tfm.hooi(x, 3, **options))
+    ]
+    stated = re.findall(r"([\d.]+)%", str(caught[0].message))
+    assert [float(share) / 100 for share in stated] == pytest.approx(
+        list(map(float, shares)), abs=0.002
+    )
+    assert not fit_and_doubt(torch.randn(300, 12), 3)[1]
 
 
 @IN_DOUBT

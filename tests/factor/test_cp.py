@@ -128,3 +128,20 @@ def test_bad_arguments():
     ]:
         with pytest.raises(kind, match=message):
             call()
+
+
+@pytest.mark.parametrize(("dims", "rank"), [((14, 11, 9), 3), ((20, 15), 1), ((4, 30), 6)])
+def test_the_rule_finds_the_rank(dims, rank, device):
+    x = cp_series(150, dims, rank)[0].to(device)
+    model = tfm.cp(x, max_iter=3)
+    assert (model.rank, model.rank_estimate.rank) == (rank, (rank,))
+    assert tfm.cp(hide(x, 0.1), allow_missing=True, max_iter=1).rank == rank
+    assert "chosen by the cp rule" in repr(tfm.summary(x, model))
+    assert tfm.plot.rank(model).axes[0].get_title() == f"all series: rank {rank}"
+
+
+def test_the_rule_says_if_it_finds_no_factor():
+    with pytest.warns(tfm.RankWarning, match="found no factor; using rank 1"):
+        assert tfm.cp(torch.randn(100, 8, 7), max_iter=2).rank == 1
+    with pytest.raises(ValueError, match="rank must be one of 'auto'"):
+        tfm.cp(torch.randn(100, 8, 7), "ratio")

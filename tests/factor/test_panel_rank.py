@@ -47,3 +47,16 @@ def test_a_rank_past_the_cap_is_named(rule):
         UserWarning, match=f"max_rank=10 limits the rank of mode 0; call {rule}_rank"
     ):
         assert choose(rule, panel(200, 100, (1.0,) * 13)).rank == (10,)
+
+
+@EACH_RULE
+def test_factors_that_fade_by_degrees_count_behind_a_dominant_one(rule):
+    """No eigenvalue after the first is 1.6 times the next."""
+    strengths = torch.tensor([100, 20, 18, 16, 12, 9, 6, 4, 2.7, 1.8, 1.2, 0.8]).sqrt()
+    loadings = torch.linalg.qr(torch.randn(120, 12, generator=seeded()))[0] * strengths
+    x = torch.randn(1500, 12, generator=seeded(1)) @ loadings.T + torch.randn(
+        1500, 120, generator=seeded(2)
+    )
+    evidence = choose(rule, x)
+    assert (evidence.spectra[0][1:-1] / evidence.spectra[0][2:]).max() < 1.6
+    assert evidence.rank == (7,)

@@ -167,3 +167,16 @@ def test_whitening_keeps_what_is_plainly_a_factor(real_data):
     series = read_series(real_data)
     assert tfm.contrast_rank(series["air"], allow_missing=True).rank == (1, 1)
     assert tfm.explained_variance(series["taxi"], tfm.whitened(series["taxi"], 2)) > 0.4
+
+
+def test_the_default_rank_of_fred_md_is_near_that_of_bai_and_ng(load):
+    assert 4 <= tfm.fit(load("fred_md"), standardize=True, allow_missing=True).rank[0] <= 8
+
+
+def test_the_default_warns_of_real_data_only_with_a_call_that_explains_more(load, real_data):
+    tfm.fit(read_series(real_data)["taxi"], generator=seeded())
+    x = load("fama_french_paper", "value")
+    with pytest.warns(
+        tfm.FitWarning, match=r'only 29.1%.*fit\(x, \(2, 2\), method="hooi"\).* 35.1%'
+    ):
+        tfm.fit(x, 2, generator=seeded())

@@ -86,12 +86,14 @@ def test_an_explosive_fit_warns():
         tfm.tensor_ar(simulated(150, weights=(1.03,))[0])
 
 
-def test_forecasts_and_their_bands_are_the_formula():
+@pytest.mark.parametrize("noise", ["kronecker", "full"])
+def test_forecasts_and_their_bands_are_the_formula(noise):
     x = simulated(weights=(0.5, 0.3))[0] + 7
-    model = tfm.tensor_ar(x, 2)
+    model = tfm.tensor_ar(x, 2, noise=noise)
     first, second = products(model)
     sizes = model.noise_scale.flatten()
-    covariance = torch.kron(*model.noise_correlations) * sizes * sizes[:, None]
+    tied = torch.kron(*model.noise_correlations)
+    covariance = (model.series_correlations if noise == "full" else tied) * sizes * sizes[:, None]
     path, responses = (
         list((x - model.mean).flatten(1)),
         [torch.zeros(12, 12).double(), torch.eye(12).double()],

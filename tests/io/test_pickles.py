@@ -39,6 +39,8 @@ def results():
     predictions.append(tfm.predict(panel, models[2], 2, members=zeros))
     for prediction in predictions:  # Fills whatever is cached.
         prediction.interval()
+    responses = tfm.responses(models[2], 2, shocks="cholesky", x=panel, n_resamples=20)
+    responses.interval()
     chunked = tfm.Chunked(x.numpy())
     return [
         *(simulation, panel, *models, *predictions, models[0].rank_estimate, tfm.cp(x, 1)),
@@ -47,6 +49,8 @@ def results():
         tfm.summary(x, models[1]),
         tfm.news(labelled(x[:-1], "panel"), panel, models[3], (60, 0, 0)),
         tfm.fit_features(panel, x[:, 0, 0]),
+        *(responses, responses.connectedness(), responses.history(), tfm.summary(x, models[2])),
+        *(tfm.find_breaks(panel, 1), tfm.kronecker_test(panel, 1), tfm.main_effects(panel)),
         FactorFeatures(1).fit(x.numpy()),
     ]
 
@@ -63,6 +67,8 @@ def test_results_name_only_public_things(protocol):
         assert type(found) is type(original)
         if isinstance(original, tfm.Prediction):
             original, found = (p.sample(2, generator=seeded()) for p in (original, found))
+        if isinstance(original, tfm.Responses):
+            original, found = original.interval(), found.interval()
         assert_close(tensors_of(found), tensors_of(original), rtol=0, atol=0)
 
 

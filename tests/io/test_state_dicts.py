@@ -14,8 +14,10 @@ BARE = 10 + one_factor(72, 0.8, 0.3)[0] + 2 * wave(72, 12, 6, 5)
 X = labelled(BARE, "panel")
 MODELS = {
     "FactorModel": lambda: tfm.hooi(X, 2, seasons=12, standardize=True),
-    "CPModel": lambda: tfm.cp(X, 1),
-    "TensorAR": lambda: tfm.tensor_ar(X, seasons=12),
+    "CPModel": lambda: tfm.cp(X),
+    "TensorAR": lambda: tfm.tensor_ar(X, "bic", noise="full", seasons=12),
+    "CoefficientErrors": lambda: tfm.standard_errors(X, tfm.tensor_ar(X, seasons=12)),
+    "MainEffects": lambda: tfm.main_effects(X),
     "StateSpace": lambda: tfm.state_space(X, 1, aggregated={-1: [1, 0.5]}),
     "Dynamics": lambda: tfm.fit_dynamics(X, covariates={"a.b": BARE[:, 0, 0]}, nonlinear=True),
     "FeatureModel": lambda: tfm.fit_features(X, {"gdp.real": BARE[:, 0, 0].roll(1)}),

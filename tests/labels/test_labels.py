@@ -375,3 +375,19 @@ def test_standard_errors(kind):
     errors = tfm.standard_errors(labelled(x, kind, shuffle=1), tfm.hooi(labelled(x, kind), 1))
     assert_close(errors.loadings, tfm.standard_errors(x, tfm.hooi(x, 1)).loadings)
     assert errors.model.modes == ("shop", "size")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_questions_that_follow_a_fit(kind):
+    def answers(x):
+        model = tfm.tensor_ar(x)
+        return [
+            tfm.responses(model, 2, shocks="unit", x=x).history().parts,
+            tfm.standard_errors(x, model).coefficients,
+            tfm.find_breaks(x, 1, generator=seeded())._path,
+            tfm.kronecker_test(x, 1).gains,
+            tfm.main_effects(x).effects,
+        ]
+
+    x = series((5, 3))
+    assert_close(answers(labelled(x, kind)), answers(x), rtol=0, atol=0)

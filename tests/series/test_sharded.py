@@ -84,6 +84,9 @@ def further_answers(x):
         autoregression.coefficients,
         tfm.predict(x, autoregression, 2).interval(),
         tfm.cp(x, 2, lags=2).loadings,
+        tfm.cp(x).loadings,
+        tfm.standard_errors(x, tfm.tensor_ar(x, "bic")).coefficients[0],
+        [tfm.find_breaks(x, 1, n_resamples=40, generator=seeded())._path],
         tfm.standard_errors(x, tfm.fit(x, 2, generator=seeded())).loadings,
         tfm.whitened(x, 2, noise="full", generator=seeded()).loadings,
     ]

@@ -31,13 +31,13 @@ def warn_if_bettered(fit: Fit) -> None:
         return
     with torch.no_grad(), silenced(FitWarning):
         clear = _clear_factors(fit)
-        opinion = _beside_least_squares(fit) if clear is None else _beside_clear(fit, clear)
-    if opinion:
-        warn(
-            FitWarning,
-            f"this fit cannot be trusted: {opinion.fault}. With the same options, {opinion.call} "
-            f"{opinion.merit}",
-        )
+        opinions = [] if clear is None else _beside_clear(fit, clear)
+        if clear is None or opinions:  # Or else least squares would gain only by following noise.
+            opinions += _beside_least_squares(fit)
+    if opinions:
+        faults = ", and ".join(opinion.fault for opinion in opinions)
+        cures = "; ".join(f"{opinion.call} {opinion.merit}" for opinion in opinions)
+        warn(FitWarning, f"this fit cannot be trusted: {faults}. With the same options, {cures}")
 
 
 def _clear_factors(fit: Fit) -> Estimate | None:
@@ -55,7 +55,7 @@ def _clear_factors(fit: Fit) -> Estimate | None:
     return None if series.decide(torch.cat(doubts).any()) else estimate
 
 
-def _beside_clear(fit: Fit, clear: Estimate) -> _Opinion | None:
+def _beside_clear(fit: Fit, clear: Estimate) -> list[_Opinion]:
     """A rank that the user has chosen may be low on purpose."""
     own, rank = _rank(fit.estimate.loadings), _rank(clear.loadings)
     sines = fit.data.series.decide(_sines(fit.estimate.loadings, clear.loadings)).tolist()
@@ -63,29 +63,28 @@ def _beside_clear(fit: Fit, clear: Estimate) -> _Opinion | None:
     lost = [k for k, count in enumerate(rank) if is_default and own[k] < count]
     astray = [k for k, sine in enumerate(sines) if sine > tuning.ASTRAY]
     if not lost and not astray:
-        return None
+        return []
     if lost:
         fault = f"its rank {own} has lost a factor in mode {mode_name(lost[0])}"
     else:
-        fault = f"at its rank {own}, a loading of mode {mode_name(astray[0])} follows the noise"
+        fault = f"at its rank {own}, a loading of mode {mode_name(astray[0])} is no clear factor"
     merit = (
         f"finds rank {rank}, and there each mode's last factor is over {1 / tuning.CLOSE:.0f} "
         "times as strong as all that is left"
     )
-    return _Opinion(fault, 'fit(x, "contrast", method="whitened")', merit)
+    return [_Opinion(fault, 'fit(x, "contrast", method="whitened")', merit)]
 
 
-def _beside_least_squares(fit: Fit) -> _Opinion | None:
-    """Where no factors stand clear, a fit is judged by the variance that it explains."""
+def _beside_least_squares(fit: Fit) -> list[_Opinion]:
     rank = _rank(fit.estimate.loadings)
     if len(rank) == 1:  # The default is then least squares itself.
-        return None
+        return []
     own, best = _explained(fit, [fit.estimate.loadings, _refitted(fit, HOOI, rank).loadings])
     if best <= tuning.MUCH_MORE * own:
-        return None
-    unsettled = "" if fit.estimate.converged else "its loadings do not settle, and "
-    fault = f"{unsettled}it explains only {own:.1%} of the variance"
-    return _Opinion(fault, f'fit(x, {rank}, method="hooi")', f"explains {best:.1%}")
+        return []
+    unsettled = "" if fit.estimate.converged else ", with loadings that do not settle"
+    fault = f"it explains only {own:.1%} of the variance{unsettled}"
+    return [_Opinion(fault, f'fit(x, {rank}, method="hooi")', f"explains {best:.1%}")]
 
 
 def _refitted(fit: Fit, method: Method, rank: tuple[int, ...]) -> Estimate:

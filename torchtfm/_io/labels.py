@@ -10,8 +10,8 @@ import numpy as np
 
 from torchtfm._base.extras import is_instance, require
 
-# In every schema, these keys hold the user's own objects.
-LABEL_KEYS = "modes", "labels", "timeline", "covariates", "categories", "times"
+LABEL_KEYS = "modes", "labels", "timeline", "covariates", "categories"
+USERS_KEYS = *LABEL_KEYS, "times"  # In every schema, these hold the user's own objects.
 
 
 def _pandas() -> Any:

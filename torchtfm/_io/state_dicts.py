@@ -9,7 +9,7 @@ from torch import Tensor
 from torchtfm._base.checks import any_of
 from torchtfm._io import schemas
 from torchtfm._io.fields import Plain
-from torchtfm._io.labels import LABEL_KEYS, decoded, encoded
+from torchtfm._io.labels import USERS_KEYS, decoded, encoded
 
 
 class HasStateDict:
@@ -58,7 +58,7 @@ def taken_apart(model: object) -> tuple[Plain, dict[str, Tensor]]:
         return value
 
     rest = {name: value for name, value in plain.items() if name not in tensors}
-    return {n: encoded(v) if n in LABEL_KEYS else named(v, n) for n, v in rest.items()}, tensors
+    return {n: encoded(v) if n in USERS_KEYS else named(v, n) for n, v in rest.items()}, tensors
 
 
 def put_together(header: Plain, tensors: dict[str, Tensor]) -> Any:
@@ -69,7 +69,7 @@ def put_together(header: Plain, tensors: dict[str, Tensor]) -> Any:
             return list(map(resolved, value))
         return tensors.get(value, value) if isinstance(value, str) and "." in value else value
 
-    plain = tensors | {n: decoded(v) if n in LABEL_KEYS else resolved(v) for n, v in header.items()}
+    plain = tensors | {n: decoded(v) if n in USERS_KEYS else resolved(v) for n, v in header.items()}
     model = schemas.restored(plain)
     schemas.schema_named(header["format"]).check(model)
     return model

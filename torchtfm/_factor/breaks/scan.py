@@ -65,16 +65,35 @@ class Bootstrap(NamedTuple):
             )[:, 0]
             strengths = statistics * (differences >= contrast.least)
             if strengths.any():
-                strengths = strengths / (tuning.MARGIN * self._critical(contrast, channel, splits))
+                best = int(strengths.argmax())
+                critical = self._critical(contrast, channel, splits, self._shuffles(splits))
+                if (
+                    strengths[best] <= critical
+                    and differences[best] > tuning.PLAIN * contrast.least
+                ):
+                    # A large break widens the shuffles' own spread, but not that of one side.
+                    calm = self._critical(contrast, channel, splits, self._one_side(splits, best))
+                    critical = min(critical, tuning.ONE_SIDE_MARGIN * calm)
+                strengths = strengths / critical
             columns.append((differences, strengths))
         return Verdict(*np.transpose(columns, (1, 2, 0)))
 
-    def _critical(self, contrast: Contrast, channel: int, splits: Splits) -> float:
+    def _shuffles(self, splits: Splits) -> NDArray[np.int64]:
+        return self.rng.random((self.n_resamples, len(splits.edges) - 1)).argsort(1)
+
+    def _one_side(self, splits: Splits, split: int) -> NDArray[np.int64]:
+        """Blocks drawn with replacement from the longer side."""
+        count, middle = len(splits.edges) - 1, int(splits.windows[split, 1])
+        first, end = (0, middle) if 2 * middle > count else (middle, count)
+        return self.rng.integers(first, end, (self.n_resamples, count))
+
+    def _critical(
+        self, contrast: Contrast, channel: int, splits: Splits, orders: NDArray[np.int64]
+    ) -> float:
         """Of the largest statistic. The channels share the level."""
-        orders = self.rng.random((self.n_resamples, len(splits.edges) - 1)).argsort(1)
         peaks = np.sort(self.series.decide(scanned(contrast, channel, splits, orders)[1].amax(1)))
         place = math.ceil((1 - tuning.LEVEL / len(contrast.channels)) * (len(peaks) + 1))
-        return float(peaks[min(place, len(peaks)) - 1])
+        return tuning.MARGIN * max(float(peaks[min(place, len(peaks)) - 1]), contrast.least)
 
 
 def scanned(
@@ -86,12 +105,14 @@ def scanned(
     sides = np.concatenate([splits.windows[:, :2], splits.windows[:, 1:]])
     distinct, places = np.unique(sides, axis=0, return_inverse=True)
     left, right = sent(places.reshape(2, -1), blocks)
-    positions = (np.arange(len(blocks))[None] if orders is None else orders)[:, None]
-    is_within = (distinct[:, :1] <= positions) & (positions < distinct[:, 1:])
+    positions = np.arange(len(blocks))
+    is_within = sent((distinct[:, :1] <= positions) & (positions < distinct[:, 1:]), blocks).to(
+        blocks
+    )
     differences, weights = [], []
     step = max(_MOMENTS_AT_ONCE // (len(distinct) * blocks.shape[1]), 1)
-    for part in sent(is_within, blocks, blocks.dtype).split(step):
-        windows = part @ blocks
+    for part in sent(positions[None] if orders is None else orders, blocks).split(step):
+        windows = is_within @ blocks[part]
         differences.append(contrast.differences(channel, windows, left, right))
         weights.append(1 / (1 / windows[:, left, 0] + 1 / windows[:, right, 0]))
     return torch.cat(differences), torch.cat(differences) * torch.cat(weights)

@@ -74,12 +74,22 @@ def kronecker_test(x: ArrayLike, rank: RankLike, **options: Unpack[RuleOptions])
 
 
 def _evened_out(series: Series, rank: tuple[int, ...]) -> Series:
-    """A filter along time and a scale for each row leave a Kronecker product one."""
-    whitening = fit_whitening(series, Estimate.of(Covariance().unprojected(series), rank).loadings)
+    """A filter along time and a scale for each row leave a Kronecker product one.
+
+    They come from the free fit's residuals, or else a row that breaks the form would be hushed.
+    """
+    flat = series.flattened()
+    free = Estimate.of(Covariance().unprojected(flat), (math.prod(rank),)).loadings
+    noise = _in_memory(flat.whole().residuals(free), series)
+    whitening = fit_whitening(noise, [series.like.new_zeros(1, size, 1) for size in series.dims])
     rows = WhitenedCovariance(whitening).filter(series.whole().centred().flatten(2)[None])[0]
     rows /= kronecker([scale.flatten() for scale in whitening.scales])
-    rows /= rows.norm()
-    return Series(Source.in_memory(rows.unflatten(2, series.dims)), None, series.progress)
+    return _in_memory(rows.div_(rows.norm()), series)
+
+
+def _in_memory(rows: Tensor, like: Series) -> Series:
+    """From (1, T, d)."""
+    return Series(Source.in_memory(torch.unflatten(rows, 2, like.dims)), None, like.progress)
 
 
 def _explained(series: Series, rank: tuple[int, ...]) -> tuple[Tensor, Tensor]:

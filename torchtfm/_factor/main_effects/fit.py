@@ -24,7 +24,7 @@ from torchtfm._factor.main_effects.means import split, sums_by_row
 from torchtfm._factor.main_effects.rank import choose_rank
 from torchtfm._factor.main_effects.result import MainEffects
 from torchtfm._linalg.modes import common_component, multiply_modes
-from torchtfm._model import FactorModel, RankEstimate
+from torchtfm._model import FactorModel
 from torchtfm._series.series import Series
 
 
@@ -32,7 +32,6 @@ class _Fit(NamedTuple):
     level: Tensor
     effects: list[Tensor]
     estimate: Estimate
-    evidence: RankEstimate | None
     factors: Tensor
     residuals: Tensor
 
@@ -73,7 +72,12 @@ def main_effects(
     with opened(x, "main_effects", options, None) as raw:
         data = prepare(raw, options)
         rows, unit = data.series.whole().centred()[0], math.ldexp(1, data.exponent[0])
-        fit = _through_gaps(rows, ranks, raw) if data.has_gaps else _fit(rows, ranks, raw)
+        solve, evidence = _through_gaps if data.has_gaps else _fit, None
+        if ranks is None:  # Fills at too low a rank would hide a factor from the rule.
+            generous = tuple(min(max(size // 2 - 1, 1), tuning.GENEROUS_RANK) for size in raw.dims)
+            evidence = choose_rank(raw, solve(rows, generous, raw).estimate.matrices)
+            ranks = evidence.rank
+        fit = solve(rows, ranks, raw)
         level_errors, *effect_errors = (unit * part for part in _errors(fit.residuals))
         estimate = fit.estimate
         model = FactorModel(
@@ -83,7 +87,7 @@ def main_effects(
             method="hosvd",
             converged=estimate.converged,
             n_iter=estimate.n_iter,
-            rank_estimate=fit.evidence,
+            rank_estimate=evidence,
         )
         result = MainEffects(
             level=unit * fit.level,
@@ -94,39 +98,37 @@ def main_effects(
             factors=unit * fit.factors,
             _shares=_shares(fit),
         )
+    if not model.converged:
+        warn(
+            FitWarning,
+            f"the fills of the gaps still move after {model.n_iter} rounds; lower the rank",
+        )
     copy: MainEffects = converted(Tensor.clone, result)  # Which autograd accepts.
     return copy
 
 
-def _fit(rows: Tensor, rank: tuple[int, ...] | None, raw: Series) -> _Fit:
+def _fit(rows: Tensor, rank: tuple[int, ...], raw: Series) -> _Fit:
     level, effects, rest = split(rows)
     series = Series(raw.source.holding(rest[None]), None, raw.progress)
-    matrices = Covariance().unprojected(series)
-    evidence = None if rank else choose_rank(series, matrices)
-    estimate = Estimate.of(matrices, evidence.rank if evidence else rank or ())
+    estimate = Estimate.of(Covariance().unprojected(series), rank)
     loadings = [loading[0] for loading in estimate.loadings]
     factors = multiply_modes(rest, loadings)
-    residuals = rest - common_component(factors, loadings)
-    return _Fit(level, effects, estimate, evidence, factors, residuals)
+    return _Fit(level, effects, estimate, factors, rest - common_component(factors, loadings))
 
 
-def _through_gaps(rows: Tensor, rank: tuple[int, ...] | None, raw: Series) -> _Fit:
+def _through_gaps(rows: Tensor, rank: tuple[int, ...], raw: Series) -> _Fit:
     """EM: fill the gaps with the fit, and fit again."""
-    is_gap = rows.isnan()
-    usual = rows.nanmean(0)
+    is_gap, usual = rows.isnan(), rows.nanmean(0)
     usual = usual.where(~usual.isnan(), usual.nanmean())
     first = usual + (rows - usual).flatten(1).nanmean(1).nan_to_num(0).view(-1, *[1] * usual.ndim)
     filled, momentum, stopping = rows.where(~is_gap, first), Momentum(), tuning.EFFECTS_EM
-    for count in range(1, stopping.max_iter + 1):  # noqa: B007
-        fit = _fit(filled, rank, raw)
+    count, converged = 0, False
+    while count < stopping.max_iter and not converged:
+        fit, count = _fit(filled, rank, raw), count + 1
         moves = fit.residuals * is_gap
         rounding = 16 * torch.finfo(rows.dtype).eps * filled.norm()
         converged = bool(raw.decide(moves.norm() <= stopping.tol * fit.residuals.norm() + rounding))
-        if converged:
-            break
         (filled,) = momentum.next_start([filled], [filled - moves])
-    if not converged:
-        warn(FitWarning, f"the fills of the gaps still move after {count} rounds; lower the rank")
     estimate = fit.estimate._replace(converged=converged, n_iter=count)
     return fit._replace(estimate=estimate, residuals=fit.residuals.masked_fill(is_gap, torch.nan))
 
