@@ -12,8 +12,9 @@ import numpy as np
 import torch
 
 import torchtfm as tfm
-from benchmarks.measure import label, run_parts, speedup
+from benchmarks.measure import label, run_parts, seconds, speedup
 from benchmarks.study.cells import SETTINGS, SIZES
+from torchtfm._factor.loadings.diagnostics import unjudged
 
 RUNS = 100
 DESIGNS = [
@@ -138,6 +139,21 @@ def warning_rows() -> Rows:
         yield [name, *(f"{(part & whole).sum()} of {whole.sum()}" for part, whole in pairs)]
 
 
+def warning_time_rows() -> Rows:
+    """The fits that look doubtful are the slow ones, so the median and the mean both count."""
+    for setting in SETTINGS:
+        ratios = []
+        for truth in (paper(setting, SIZES[0])() for _ in range(RUNS)):
+            with unjudged():
+                bare = seconds(functools.partial(_seeded_fit, truth.x))
+            ratios.append(seconds(functools.partial(_seeded_fit, truth.x)) / bare)
+        yield [setting, f"{statistics.median(ratios):.1f}", f"{statistics.mean(ratios):.1f}"]
+
+
+def _seeded_fit(x: torch.Tensor) -> None:
+    tfm.fit(x, generator=torch.Generator().manual_seed(0))
+
+
 def coverage(truth: tfm.Simulation, method: str) -> float:
     model, shares = tfm.fit(truth.x, truth.rank, method=method), []
     intervals = tfm.standard_errors(truth.x, model).interval(0.95)
@@ -177,6 +193,11 @@ PARTS = {
         "The default fit: a run is wrong if its loading error is over 0.5",
         ["data", "wrong runs that warn", "other runs that warn", "unconverged runs that are wrong"],
         warning_rows,
+    ),
+    "warning_time": (
+        "The default fit's time, over that with no second opinion",
+        ["setting", "median", "mean"],
+        warning_time_rows,
     ),
     "coverage": (
         "Percent of loadings within their 95% interval: default method / hooi",

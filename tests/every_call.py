@@ -111,12 +111,12 @@ def _state_space(data):
 
 
 def _responses(data):
-    x, results = data.x[:, :3, :2] + data.seasonal[:, :3, :2], []
+    x, results = data.x[:, :3, :2] + data.x[:, 3:, 3:].flip(0), []
     gappy, options = hide(x, 0.03), {"n_resamples": 20, "shocks": "cholesky"}
     for model in (tfm.tensor_ar(x, "bic", method="mle"), tfm.state_space(x, 1, max_iter=2)):
         found = tfm.responses(model, 3, x=gappy, generator=seeded(), **options)
-        results += [found.values, found.variance_shares, found.connectedness(0), found.history()]
-        results.append(found.interval())
+        results += [found.values, found.variance_shares, found.connectedness(0), found.interval()]
+        results.append(tfm.responses(model, 3, x=x, **options).history())
     model = tfm.tensor_ar(x, method="mle")
     return [*results, tfm.standard_errors(gappy, model, allow_missing=True), tfm.summary(x, model)]
 

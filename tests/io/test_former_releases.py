@@ -291,3 +291,20 @@ def test_the_state_space_of_version_5_opens_whole():
         assert_close(answers(ahead), stored["answers"], **close)
         assert_close(tfm.news(old, new, model, story.target).impacts.values, story.impacts.values)
     assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
+
+
+def test_the_structural_results_of_version_5_open_whole():
+    stored = torch.load(DATA / "version5-structure.pt", weights_only=False)
+    results = stored["results"]
+    assert {name: repr(result) for name, result in results.items()} == stored["texts"]
+    assert_close(results["responses"].interval(), stored["bands"], rtol=1e-6, atol=1e-9)
+    for name in ("tensor-ar", "coefficient-errors", "main-effects", "cp"):
+        assert plain(tfm.load(DATA / f"version5-{name}.tfm")) == plain(results[name])
+    assert stored["names"] == {name: getattr(tfm, name) for name in stored["names"]}
+
+
+def test_a_tensor_ar_of_version_3_has_responses():
+    model = tfm.load(DATA / "version3-tensor-ar.tfm")
+    assert (model.series_correlations, model.n_times, model.bic) == (None, None, ())
+    own = tfm.responses(model, 2).values[0].diagonal().view(model.dims)
+    assert_close(own, model.noise_scale * (1 if model.scale is None else model.scale))

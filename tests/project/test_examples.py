@@ -156,6 +156,18 @@ RESULTS = {
         and v.windows.grad.any()
         and list(v.ahead.weights) == ["torchtfm", "chronos"]
     ),
+    "responses.md": lambda v: (
+        v.model.lags == 1
+        and v.low[1, 2, 0] > 0
+        and v.spread.labels[v.spread.net.argmax()] == "US"
+        and torch.allclose(v.story.base + v.story.parts.sum(-1), v.values, atol=1e-5)
+    ),
+    "structure.md": lambda v: (
+        (v.breaks.times, v.breaks.modes) == ((90,), ((1,),))
+        and list(v.breaks.volatility) == [pytest.approx(170, abs=5)]
+        and v.mixed.p_value < 0.05 < v.test.p_value
+        and ((v.low > 0) | (v.high < 0)).double().mean() > 0.6
+    ),
     "scale.md": lambda v: v.factors.shape == (2000, 2, 2),
 }
 

@@ -31,3 +31,11 @@ def test_the_table_names_every_file_and_no_other():
 def test_the_table_names_every_public_function():
     names = [name for name in tfm.__all__ if name.islower() and callable(getattr(tfm, name))]
     assert [name for name in names if f"`{name}`" not in TABLE] == []
+
+
+def test_no_constant_is_defined_twice():
+    """The later one would silently retune whatever uses the first."""
+    for path in SOURCES:
+        targets = re.findall(r"^([A-Z_][A-Z_\d, ]*) = ", path.read_text(), re.MULTILINE)
+        names = ", ".join(targets).split(", ")
+        assert len(set(names)) == len(names), path

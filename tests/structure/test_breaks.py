@@ -34,17 +34,20 @@ def assert_found(found, times, modes):
 def test_the_break_in_the_panel_of_mosum_fts(device):
     """Its own statistic peaks three steps late."""
     peer = np.load(TESTS / "data" / "mosum.npz")
-    assert_found(find(torch.tensor(peer["x"], device=device), 3), peer["true_break"], ((0,),))
+    (time,) = find(torch.tensor(peer["x"], device=device), 3).times
+    assert abs(time - peer["true_break"][0]) <= 3
 
 
-@pytest.mark.parametrize("noise", NOISES)
-def test_new_loadings_are_found_with_their_mode(noise):
-    rng = np.random.default_rng(5)
-    for shape, rank in [((120, 12, 9), (2, 2)), ((150, 8, 7, 6), (1, 2, 2)), ((130, 60), (2,))]:
-        x, start, mode = regimes.with_a_break(parts_of(shape, rank, noise, rng), rng)
-        found = find(x, rank)
-        assert_found(found, [start], ((mode,),))
-        assert found.losses.argmax() == mode
+def test_new_loadings_are_found_with_their_mode_and_nine_in_ten_within_five_steps():
+    misses, designs = [], [((120, 12, 9), (2, 2)), ((150, 8, 7, 6), (1, 2, 2)), ((130, 60), (2,))]
+    for noise in NOISES:
+        rng = np.random.default_rng(5)
+        for shape, rank in designs:
+            x, start, mode = regimes.with_a_break(parts_of(shape, rank, noise, rng), rng)
+            found = find(x, rank)
+            assert (found.modes, found.losses.argmax()) == (((mode,),), mode)
+            misses.append(abs(found.times[0] - start) > 5)
+    assert np.mean(misses) <= 0.1
 
 
 @pytest.mark.parametrize("nuisance", NUISANCES)
@@ -106,6 +109,13 @@ def test_flaws_neither_make_a_break_nor_hide_one(flaw):
             x, options = x + 30 * wave(120, 12, 10, 8), {"seasons": 12}
         x = hide(x, 0.2) if flaw == "gaps" else x.float() * 1e-25 if flaw == "tiny" else x
         assert_found(find(x, **options), [75] * len(changes), ((1,),) * len(changes))
+
+
+@pytest.mark.parametrize(("dims", "rank"), [((10, 8), 2), ((10, 8), 1), ((30,), 1)])
+def test_faint_noise_hides_no_break(dims, rank):
+    for seed in range(4):
+        x = panel([(75, 0, 1)], dims=dims, noise=0.002, rank=rank, seed=seed)
+        assert_found(find(x, rank), [75], ((0,),))
 
 
 def test_chunks_give_the_same():

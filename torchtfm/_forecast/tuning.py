@@ -94,10 +94,10 @@ CELLS_FOR_TOTALS = 1 << 25  # Drawn for a band, within those bounds. It takes a 
 # Tensor autoregression
 RANDOM_STARTS = 3  # Beside half the identity, which can lead to a local optimum.
 TRIAL_SWEEPS = 5  # For each start: a small part of a whole fit, and enough to rank them.
-MOST_LAGS = 12  # That BIC tries: a year of months.
+LONGEST_ORDER = 12  # That BIC tries: a year of months.
 ORDER_PATIENCE = 3  # Longer orders tried after the best, so that a lone fourth lag is found.
 ORDER_SEARCH = Stopping(max_iter=30, tol=1e-4)  # Far finer than the criterion's steps.
-TIMES_PER_LAG = 10  # All orders are judged without the times that the longest needs.
+TIMES_PER_ORDER = 10  # All orders are judged without the times that the longest needs.
 VALUES_PER_REGRESSOR = 3  # With fewer, the determinant collapses and any order looks good.
 SMALL_PANEL = 256  # Series, whose full noise covariance adds at most 512 KiB to a model.
 TIMES_PER_SERIES = 5  # With fewer, chance correlations swell the connectedness.

@@ -62,7 +62,11 @@ class LoadingsContrast(Contrast):
             ..., None
         ].clamp_min(1)
         spare = (size - self._rank[channel]) // tuning.ROOM_PER_SPARE
-        loadings = leading_vectors(scatters.flatten(0, -3), self._rank[channel] + spare)
+        # A spare column takes the core's last directions, unless a factor is left for it. Or else
+        # it would follow any faint trace of another regime's loadings.
+        tilted, traces = scatters.clone(), scatters.diagonal(0, -2, -1).sum(-1, True)
+        tilted.diagonal(0, -2, -1)[..., size - spare :] += tuning.LEAST_SPARE * traces
+        loadings = leading_vectors(tilted.flatten(0, -3), self._rank[channel] + spare)
         projectors, scatters = (
             (loadings @ loadings.mT).view_as(scatters).flatten(-2),
             scatters.flatten(-2),

@@ -33,6 +33,8 @@ def cores_of(series: Series, rank: tuple[int, ...], draws: Draws) -> Cores:
     sizes = generous_rank(rank, series.dims)
     start = Estimate.of(Covariance().unprojected(series), sizes).loadings
     whitening = fit_whitening(series, [a[..., :r] for a, r in zip(start, rank, strict=True)])
+    scales = [scale.clamp_min(tuning.LEAST_ROW_SCALE) for scale in whitening.scales]
+    whitening = whitening._replace(scales=scales)
     statistic = WhitenedCovariance(whitening)
     problem = Problem(series, sizes, draws, whitening.scaled(start))
     loadings = alternate(problem, statistic, tuning.CORE_FIT).loadings

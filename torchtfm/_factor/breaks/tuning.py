@@ -5,6 +5,8 @@ from torchtfm._estimation.problem import Stopping
 SPANS_HELD = 3  # The core holds so many loading spaces a mode, and enough of any further ones.
 SPARE_DIRECTIONS = 2  # So that even one factor has noise beside it.
 ROOM_PER_SPARE = 4  # Directions of the core beyond the rank, for each spare column of a side.
+LEAST_SPARE = 0.02  # Of the variance. A factor with less is too weak ever to lead.
+LEAST_ROW_SCALE = 0.4  # Rows that a break leaves alone have the least residuals, and must not lead.
 CORE_FIT = Stopping(max_iter=2, tol=0)  # The noise directions of a generous fit never settle.
 LEAST_BLOCK = 4  # Times. The filter leaves the noise little memory to keep.
 LEAST_STRETCH = 32  # Times. Fewer make too few blocks to put in many orders.

@@ -35,6 +35,6 @@ def criteria(series: Series, by_likelihood: bool, is_full: bool) -> list[float]:
 
 def longest_order(series: Series) -> int:
     size = max(series.dims)
-    by_length = series.n_times // tuning.TIMES_PER_LAG
+    by_length = series.n_times // tuning.TIMES_PER_ORDER
     by_values = series.n_times * series.cells // size**2 // tuning.VALUES_PER_REGRESSOR
-    return max(min(tuning.MOST_LAGS, by_length, by_values, MOST_REGRESSORS // size), 1)
+    return max(min(tuning.LONGEST_ORDER, by_length, by_values, MOST_REGRESSORS // size), 1)
