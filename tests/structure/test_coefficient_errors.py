@@ -177,6 +177,8 @@ def test_bic_is_schwarzs_criterion():
         values.append((errors.T @ errors / 138).logdet().item() + 9 * lags * np.log(138) / 138)
     assert model.bic == pytest.approx(np.array(values) - min(values), abs=1e-8)
     assert (model.lags, len(model.bic)) == (2, 5)
+    chunked = tfm.Chunked(x.numpy(), memory=1 << 12)
+    assert tfm.tensor_ar(chunked, "bic").bic == pytest.approx(model.bic, abs=1e-8)
 
 
 @pytest.mark.parametrize(("dims", "gaps"), [((3, 2), 0), ((9, 8), 0), ((3, 2), 0.05)])

@@ -275,6 +275,7 @@ def test_bad_input_names_its_cause():
         (lambda: tfm.responses(model, 4).connectedness(2), "a mode's name or number"),
         (lambda: tfm.responses(model, 4).impulse(1), "a label for each of the modes"),
         (lambda: tfm.responses(model, 4).impulse((3, 0)), "shock names 3"),
+        (lambda: tfm.responses(model, 4).impulse((True, 0)), "names True.*labels 0, 1, 2$"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()

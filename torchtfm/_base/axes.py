@@ -57,17 +57,24 @@ def mode_of(name: object, axes: Axes) -> int:
 def row_of(entry: Any, axes: Axes, mode: int, name: str) -> int:
     """By its label, or else by its place, which may count from the end."""
     labels = axes.labels[mode]
-    if entry in labels and not (isinstance(entry, bool) and not isinstance(labels[0], bool)):
+    if _has(labels, entry):
         return labels.index(entry)
     is_place = isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
     if is_place and -len(labels) <= entry < len(labels):
         return int(entry) % len(labels)
     alike = [one for one in labels if folded(str(one)) == folded(str(entry))]
-    others = [own for own, row in zip(*axes, strict=True) if entry in row]
+    others = [own for own, row in zip(*axes, strict=True) if row is not labels and _has(row, entry)]
     raise ValueError(
         f"{name} names {entry!r}, but mode {axes.modes[mode]!r} has the labels "
         f"{listing(list(map(repr, alike or labels)), 8)}"
         + (f"; that label is of mode {others[0]!r}" if others else "")
+    )
+
+
+def _has(labels: Sequence[Any], entry: Any) -> bool:
+    """True is no label of a mode of numbers, though it equals 1."""
+    return entry in labels and (
+        not isinstance(entry, bool) or isinstance(labels[0], bool | np.bool_)
     )
 
 

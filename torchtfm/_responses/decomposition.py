@@ -66,7 +66,7 @@ class HistoricalDecomposition(Report):
         return (
             f"Historical decomposition of {len(self.times)} times of "
             f"{' x '.join(str(len(row)) for row in self.labels)} series, into "
-            f"{len(self.sources)} sources"
+            f"{len(self.sources)} source{'s' * (len(self.sources) > 1)}"
         )
 
     def _tables(self) -> Iterator[Table]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Unpack, cast
 
 import numpy as np
@@ -70,38 +71,35 @@ def find_breaks(
         bootstrap = Bootstrap(series, count, draws.stream("orders"))
         loadings = LoadingsContrast(cores_of(series, ranks, draws), ranks)
         changes = changes_in(loadings, bootstrap, 0, raw.n_times)
-
-        # New loadings bring a new size with them, so volatility is searched regime by regime.
-        edges, volatility = (
-            [0, *(change.time for change in changes), raw.n_times],
-            VolatilityContrast(sizes),
-        )
-        shifts: dict[int, float] = {}
-        for begin, end in itertools.pairwise(edges):
-            times = [
-                begin,
-                *(one.time for one in changes_in(volatility, bootstrap, begin, end)),
-                end,
-            ]
-            shifts |= {
-                times[n]: volatility.ratio(*times[n - 1 : n + 2]) for n in range(1, len(times) - 1)
-            }
-        losses = np.zeros((len(changes), len(ranks)))
-        losses[:, loadings.channels] = np.reshape(
-            [one.differences for one in changes], (-1, len(loadings.channels))
-        )
+        times = tuple(change.time for change in changes)
+        volatility = _volatility(VolatilityContrast(sizes), bootstrap, (0, *times, raw.n_times))
         splits, path = _path(loadings, raw)
+    losses = np.zeros((len(changes), len(ranks)))
+    for row, change in zip(losses, changes, strict=True):
+        row[loadings.channels] = change.differences
     return Breaks(
-        times=tuple(edges[1:-1]),
+        times=times,
         modes=tuple(tuple(change.channels) for change in changes),
         losses=raw.tensor(losses),
-        rows=tuple(edges[1:-1]),
-        volatility=shifts,
+        rows=times,
+        volatility=volatility,
         wild_times=tuple(np.flatnonzero(is_wild).tolist()),
         _splits=splits,
         _path=path.clone(),
         _sizes=(sizes / sizes.amax()).sqrt(),
     )
+
+
+def _volatility(
+    contrast: VolatilityContrast, bootstrap: Bootstrap, edges: Sequence[int]
+) -> dict[int, float]:
+    """New loadings bring a new size with them, so each regime is searched on its own."""
+    ratios = {}
+    for begin, end in itertools.pairwise(edges):
+        times = [change.time for change in changes_in(contrast, bootstrap, begin, end)]
+        for before, time, after in zip([begin, *times], times, [*times[1:], end], strict=False):
+            ratios[time] = contrast.ratio(before, time, after)
+    return ratios
 
 
 def _path(contrast: LoadingsContrast, raw: Series) -> tuple[tuple[int, ...], Tensor]:

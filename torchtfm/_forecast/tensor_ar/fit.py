@@ -125,6 +125,11 @@ def tensor_ar(
     )
 
 
+def most_paired(n_times: int, lags: int) -> int:
+    """The series whose full noise covariance can be kept, and is not singular."""
+    return min(MOST_PAIRED, n_times - lags - 2)
+
+
 def _keeps_all(raw: Series, noise: str) -> bool:
     """With one mode, the correlations of its rows are already those of all series."""
     is_small = raw.cells <= min(tuning.SMALL_PANEL, raw.n_times // tuning.TIMES_PER_SERIES)
@@ -132,11 +137,7 @@ def _keeps_all(raw: Series, noise: str) -> bool:
 
 
 def _check_size(raw: Series, lags: int, noise: str) -> None:
-    if (
-        noise == "full"
-        and len(raw.dims) > 1
-        and raw.cells > min(MOST_PAIRED, raw.n_times - lags - 2)
-    ):
+    if noise == "full" and len(raw.dims) > 1 and raw.cells > most_paired(raw.n_times, lags):
         cause = "x is too short" if raw.cells <= MOST_PAIRED else "x has too many series"
         raise ValueError(
             f"{cause} for noise='full', which takes at most {MOST_PAIRED:,} series, and fewer than "

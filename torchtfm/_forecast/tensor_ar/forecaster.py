@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torchtfm._forecast import tuning
 from torchtfm._forecast.forecaster import FORECASTERS, Forecaster
 from torchtfm._forecast.history import History
 from torchtfm._forecast.inputs import check_dims
-from torchtfm._forecast.tensor_ar.fit import tensor_ar
+from torchtfm._forecast.tensor_ar.fit import most_paired, tensor_ar
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._forecast.tensor_ar.prediction import TensorARPrediction
 from torchtfm._forecast.tensor_ar.recursion import coming_values, next_value
@@ -40,7 +41,8 @@ class TensorARForecaster(Forecaster):
 
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
         model, options = self.model, options_of(self.model, progress)
-        noise = "kronecker" if model.series_correlations is None else "auto"
+        is_long = math.prod(model.dims) <= most_paired(history.length, model.lags)
+        noise = "full" if model.series_correlations is not None and is_long else "kronecker"
         refitted = tensor_ar(history.x, model.lags, method=model.method, noise=noise, **options)
         return TensorARForecaster(refitted)
 
