@@ -59,8 +59,11 @@ def centred_by(raw: Series, model: CentredModel, allow_missing: bool, offset: Of
     return normalize(raw, survey(raw, allow_missing), mean, scale)
 
 
-def has_another_mean(series: Series) -> bool:
-    """Whether a series that a model has centred is not the one that it was fitted to."""
+def has_another_mean(data: Normalized, model: CentredModel) -> bool:
+    """Whether the data that a model has centred are not those that it was fitted to."""
+    if data.has_gaps or not model.mean.any():  # Its mean is then not that of the values seen.
+        return False
+    series = data.series
 
     def terms(block: Block) -> list[Tensor]:
         rows = block.centred()

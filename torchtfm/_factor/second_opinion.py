@@ -12,7 +12,7 @@ from torchtfm._estimation.problem import Estimate, Method, Problem
 from torchtfm._factor import tuning
 from torchtfm._factor.loadings.alternating import HOOI
 from torchtfm._factor.loadings.diagnostics import is_suspect
-from torchtfm._factor.loadings.whitened import WHITENED, rests_on_lone_rows
+from torchtfm._factor.loadings.whitened import WHITENED, has_lone_row, lacks_gap
 from torchtfm._factor.pipeline import Fit, choose, solve
 from torchtfm._factor.rank.contrast import CONTRAST
 from torchtfm._linalg.least_squares import fitted
@@ -47,11 +47,8 @@ def _clear_factors(fit: Fit) -> Estimate | None:
         return None
     estimate = _refitted(fit, WHITENED, rank)
     # One quiet row can pass for a factor once it is whitened.
-    doubts = [rests_on_lone_rows([a]) & (a.shape[1] > 2 * a.shape[2]) for a in estimate.loadings]
-    for matrix, count in zip(estimate.matrices, rank, strict=True):
-        if count < matrix.size:
-            last, left_out = matrix.spectrum(count + 1)[:, -2:].unbind(1)
-            doubts.append(left_out > tuning.CLOSE * last)
+    doubts = [has_lone_row(a) for a in estimate.loadings if a.shape[1] > 2 * a.shape[2]]
+    doubts.append(lacks_gap(estimate, tuning.CLOSE))
     return None if series.decide(torch.cat(doubts).any()) else estimate
 
 

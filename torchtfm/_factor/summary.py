@@ -15,7 +15,8 @@ from torchtfm._base.text import printable
 from torchtfm._factor.cp.model import CPModel
 from torchtfm._factor.inputs import normalized_by, open_single
 from torchtfm._factor.transform import explained_variance
-from torchtfm._model import FactorModel, RankEstimate, check_has_factors, default_modes
+from torchtfm._linalg.modes import sum_by_row
+from torchtfm._model import FactorModel, RankEstimate, check_has_factors, named_axes
 from torchtfm._series.block import Block
 from torchtfm._series.source import SeriesLike
 
@@ -61,13 +62,13 @@ class Summary(Report):
         )
 
     def _tables(self) -> Iterator[Table]:
-        model = self.model
-        names = [printable(name) for name in model.modes or default_modes(len(model.dims))]
+        model, axes = self.model, named_axes(self.model)
+        names = list(map(printable, axes.modes))
         evidence = None if isinstance(model, CPModel) else model.rank_estimate  # Not by mode.
         for mode, (name, loading) in enumerate(zip(names, model.loadings, strict=True)):
-            labels = model.labels[mode] if model.labels else range(len(loading))
+            labels = axes.labels[mode]
             rank, axis = loading.shape[1], min(mode, self.shares.ndim - 1)
-            shares = self.shares.movedim(axis, 0).reshape(rank, -1).sum(1).tolist()
+            shares = sum_by_row(self.shares, axis).tolist()
             rows = [
                 [str(factor), f"{share:.1%}", _leading(loading[:, factor], labels, self.n_labels)]
                 for factor, share in enumerate(shares)

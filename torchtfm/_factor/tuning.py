@@ -63,7 +63,7 @@ WORST_LOSS = 4  # Times its own squares, so that one series cannot decide the ra
 # Tests and main effects
 USUAL_LEVEL = 0.9  # A larger time is cut back to this quantile, so a tenth of them can be wild.
 WILD_RATIO = 9.0  # Times its squares. A normal factor would be five deviations out.
-TAMING_ROUNDS = 4  # Each uncovers wild times some T times smaller than the last.
+WINSORIZING_ROUNDS = 4  # Each uncovers wild times some T times smaller than the last.
 KRONECKER_SWEEPS = 4  # Of HOOI, which then explains all that it will.
 LEAST_FREE_GAIN = 0.02  # Free loadings gain up to this by leaning towards correlated noise.
 LEAST_ROOM = 0.05  # One less a cell's leverage. With less, its residuals tell nothing of its noise.

@@ -70,6 +70,11 @@ def _merged(matrices: Sequence[Tensor], largest: int) -> Sequence[Tensor]:
     return matrices
 
 
+def sum_by_row(cells: Tensor, mode: int) -> Tensor:
+    """From (d_1, ..., d_K) to (d_k,)."""
+    return cells.movedim(mode, 0).reshape(cells.shape[mode], -1).sum(1)
+
+
 def common_component(factors: Tensor, loadings: Loadings) -> Tensor:
     return multiply_modes(factors, [a.mT for a in loadings])
 

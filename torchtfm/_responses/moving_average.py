@@ -73,7 +73,7 @@ class MovingAverage(abc.ABC):
 
     def impulses(self, places: slice, horizon: int) -> Tensor:
         """(batch, horizon, d, n): the responses to these shocks, in the data's units."""
-        shocks = lone_shocks(places, self.state_dims, self.unit)
+        shocks = one_hot(places, self.state_dims, self.unit)
         steps = [step.mul(self.unit).flatten(2).mT for step in self.to_shocks(shocks, horizon)]
         return torch.stack(steps, 1)
 
@@ -92,7 +92,7 @@ class MovingAverage(abc.ABC):
         """(T, sources, d_1, ..., d_K): what the shocks in each (*state_dims) mask added to `x`."""
 
 
-def lone_shocks(places: slice, dims: tuple[int, ...], like: Tensor) -> Tensor:
+def one_hot(places: slice, dims: tuple[int, ...], like: Tensor) -> Tensor:
     """(n, *dims): a shock of 1 at each of these places in row-major order."""
     every = torch.arange(int(np.prod(dims)), device=like.device)
     return (every[places, None] == every).to(like).view(-1, *dims)

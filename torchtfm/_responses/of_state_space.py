@@ -19,11 +19,11 @@ from torchtfm._forecast.tensor_ar.noise import Noise, correlations_of
 from torchtfm._linalg.modes import kronecker
 from torchtfm._responses import tuning
 from torchtfm._responses.impact import cholesky
-from torchtfm._responses.moving_average import MovingAverage, Steps, lone_shocks, summed_squares
+from torchtfm._responses.moving_average import MovingAverage, Steps, one_hot, summed_squares
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class FactorAverage(MovingAverage):
+class FactorMovingAverage(MovingAverage):
     """Its methods take `x` as the user gave it."""
 
     model: StateSpace
@@ -31,7 +31,7 @@ class FactorAverage(MovingAverage):
     weights: Tensor  # (width, d): each series' on the factors of this time and the earlier ones.
 
     @classmethod
-    def of(cls, model: StateSpace, shocks: str) -> FactorAverage:
+    def of(cls, model: StateSpace, shocks: str) -> FactorMovingAverage:
         aggregation = Aggregation.of(model.aggregated, model.dims, model.lags, model.mean)
         return cls(
             coefficients=[[matrix[None]] for matrix in model.coefficients],
@@ -55,9 +55,10 @@ class FactorAverage(MovingAverage):
 
     def to_series(self, shocks: Tensor, horizon: int) -> Steps:
         """A series' error is `w_0 l' u + e`, so its shock moves u and e by their means given it."""
-        duals = shocks.flatten(1) / self._deviations
-        if self.shocks == "cholesky":
-            duals = shocks.flatten(1) @ self._inverse_root / self._deviations
+        rows = shocks.flatten(1)
+        duals = (
+            rows @ self._inverse_root if self.shocks == "cholesky" else rows
+        ) / self._deviations
         steps = self.after(
             (duals @ self._first_loadings @ self.model.shock_covariance)[None], horizon
         )
@@ -66,7 +67,7 @@ class FactorAverage(MovingAverage):
 
     def variance_shares(self, horizon: int, bar: Progress) -> Tensor:
         """The factors' shocks share what the series' own noise, in the last column, leaves."""
-        shocks = lone_shocks(slice(None), self.state_dims, self.unit)
+        shocks = one_hot(slice(None), self.state_dims, self.unit)
         squares = summed_squares(self.to_shocks(shocks, horizon))
         orthogonal = dataclasses.replace(self, shocks="cholesky")
         common = summed_squares(orthogonal.to_shocks(shocks, horizon)).sum(0)
@@ -83,7 +84,7 @@ class FactorAverage(MovingAverage):
 
     def refitted(
         self, x: Tensor, count: int, rng: np.random.Generator, bar: Progress
-    ) -> FactorAverage:
+    ) -> FactorMovingAverage:
         systems = refits(x, self.model, count, tuning.EM_REFIT, rng, bar)
         loadings, transitions, covariances = (
             torch.stack([getattr(system, name) for system in systems]).to(x)

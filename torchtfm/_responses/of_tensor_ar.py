@@ -13,7 +13,7 @@ from torch import Tensor
 from torchtfm._base.devices import sent
 from torchtfm._base.progress import Progress
 from torchtfm._forecast.tensor_ar.estimation import by_lag, by_mode, sweeps
-from torchtfm._forecast.tensor_ar.inputs import filled, shares_seen, widening
+from torchtfm._forecast.tensor_ar.inputs import filled, shares_seen, variance_inflation
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._forecast.tensor_ar.noise import Noise, errors_in, noise_of
 from torchtfm._forecast.tensor_ar.recursion import next_value, spent_share
@@ -29,14 +29,14 @@ _RESAMPLED_CELLS = 1 << 20
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class AutoregressiveAverage(MovingAverage):
+class TensorMovingAverage(MovingAverage):
     """Its methods take `x` centred and scaled as the model does."""
 
     model: TensorAR
     peak: Tensor  # The steps count in this unit of the model's, so that squares stay in range.
 
     @classmethod
-    def of(cls, model: TensorAR, shocks: str) -> AutoregressiveAverage:
+    def of(cls, model: TensorAR, shocks: str) -> TensorMovingAverage:
         noise, peak = model._noise, model.noise_scale.amax()
         peak = peak.where(peak > 0, 1)
         return cls(
@@ -65,13 +65,13 @@ class AutoregressiveAverage(MovingAverage):
 
     def refitted(
         self, x: Tensor, count: int, rng: np.random.Generator, bar: Progress
-    ) -> AutoregressiveAverage:
+    ) -> TensorMovingAverage:
         """Whole tensors of residuals are drawn, which keeps their covariance and their tails."""
         lags, rows = self.model.lags, self._filled(x, is_drawn=True)
         errors = self._errors(rows)
         kept = 1 - spent_share(lags, self.state_dims, len(errors))
         errors = (errors - errors.mean(0)) / kept**0.5
-        times = sent(rng.integers(len(errors), size=(count, self._worth(x))), x)
+        times = sent(rng.integers(len(errors), size=(count, self._effective_length(x))), x)
         fits = []
         for part in times.split(max(_RESAMPLED_CELLS // x.numel(), 1)):
             fits.append(self._fit(self._resampled(rows[:lags], errors[part])))
@@ -87,11 +87,11 @@ class AutoregressiveAverage(MovingAverage):
     def _errors(self, rows: Tensor) -> Tensor:
         return errors_in(Block.already_centred(rows[None]), self.coefficients)[0]
 
-    def _worth(self, x: Tensor) -> int:
+    def _effective_length(self, x: Tensor) -> int:
         """The steps of a series with no gaps that tells as much."""
         shares = shares_seen(~x.isnan(), x)[0]
         seen = shares.sum() / (shares > 0).sum()
-        return max(round((len(x) - self.model.lags) / float(widening(seen**2))), 2)
+        return max(round((len(x) - self.model.lags) / float(variance_inflation(seen**2))), 2)
 
     def _resampled(self, start: Tensor, errors: Tensor) -> Series:
         """From (lags, ...) first values and (members, steps, ...) errors."""

@@ -27,9 +27,9 @@ from torchtfm._responses import spillovers, spillovers_fast_path
 from torchtfm._responses.bands import percentile_interval
 from torchtfm._responses.connectedness import Connectedness
 from torchtfm._responses.decomposition import HistoricalDecomposition
-from torchtfm._responses.moving_average import MovingAverage, lone_shocks, row_masks
-from torchtfm._responses.of_state_space import FactorAverage
-from torchtfm._responses.of_tensor_ar import AutoregressiveAverage
+from torchtfm._responses.moving_average import MovingAverage, one_hot, row_masks
+from torchtfm._responses.of_state_space import FactorMovingAverage
+from torchtfm._responses.of_tensor_ar import TensorMovingAverage
 from torchtfm._responses.tables import furthest_reach
 
 _ONE_SHOCK = "ask for one shock, as in impulse(shock) or interval(shock=...)"
@@ -187,7 +187,7 @@ class Responses(Report):
         self._check_size(len(self._x), count, "history", cure)
         with self._working():
             if axis is None:
-                masks, sources = lone_shocks(slice(None), dims, self._x), self._senders.cells()
+                masks, sources = one_hot(slice(None), dims, self._x), self._senders.cells()
             else:
                 masks, sources = row_masks(dims, axis, self._x), axes.labels[axis]
             parts = self._average.parts(self._rows, masks).movedim(1, -1)
@@ -230,8 +230,8 @@ class Responses(Report):
     def _average(self) -> MovingAverage:
         with self._working():
             if isinstance(self.model, StateSpace):
-                return FactorAverage.of(self.model, self.shocks)
-            return AutoregressiveAverage.of(self.model, self.shocks)
+                return FactorMovingAverage.of(self.model, self.shocks)
+            return TensorMovingAverage.of(self.model, self.shocks)
 
     @functools.cached_property
     def _refits(self) -> MovingAverage:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._base.progress import Progress
-from torchtfm._responses.moving_average import MovingAverage, blocks, lone_shocks, summed_squares
+from torchtfm._responses.moving_average import MovingAverage, blocks, one_hot, summed_squares
 
 
 def shares_of_series(
@@ -23,7 +23,7 @@ def shares_of_series(
         senders = senders // math.prod(dims[mode + 1 :]) % dims[mode]
     table = like.new_zeros(cells if mode is None else dims[mode], cells)
     for places in blocks(cells, cells):
-        squares = summed_squares(average.to_series(lone_shocks(places, dims, like), horizon))
+        squares = summed_squares(average.to_series(one_hot(places, dims, like), horizon))
         table.index_add_(0, senders[places], squares)
         bar.advance(len(squares))
     return table.div_(table.sum(0)).T

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._linalg.modes import multiply_modes
-from torchtfm._responses.moving_average import MovingAverage, blocks, lone_shocks
+from torchtfm._responses.moving_average import MovingAverage, blocks, one_hot
 
 _LEAST_GAIN = 4  # In arithmetic, below which the plain way is as quick.
 
@@ -54,7 +54,7 @@ def _steps(average: MovingAverage, horizon: int, mode: int) -> Iterator[tuple[Te
     for _ in range(horizon):
         others = [*powers[:mode], *powers[mode + 1 :]]
         for cells in blocks(len(grams), scale.numel()):
-            rows = multiply_modes(lone_shocks(cells, dims, scale), others)
+            rows = multiply_modes(one_hot(cells, dims, scale), others)
             roots = multiply_modes((rows[:, None] * scale).flatten(0, 1), impacts)
             roots = roots.view(len(rows), size, -1)
             grams[cells] = roots @ roots.mT

@@ -6,14 +6,14 @@ import torch
 
 from torchtfm._base.axes import Axes
 from torchtfm._base.tables import Table
-from torchtfm._responses.moving_average import MovingAverage, lone_shocks
+from torchtfm._responses.moving_average import MovingAverage, one_hot
 
 _SHOWN = 12
 
 
 def furthest_reach(average: MovingAverage, horizon: int, senders: Axes, axes: Axes) -> Table:
     """For each of the first shocks, the largest response of any series but its own."""
-    shocks = lone_shocks(slice(_SHOWN), average.state_dims, average.unit)
+    shocks = one_hot(slice(_SHOWN), average.state_dims, average.unit)
     is_other = 1 - shocks if senders == axes and shocks[0].numel() > 1 else 1
     peaks, places = [], []
     for step in average.to_shocks(shocks, horizon):

@@ -21,8 +21,8 @@ from torchtfm._factor.breaks.cores import cores_of, generous_rank
 from torchtfm._factor.breaks.result import Breaks
 from torchtfm._factor.breaks.scan import Bootstrap, Splits, scanned
 from torchtfm._factor.breaks.segmentation import changes_in
-from torchtfm._factor.taming import tamed
 from torchtfm._factor.tuning import AR_ORDER
+from torchtfm._factor.winsorizing import winsorized
 from torchtfm._series.draws import Draws
 from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
@@ -67,7 +67,7 @@ def find_breaks(
     count, shared = check_int(n_resamples, "n_resamples", *_RESAMPLES), cast(Options, options)
     with opened(x, "find_breaks", shared, ("find_breaks", rank, count)) as raw:
         ranks, draws = _check(raw, rank), Draws(generator, raw.source.peers)
-        series, sizes, is_wild = tamed(raw, shared, ranks)
+        series, sizes, is_wild = winsorized(raw, shared, ranks)
         bootstrap = Bootstrap(series, count, draws.stream("orders"))
         loadings = LoadingsContrast(cores_of(series, ranks, draws), ranks)
         changes = changes_in(loadings, bootstrap, 0, raw.n_times)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchtfm._linalg.least_squares import fitted
-from torchtfm._linalg.modes import Loadings
+from torchtfm._linalg.modes import Loadings, sum_by_row
 from torchtfm._linalg.scatter import Scatter
 from torchtfm._series.block import Block
 from torchtfm._series.products import fibre_shape, mean_outer_product
@@ -99,8 +99,6 @@ def filled(series: Series, loadings: Loadings) -> tuple[Series, list[Tensor]]:
         squares = fitted(block.centred(), loadings).square()
         return [squares.where(~block.x.isnan(), 0).sum((0, 1)), squares.sum((0, 1))]
 
-    def by_row(cells: Tensor, mode: int) -> Tensor:
-        return cells.movedim(mode, 0).reshape(series.dims[mode], -1).sum(1, True)
-
     observed, whole = series.total(evidence, longest=series.slab_length())
-    return series.map(fill), [by_row(observed, k) / by_row(whole, k) for k in series.modes]
+    shares = [sum_by_row(observed, k) / sum_by_row(whole, k) for k in series.modes]
+    return series.map(fill), [share[:, None] for share in shares]

@@ -22,7 +22,7 @@ from torchtfm._factor.inference.influence import count_waves, slow_cosines
 from torchtfm._factor.inference.kronecker_report import KroneckerTest
 from torchtfm._factor.loadings.statistics import Covariance
 from torchtfm._factor.loadings.whitening import WhitenedCovariance, fit_whitening
-from torchtfm._factor.taming import tamed
+from torchtfm._factor.winsorizing import winsorized
 from torchtfm._linalg.modes import Loadings, kronecker
 from torchtfm._linalg.student import upper_tail
 from torchtfm._series.series import Series
@@ -58,7 +58,7 @@ def kronecker_test(x: ArrayLike, rank: RankLike, **options: Unpack[RuleOptions])
     shared = cast(Options, options)
     with opened(in_memory(x, "kronecker_test"), "kronecker_test", shared, None) as raw:
         ranks = _check(raw, rank)
-        series = _evened_out(tamed(raw, shared, ranks).series, ranks)
+        series = _evened_out(winsorized(raw, shared, ranks).series, ranks)
         tied, free = _explained(series, ranks)
         gains = raw.decide(free.sum(1) - (1 + tuning.LEAST_FREE_GAIN) * tied.sum(1))
         statistic = _statistic(gains.astype(float))

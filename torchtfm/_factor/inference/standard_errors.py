@@ -107,7 +107,7 @@ def loading_errors(x: SeriesLike, model: FactorModel, allow_missing: bool) -> St
         )
     with torch.no_grad(), computing_on(raw.like.device):
         data, loadings = normalized_by(raw, model, allow_missing, 0)
-        if not data.has_gaps and model.mean.any() and has_another_mean(data.series):
+        if has_another_mean(data, model):
             raise ValueError(
                 "x must be the data that the model was fitted to, but has another mean"
             )

@@ -89,18 +89,23 @@ def _is_astray(series: Series, estimate: Estimate, start: Loadings) -> Tensor:
     Whitening can favour a tiny factor among many, or one loud series in otherwise quiet rows.
     """
     found, first = series.total(lambda b: [b.explained(estimate.loadings), b.explained(start)])
-    is_unclear = rests_on_lone_rows(estimate.loadings)
+    is_lone = torch.stack(list(map(has_lone_row, estimate.loadings))).all(0)
+    return (is_lone | lacks_gap(estimate, tuning.NO_GAP)) & (found < tuning.FAR_LESS * first)
+
+
+def has_lone_row(loading: Tensor) -> Tensor:
+    """(batch,): whether a factor is a single row, by that row's leverage."""
+    return loading.square().sum(2).amax(1) > tuning.LONE_ROW
+
+
+def lacks_gap(estimate: Estimate, ratio: float) -> Tensor:
+    """(batch,): whether some mode's next eigenvalue is over `ratio` times its last one kept."""
+    lacks = torch.zeros_like(estimate.loadings[0][:, 0, 0], dtype=torch.bool)
     for matrix, loading in zip(estimate.matrices, estimate.loadings, strict=True):
         if (rank := loading.shape[-1]) < matrix.size:
             last, left_out = matrix.spectrum(rank + 1)[:, -2:].unbind(1)
-            is_unclear |= left_out > tuning.NO_GAP * last
-    return is_unclear & (found < tuning.FAR_LESS * first)
-
-
-def rests_on_lone_rows(loadings: Loadings) -> Tensor:
-    """(batch,): whether every mode has a factor that is a single row."""
-    leverages = [loading.square().sum(2).amax(1) for loading in loadings]
-    return torch.stack(leverages).amin(0) > tuning.LONE_ROW
+            lacks |= left_out > ratio * last
+    return lacks
 
 
 def _evened_out(problem: Problem, start: Loadings, ar_order: int, stopping: Stopping) -> Estimate:

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtfm._base.checks import ArrayLike, RankLike, check_choice, check_flag, per_mode
+from torchtfm._base.checks import ArrayLike, RankLike, check_choice, per_mode
 from torchtfm._base.devices import converted
 from torchtfm._base.tracing import never_compiled
 from torchtfm._base.warning import FitWarning, warn
 from torchtfm._estimation.in_memory import in_memory
 from torchtfm._estimation.momentum import Momentum
-from torchtfm._estimation.options import Options
+from torchtfm._estimation.options import Options, check_keywords
 from torchtfm._estimation.packaging import in_data_units
 from torchtfm._estimation.preparation import opened, prepare
 from torchtfm._estimation.problem import Estimate
@@ -65,8 +65,8 @@ def main_effects(
         >>> found.level.shape, found.effects[0].shape, found.model.rank
         (torch.Size([200]), torch.Size([200, 10]), (2, 2))
     """
-    options = Options(center=False, allow_missing=check_flag(allow_missing, "allow_missing"))
-    options["progress"] = None if progress is None else check_flag(progress, "progress")
+    options = Options(center=False, allow_missing=allow_missing, progress=progress)
+    check_keywords("main_effects", options, Options)
     x = in_memory(x, "main_effects")
     ranks = _check(tuple(x.shape[1:]), rank)
     with opened(x, "main_effects", options, None) as raw:

@@ -29,10 +29,13 @@ def _filled(series: Series, model: GapModel) -> Series:
 
 def filled_at(data: Normalized, rank: tuple[int, ...]) -> Series:
     """Centred, and with the Gaussian model's means in the gaps."""
-    start = Estimate.of(
-        data.series.once("covariances", lambda: _starting_covariances(data.series)), rank
-    )
-    return _filled(data.series, settle(data.series, start.loadings, data.is_centred))
+    return _filled(data.series, _settled(data.series, rank, data.is_centred))
+
+
+def _settled(series: Series, rank: tuple[int, ...], center: bool) -> GapModel:
+    """A rank rule, its fit and any second opinion all start from the same covariances."""
+    covariances = series.once("covariances", lambda: _starting_covariances(series))
+    return settle(series, Estimate.of(covariances, rank).loadings, center)
 
 
 def _starting_covariances(series: Series) -> list[Scatter]:
@@ -57,8 +60,7 @@ def estimate_through_gaps(
     if method.is_pairwise:
         estimate = method.estimate(problem)
         return estimate, settle(series, estimate.loadings, center).shift
-    start = Estimate.of(_starting_covariances(series), problem.rank)
-    model = settle(series, start.loadings, center)
+    model = _settled(series, problem.rank, center)
     for _ in range(tuning.MOST_FILLS):
         estimate = method.estimate(problem._replace(series=_filled(series, model)))
         moving = model.differs_from(estimate.loadings)

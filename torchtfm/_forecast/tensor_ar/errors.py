@@ -23,7 +23,7 @@ from torchtfm._forecast.tensor_ar.inputs import (
     explosion,
     shares_seen,
     unlike_the_fit,
-    widening,
+    variance_inflation,
 )
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._forecast.tensor_ar.recursion import spent_share
@@ -163,7 +163,9 @@ def errors_of(data: Completed, model: TensorAR) -> CoefficientErrors:
     variances = influence.variances(series, model.coefficients, model.method == "mle")
     if is_seen is not None:
         pairs = (shares[:, None] * shares for shares in shares_seen(is_seen, series.like))
-        variances = [part * widening(seen) for part, seen in zip(variances, pairs, strict=True)]
+        variances = [
+            part * variance_inflation(seen) for part, seen in zip(variances, pairs, strict=True)
+        ]
     count = series.n_times - model.lags
     freedom = round(count * (1 - spent_share(model.lags, model.dims, count)))
     return CoefficientErrors(

@@ -86,15 +86,10 @@ def tensor_ar(
         data = prepare(raw, shared)
         series, is_full, bic = data.series, _keeps_all(raw, noise), list[float]()
         if lags == "bic":
-            rows = (
-                series
-                if is_gap is None
-                else with_drawn_gaps(series, is_gap, min(longest_order(series), tuning.GAP_LAGS))
-            )
+            rows = with_drawn_gaps(series, is_gap, min(longest_order(series), tuning.GAP_LAGS))
             bic = criteria(rows, by_likelihood, is_full and _keeps_all(raw, "auto"))
             order = 1 + bic.index(min(bic))
-        if is_gap is not None and is_gap.any():
-            series = with_drawn_gaps(series, is_gap, order)
+        series = with_drawn_gaps(series, is_gap, order)
         found = estimate(series, order, by_likelihood, stopping)
         coefficients = [[matrix[0] for matrix in lag] for lag in by_lag(found.loadings)]
         deviations, correlations, full = noise_of(series, coefficients, is_full)

@@ -20,8 +20,10 @@ _TOLERANCE, _MOST_STEPS = 1e-3, 100  # Of conjugate gradients.
 _LEAST_VARIANCE = 1e-3  # Of a direction of the noise's correlations.
 
 
-def with_drawn_gaps(filled: Series, is_gap: Tensor, lags: int) -> Series:
+def with_drawn_gaps(filled: Series, is_gap: Tensor | None, lags: int) -> Series:
     """Stochastic EM (Celeux and Diebolt, 1985), from a first fill. The seed is fixed."""
+    if is_gap is None or not is_gap.any():
+        return filled
     series, matrices, rng = filled, best_start(filled, lags), np.random.default_rng(0)
     for _ in range(tuning.GAP_ROUNDS):
         run = sweeps(series, matrices, False)

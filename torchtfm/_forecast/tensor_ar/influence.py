@@ -124,7 +124,8 @@ def _hessian(series: Series, matrices: Maps, precisions: Maps) -> Tensor:
     pairs = list(itertools.combinations_with_replacement(series.modes, 2))
 
     def terms(block: Block) -> list[Tensor]:
-        designs = [_mapped(_regressors(block, lags), matrices, mode) for mode in series.modes]
+        past = _regressors(block, lags)
+        designs = [_mapped(past, matrices, mode) for mode in series.modes]
         weighed = [_mapped(design, precisions, mode) for mode, design in enumerate(designs)]
         return [_products(designs[k], weighed[j], precisions, k, j) for k, j in pairs]
 

@@ -13,6 +13,7 @@ from torchtfm._base.devices import sent
 from torchtfm._factor.inputs import centred_by, has_another_mean
 from torchtfm._forecast.tensor_ar.gaps import drawn
 from torchtfm._forecast.tensor_ar.model import TensorAR
+from torchtfm._linalg.modes import sum_by_row
 from torchtfm._series.normalize import Normalized
 from torchtfm._series.series import Series
 
@@ -56,14 +57,10 @@ def shares_seen(is_seen: Tensor, like: Tensor) -> list[Tensor]:
     """Of each row of each mode, among its series that exist."""
     exists = is_seen.any(0).to(like)
     shares = is_seen.sum(0).to(like) / len(is_seen)
-
-    def by_row(cells: Tensor, mode: int) -> Tensor:
-        return cells.movedim(mode, 0).reshape(cells.shape[mode], -1).sum(1)
-
-    return [by_row(shares, k) / by_row(exists, k).clamp_min(1) for k in range(shares.ndim)]
+    return [sum_by_row(shares, k) / sum_by_row(exists, k).clamp_min(1) for k in range(shares.ndim)]
 
 
-def widening(pairs_seen: Tensor) -> Tensor:
+def variance_inflation(pairs_seen: Tensor) -> Tensor:
     """Of a coefficient's variance, if this share of the pairs of a value and its lag is seen.
 
     The information falls to that share, and stochastic EM adds noise of its own (Nielsen, 2000).
@@ -78,7 +75,7 @@ def unlike_the_fit(model: TensorAR, data: Normalized) -> str | None:
     n_times, start = data.series.n_times, "x must be the data that the model was fitted to"
     if model.n_times not in (None, n_times):
         return f"{start}, but has {n_times} time points and not {model.n_times}"
-    if not data.has_gaps and model.mean.any() and has_another_mean(data.series):
+    if has_another_mean(data, model):
         return f"{start}, but has another mean"
     return None
 

@@ -16,18 +16,18 @@ from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 
 
-class Tamed(NamedTuple):
+class Winsorized(NamedTuple):
     series: Series  # Centred, with no gaps, and with no time larger than most.
     sizes: Tensor  # (T,): each time's mean square before that, over the cells seen.
     is_wild: NDArray[np.bool_]  # (T,): these times are 0.
 
 
-def tamed(raw: Series, options: Options, rank: tuple[int, ...]) -> Tamed:
+def winsorized(raw: Series, options: Options, rank: tuple[int, ...]) -> Winsorized:
     """Gaps are filled at `rank`. Wild times move the means, so each round may uncover more."""
     is_wild = np.zeros(raw.n_times, bool)
     with silenced(OutlierWarning):
         data = prepare(raw, options)
-    for _ in range(tuning.TAMING_ROUNDS):
+    for _ in range(tuning.WINSORIZING_ROUNDS):
         sizes = raw.decide(data.series.gathered(_mean_squares, raw.slab_length()))[0]
         usual = np.quantile(sizes[sizes > 0], tuning.USUAL_LEVEL)
         if not (is_new := (sizes > tuning.WILD_RATIO * usual) & ~is_wild).any():
@@ -37,7 +37,9 @@ def tamed(raw: Series, options: Options, rank: tuple[int, ...]) -> Tamed:
             data = prepare(with_means_at(raw, raw.tensor(is_wild[None])), options)
     series = filled_at(data, rank) if data.has_gaps else data.series
     weights = np.sqrt(usual / sizes.clip(usual)) * ~is_wild
-    return Tamed(series.weighted(raw.tensor(weights[None])), raw.tensor(sizes * ~is_wild), is_wild)
+    return Winsorized(
+        series.weighted(raw.tensor(weights[None])), raw.tensor(sizes * ~is_wild), is_wild
+    )
 
 
 def _mean_squares(block: Block) -> Tensor:
