@@ -13,6 +13,7 @@ import torchtfm as tfm
 from benchmarks.further import CP_DESIGNS, cp_series, rotating_series
 from benchmarks.measure import label, run_parts, seconds
 from benchmarks.memory import in_new_process, peak_memory
+from benchmarks.study.cells import SETTINGS
 from benchmarks.tasks import dynamic, regimes
 from benchmarks.tasks.dynamic import Design
 from benchmarks.tasks.regimes import NOISES, NUISANCES, parts_of
@@ -92,6 +93,17 @@ def kronecker_rows() -> Rows:
         yield [f"{label(shape)}, rank {rank}", *map(" / ".join, zip(*by_size, strict=True))]
 
 
+def _paper_rejections(shape: tuple, rank: int, _: object) -> list[bool]:
+    samples = (tfm.simulate_setting(setting, shape[0], shape[1:]).x for setting in SETTINGS)
+    return [tfm.kronecker_test(x, rank).p_value < 0.05 for x in samples]
+
+
+def kronecker_paper_rows() -> Rows:
+    for shape, rank in [((120, 10, 8), 2), ((120, 10, 8), 3), ((200, 20, 20), 2)]:
+        run = functools.partial(_paper_rejections, shape, rank)
+        yield [label(shape), str(rank), *percents(run)]
+
+
 def _effects(shape: tuple, rank: tuple, rng: np.random.Generator) -> list[float]:
     x, true = regimes.with_main_effects(parts_of(shape, rank, NOISES[1], rng), rng)
     found = tfm.main_effects(x)
@@ -149,6 +161,11 @@ PARTS = {
         "Percent rejected at the 5% level, with a free part of 0 / a quarter / a half",
         ["data", *NOISES],
         kronecker_rows,
+    ),
+    "kronecker_paper": (
+        "Percent of the paper's models, of rank 2, rejected at the 5% level",
+        ["data", "rank given", *SETTINGS],
+        kronecker_paper_rows,
     ),
     "effects": ("Main effects, in percent", ["data", "right rank", "within 95%"], effect_rows),
     "rules": ("Percent of right answers", ["rule", "data", "right"], rule_rows),
