@@ -46,6 +46,7 @@ NAMED_ARCHITECTURES = {
     "Hopper": "9.0+PTX",
     "Blackwell": "10.0;10.3;12.0;12.1+PTX",
     "Blackwell+Tegra": "11.0",
+    "Rubin": "10.7+PTX",
 }
 
 
@@ -173,6 +174,8 @@ def read_architectures(text: str) -> list[Architecture]:
             found |= {*others, last._replace(with_ptx=last.with_ptx or with_ptx)}
         elif match := re.fullmatch(r"(\d+)\.(\d)([af]?)", name):
             found.add(Architecture(int(match[1] + match[2]), match[3], with_ptx))
+        elif re.fullmatch(r"[A-Za-z][A-Za-z+]*", name):  # As of a card that came after this list.
+            print(f"warning: TORCH_CUDA_ARCH_LIST has the unknown name {name!r}", file=sys.stderr)
         else:
             raise BuildError(
                 f"TORCH_CUDA_ARCH_LIST has {entry!r}; write it as 8.0, 9.0+PTX, Hopper or native"
@@ -200,8 +203,8 @@ def visible_cards() -> list[int]:
 
 def choose_architectures(request: str, known: Collection[int]) -> list[Architecture]:
     """Those of a TORCH_CUDA_ARCH_LIST that nvcc knows. `native` with no GPU is the default."""
-    if request.strip() not in ("", "native"):
-        asked = read_architectures(request)
+    is_native = request.strip() == "native"
+    if asked := [] if is_native else read_architectures(request):
         chosen = [a for a in asked if a.number in known]
         if not chosen:
             span = f"{Architecture(min(known))} to {Architecture(max(known))}"
@@ -209,7 +212,7 @@ def choose_architectures(request: str, known: Collection[int]) -> list[Architect
         if asked[-1].with_ptx:
             chosen[-1] = chosen[-1]._replace(with_ptx=True)
         return chosen
-    cards = visible_cards() if request.strip() else []
+    cards = visible_cards() if is_native else []
     # A card that nvcc does not know runs the code, or the PTX, of the nearest earlier one.
     numbers = {max(k for k in known if k <= card) for card in cards if card >= min(known)}
     if not numbers:

@@ -11,7 +11,7 @@ import torchtfm as tfm
 from building import ROOT, build_emulated
 from helpers import seeded
 from kernel_sweep import emulator_control
-from stand_in import StandIn, pretend_to_torch
+from stand_in import HAS_FP32_PRECISION, StandIn, pretend_to_torch
 from torchtfm.ops import _dispatch
 from torchtfm.ops._library import open_library
 
@@ -45,8 +45,10 @@ def device(request):
 def _same_start():
     torch.manual_seed(0)
     # Setting the precision back to "highest" leaves "ieee" here, which outranks later settings.
-    for matmul in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
-        matmul.fp32_precision = "none"
+    if HAS_FP32_PRECISION:
+        torch.backends.cuda.matmul.fp32_precision = torch.backends.mkldnn.matmul.fp32_precision = (
+            "none"
+        )
 
 
 @pytest.fixture(autouse=True)

@@ -4,16 +4,18 @@ It refuses what the real device would refuse, and counts what would be costly th
 what PyTorch's source and documentation say, and nothing of speed.
 """
 
+import contextlib
 import functools
 import re
 import sys
 from collections import Counter
 from importlib.resources import files
 from types import SimpleNamespace
+from unittest import mock
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchtfm.ops._registration import implementation
@@ -26,9 +28,12 @@ WAITING = {
     *("cholesky_solve", "cholesky_inverse"),
 }
 UNLAUNCHED = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view", "promote_types"}
-PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "addbmm", "mv", "addmv", "convolution"}
+PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "addbmm", "mv", "addmv", "convolution", "linalg_pinv"}
+# MPS has these, but they fail on large matrices.
+FRAGILE_ON_MPS = {"linalg_qr", "_linalg_svd", "linalg_pinv"}
 FROM_HOST_DATA = {"tensor", "as_tensor", "asarray", "new_tensor"}
 COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
+HAS_FP32_PRECISION = hasattr(torch.backends.mkldnn, "matmul")  # From torch 2.9.
 INDEXING = {"__getitem__", "__setitem__"}
 
 
@@ -121,12 +126,43 @@ def pretend_to_torch(stand_in, monkeypatch):
         "cuda.current_stream": SimpleNamespace(cuda_stream=77),
         "cuda.get_device_properties": card,
         "cuda.get_device_capability": (card.major, card.minor),
+        "accelerator.is_available": True,
         "accelerator.current_accelerator": torch.device(stand_in.device.type),
     }
     for name, answer in answers.items():
         monkeypatch.setattr(f"torch.{name}", lambda *_, answer=answer, **__: answer)
     for name in ("cuda", "accelerator"):
         monkeypatch.setattr(f"torch.{name}.synchronize", lambda _: stand_in.wait())
+
+
+def is_tf32_on():
+    if HAS_FP32_PRECISION:
+        return torch.backends.cuda.matmul.fp32_precision == "tf32"
+    return torch.backends.cuda.matmul.allow_tf32
+
+
+@contextlib.contextmanager
+def tf32():
+    if HAS_FP32_PRECISION:
+        with torch.backends.flags(fp32_precision="tf32"):
+            yield
+        return
+    torch.set_float32_matmul_precision("high")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def _redispatch(func, types, args, kwargs):
+    """Runs `grad` or `backward` without handing it to the active mode again."""
+    if hasattr(torch.overrides, "redispatch_function"):
+        return torch.overrides.redispatch_function(func, types, args, kwargs)
+    with (
+        mock.patch("torch.autograd.has_torch_function", return_value=False),
+        mock.patch("torch._tensor.has_torch_function_unary", return_value=False),
+    ):
+        return func(*args, **kwargs)
 
 
 def _caller():
@@ -173,7 +209,7 @@ class _Functions(TorchFunctionMode):
             if name in ("grad", "backward"):  # Our gradients are Python, which must see the device.
                 stand_in.is_working = None
                 with self:
-                    return redispatch_function(func, types, args, kwargs)
+                    return _redispatch(func, types, args, kwargs)
             result = func(*args, **kwargs)
             return stand_in.check_dtypes(result) if is_on_device else result
         finally:
@@ -245,8 +281,8 @@ class _Operators(TorchDispatchMode):
         self._refuse(func, name.rstrip("_"), args)
         if name in WAITING or self._counts_its_result(func, name, args, kwargs):
             stand_in.wait()
-        elif name.rstrip("_") in PRODUCTS and args[0].dtype == torch.float32:
-            stand_in.tf32_products[_caller()] += torch.backends.cuda.matmul.fp32_precision == "tf32"
+        if name.rstrip("_") in PRODUCTS and args[0].dtype == torch.float32:
+            stand_in.tf32_products[_caller()] += is_tf32_on()
         result = func(*args, **kwargs)
         if func.is_view:
             return result
@@ -262,10 +298,12 @@ class _Operators(TorchDispatchMode):
 
     def _refuse(self, func, name, args):
         stand_in = self._stand_in
+        if stand_in.device.type == "mps" and name in FRAGILE_ON_MPS:
+            raise RuntimeError(f"{name}: invalid buffer size")
         if stand_in.device.type == "mps" and func.name() in lacking_on_mps():
             stand_in.refused[name] += 1
             raise NotImplementedError(f"{func.name()} is not implemented for the MPS device")
-        if name == "_linalg_eigh" and args[0].shape[:-2].numel() > 32_000:
+        if name in ("_linalg_eigh", "linalg_pinv") and args[0].shape[:-2].numel() > 32_000:
             raise torch.linalg.LinAlgError("cusolver error: CUSOLVER_STATUS_INVALID_VALUE")
         if stand_in.device.type == "cuda" and torch.are_deterministic_algorithms_enabled():
             has_indices = name in ("median", "nanmedian", "kthvalue") and len(args) > 1

@@ -24,8 +24,13 @@ def _main(arguments: Sequence[str]) -> int:
         return 0
     if options.device is not None and options.device.type == "cpu":
         parser.error("--device names a GPU; the CPU is always timed beside it")
-    gpu = options.device or torch.accelerator.current_accelerator(check_available=True)
+    gpu = options.device or _current_gpu()
     return 0 if report(gpu and _device(str(gpu)), options.quick) else 1
+
+
+def _current_gpu() -> torch.device | None:
+    accelerator = torch.accelerator
+    return accelerator.current_accelerator() if accelerator.is_available() else None
 
 
 def _device(name: str) -> torch.device:

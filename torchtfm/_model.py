@@ -13,6 +13,7 @@ from torch import Tensor
 from torchtfm._base.axes import Axes
 from torchtfm._base.checks import any_of
 from torchtfm._base.devices import map_tensors, moved, widened
+from torchtfm._base.naming import default_modes
 from torchtfm._calendar.phases import Phases
 from torchtfm._io.state_dicts import HasStateDict
 from torchtfm._linalg.least_squares import least_squares
@@ -88,6 +89,7 @@ class CentredModel(HasStateDict, abc.ABC):
     labels: tuple[tuple[Any, ...], ...] | None = None
     _timeline: tuple[Any, ...] | None = None  # The fitted times, as plain data.
     _periods: tuple[float, ...] = ()  # Of the cycles, if some are fractional.
+    _settings: tuple[tuple[str, Any], ...] = ()  # The estimator's own, where they were given.
 
     @property
     @abc.abstractmethod
@@ -152,7 +154,7 @@ class CentredModel(HasStateDict, abc.ABC):
             object.__setattr__(self, field.name, value)
 
     def _fields_like(self, like: Tensor) -> dict[str, Any]:
-        plain = ("modes", "labels", "_timeline", "_periods")
+        plain = ("modes", "labels", "_timeline", "_periods", "_settings")
         return {
             name: map_tensors(lambda tensor: tensor.to(like), value)
             for name, value in vars(self).items()
@@ -306,11 +308,6 @@ def check_single(model: _Model) -> _Model:
 def labelling_of(model: object) -> Labelling:
     """An empty one for whatever keeps none."""
     return getattr(model, "_labelling", Labelling())
-
-
-def default_modes(order: int) -> tuple[str, ...]:
-    """The names of modes that the user has not named."""
-    return tuple(f"mode {mode}" for mode in range(order))
 
 
 def named_axes(model: CentredModel) -> Axes:

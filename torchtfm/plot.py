@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchtfm._base.checks import check_int, check_real, check_series_shape
+from torchtfm._base.naming import default_modes
 from torchtfm._base.publishing import publish
 from torchtfm._base.text import printable
 from torchtfm._factor.cp.model import CPModel
@@ -21,14 +22,7 @@ from torchtfm._factor.state_space.model import StateSpace
 from torchtfm._forecast.prediction import Prediction
 from torchtfm._forecast.state_space.news_report import News, cell_title
 from torchtfm._labels.kinds import is_labelled, taken_apart
-from torchtfm._model import (
-    FactorModel,
-    RankEstimate,
-    check_has_factors,
-    check_model,
-    check_single,
-    default_modes,
-)
+from torchtfm._model import FactorModel, RankEstimate, check_has_factors, check_model, check_single
 from torchtfm._plot.canvas import (
     AS_TYPED,
     DROPPED,
@@ -37,6 +31,7 @@ from torchtfm._plot.canvas import (
     as_array,
     check_kind,
     legend_above,
+    name_series,
     panels,
     scree,
     time_axis,
@@ -214,16 +209,19 @@ def forecast(
     series: Sequence[Any] | None = None,
     level: float = 0.95,
     n_past: int | None = None,
+    actual: Any = None,
 ) -> Figure:
     """The end of `x`, its forecast and, for a `Prediction`, the band at `level`.
 
     Args:
-        x: The history, bare or labelled.
+        x: The history, bare or labelled. If it has the forecast's times too, its values there are
+            drawn as the actual ones.
         prediction: What `predict` or `forecast` gave for it.
         series: The labels or the index of each series to draw, such as `[(0, 3), (2, 1)]`, up to 24
             of them. By default the four that vary most.
         level: The probability of the band.
         n_past: The time points of `x` to draw; by default four times the horizon, and at least 48.
+        actual: What came true, from the forecast's first step on, for data that have no times.
 
     Returns:
         A matplotlib figure.
@@ -236,9 +234,20 @@ def forecast(
     if isinstance(prediction, Prediction):
         bounds, prediction = prediction.interval(level), prediction.mean
     ahead = Paths.of(prediction, "prediction")
-    given = Paths.of(x, "x", ahead.axes)
+    whole = Paths.of(x, "x", ahead.axes)
+    given = whole.before(ahead)
     history, mean = given.values, as_array(ahead.values)
     check_series_shape(tuple(history.shape))
+    later = (
+        whole.values[len(history) :]
+        if actual is None
+        else Paths.of(actual, "actual", ahead.axes).values
+    )
+    if later.shape[1:] != history.shape[1:]:
+        raise ValueError(
+            f"actual must have the dimensions of x, but has shape {tuple(later.shape)}"
+        )
+    held_out = as_array(later[: len(mean)])
     band = [as_array(Paths.of(bound, "prediction").values) for bound in bounds]
     if mean.shape[1:] != history.shape[1:] or not len(mean):
         raise ValueError(
@@ -252,22 +261,23 @@ def forecast(
     times: Sequence[Any] = range(len(history) - len(past), len(history) + len(mean))
     if given.times and ahead.times:
         times = [*given.times[-n_past:], *ahead.times]
-    figure, axes = panels(len(indices), 1, 8, 1.4 + 0.8 / len(indices), sharex=True)
+    figure, axes = panels(len(indices), 1, 8, 1.6 + 0.8 / len(indices), sharex=True)
     before, after = np.split(time_axis(axes[-1, 0], times), [len(past)])
     for ax, index in zip(axes[:, 0], indices, strict=True):
         cells: Any = (slice(None), *index)
         # Dots, since a line shows neither a lone step nor a value between two gaps.
         ax.plot(before, past[cells], ".-", color=KEPT, lw=0.8, ms=2, label="history")
         ax.plot(after, mean[cells], ".-", color=LINE, lw=1.2, ms=3, label="forecast")
+        if len(held_out):
+            ax.plot(after[: len(held_out)], held_out[cells], "o", color="k", ms=2.5, label="actual")
         if band:
             width = (after[0] - before[-1]) * 0.4
             edges = after if len(after) > 1 else [after[0] - width, after[0] + width]
             low, high = (bound[cells] for bound in band)
             name = f"{100 * level:g}% interval"
             ax.fill_between(edges, low, high, color=LINE, alpha=0.2, lw=0, label=name)
-        ax.set_ylabel(named.name(index), **AS_TYPED)
+        name_series(ax, named.name(index))
     legend_above(figure, axes[0, 0])
-    figure.align_ylabels()
     return figure
 
 
@@ -297,7 +307,7 @@ def anomalies(
         raise ValueError(f"scores must have the shape of x, {values.shape}, but has {found.shape}")
     sizes = np.nan_to_num(np.abs(found))
     indices = leading(sizes.max(0)) if series is None else given.indices(series)
-    figure, axes = panels(len(indices), 1, 8, 1.4 + 0.8 / len(indices), sharex=True)
+    figure, axes = panels(len(indices), 1, 8, 1.6 + 0.8 / len(indices), sharex=True)
     places = time_axis(axes[-1, 0], given.times or range(len(values)))
     for ax, index in zip(axes[:, 0], indices, strict=True):
         cells: Any = (slice(None), *index)
@@ -305,9 +315,8 @@ def anomalies(
         ax.plot(places, path, color=KEPT, lw=0.8)
         name = f"score beyond {threshold:g}"
         ax.plot(places[is_marked], path[is_marked], "o", color=LINE, mfc="none", label=name)
-        ax.set_ylabel(given.name(index), **AS_TYPED)
+        name_series(ax, given.name(index))
     legend_above(figure, axes[0, 0])
-    figure.align_ylabels()
     return figure
 
 

@@ -251,7 +251,7 @@ class FactorFeatures(_base.TransformerMixin, _base.BaseEstimator):  # type: igno
             if self.dims is None:  # Without seasons, rows may repeat and be in any order.
                 return X if has_seasons else X.reset_index(drop=True)
             X = X.to_numpy()
-        elif is_labelled(X):
+        elif is_labelled(X) and getattr(X, "ndim", 2) > 1:  # scikit-learn refuses one column.
             return X
         elif reset:
             self.__dict__.pop("feature_names_in_", None)

@@ -61,7 +61,7 @@ def test_a_forecast_with_its_band(horizon, x):
 def test_a_bare_forecast_shows_the_liveliest_series(x):
     x[:, 4, 5] *= 100
     axes = drawn(tfm.plot.forecast(x, x[:3]))
-    assert (len(axes), axes[0].get_ylabel(), len(axes[0].collections)) == (4, "x[4, 5]", 0)
+    assert (len(axes), axes[0].get_title("left"), len(axes[0].collections)) == (4, "x[4, 5]", 0)
     with pytest.raises(ValueError, match=r"the dimensions of x, \(9, 7\)"):
         tfm.plot.forecast(x, x[:3, :2])
     with pytest.raises(ValueError, match="an entry for every mode"):
@@ -88,7 +88,7 @@ def test_labels_and_times_are_drawn_without_being_asked(kind, x):
     history, ahead = ax.lines
     assert [*history.get_xdata(), *ahead.get_xdata()] == list(months(61))
     np.testing.assert_array_equal(history.get_ydata(), x[:, 2, 1])
-    assert ax.get_ylabel() == "s3\n49"
+    assert ax.get_title("left") == "shop: s3, size: 49"
     with pytest.raises(ValueError, match="names 's4', but mode 'shop' has the labels 's0'"):
         tfm.plot.forecast(data, prediction, series=[("s4", 49)])
 
@@ -115,3 +115,15 @@ def test_cp_profiles_and_factors():
     assert axes[2].get_title() == "colour"
     np.testing.assert_array_equal(axes[2].images[0].get_array(), model.loadings[2])
     assert len(drawn(tfm.plot.factors(tfm.transform(labelled(x, "array"), model)))) == 2
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "tensor"])
+def test_held_out_values_are_drawn_as_actual_ones(kind, x):
+    x = x.cpu()
+    data = x if kind == "tensor" else labelled(x, kind)
+    ahead = tfm.forecast(data[:50], tfm.hosvd(data[:50], 1), 6)
+    given = {"x": x[:50], "actual": x[50:]} if kind == "tensor" else {"x": data}
+    (ax,) = drawn(tfm.plot.forecast(prediction=ahead, series=[(2, 1)], n_past=9, **given))
+    lines = {line.get_label(): line.get_xydata() for line in ax.lines}
+    np.testing.assert_array_equal(lines["history"][:, 1], x[41:50, 2, 1])
+    np.testing.assert_array_equal(lines["actual"].T, [lines["forecast"][:, 0], x[50:56, 2, 1]])

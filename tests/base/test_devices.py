@@ -13,7 +13,7 @@ import every_call
 import torchtfm as tfm
 from every_call import CALLS, Data, tensors_of
 from helpers import IN_DOUBT, seeded
-from stand_in import lacking_on_mps
+from stand_in import lacking_on_mps, tf32
 from torchtfm._linalg.deterministic import running_sums_
 from torchtfm._linalg.order import lower_median
 
@@ -41,7 +41,7 @@ def assert_like_the_cpu(results, name, share):
 
 @EVERY_CALL
 def test_on_cuda_with_tf32_and_deterministic_algorithms(name, cuda, deterministic):
-    with torch.backends.flags(fp32_precision="tf32"), tfm.use_backend("reference"):
+    with tf32(), tfm.use_backend("reference"):
         results = run_on(cuda, name)
     assert not +cuda.tf32_products
     # Rounding can flip a basis vector, and the gap filler's draws then differ by their own size.
@@ -70,7 +70,7 @@ def test_no_public_function_is_left_out():
 
 
 def test_the_stand_ins_refuse_what_the_devices_would(cuda, mps, deterministic):
-    with cuda, torch.backends.flags(fp32_precision="tf32"):
+    with cuda, tf32():
         x = torch.ones(2, 2, device=cuda.device)
         for refused in (lambda: x + torch.ones(2), lambda: x.median(0), lambda: x.cumsum(0)):
             with pytest.raises(RuntimeError, match="same device|deterministic"):
@@ -83,6 +83,8 @@ def test_the_stand_ins_refuse_what_the_devices_would(cuda, mps, deterministic):
             x.double()
         with pytest.raises(NotImplementedError):
             torch.linalg.eigh(x)
+        with pytest.raises(RuntimeError, match="buffer size"):
+            torch.linalg.qr(x)
     assert "aten::mm" not in lacking_on_mps()
 
 
@@ -130,3 +132,19 @@ def test_a_gpus_medians_and_running_sums_are_torchs(cuda, deterministic):
         sums = [running_sums_(values[:, :n].to(cuda.device)) for n in (1, 2, 32, 33, 37)]
     assert_close(medians, [gappy.nanmedian(axis, True)[0] for axis in (0, 1)], equal_nan=True)
     assert_close(sums, [values[:, :n].cumsum(1) for n in (1, 2, 32, 33, 37)])
+
+
+def test_regress_out_keeps_to_cusolvers_batch_limit(cuda):
+    x, market = torch.randn(12, 200, 200, dtype=torch.float64), torch.randn(12, dtype=torch.float64)
+    x[0, 0, 0] = torch.nan
+    with cuda:
+        found = tfm.regress_out(x.to(cuda.device), market.to(cuda.device), allow_missing=True).cpu()
+    assert_close(found[:, 1:], tfm.regress_out(x[:, 1:], market))
+
+
+def test_collinear_covariates_get_float32s_cut_off_under_tf32(cuda):
+    x, market = torch.randn(50, 4, 3), torch.randn(50, 2)
+    both = torch.cat([market, market.sum(1, keepdim=True)], 1)
+    with cuda, tf32():
+        found = tfm.regress_out(x.to(cuda.device), both.to(cuda.device)).cpu()
+    assert_close(found, tfm.regress_out(x, market), rtol=0, atol=1e-4)

@@ -13,10 +13,12 @@ import torchtfm as tfm
 from building import run_python
 from every_call import CALLS, Data, tensors_of
 from helpers import IN_DOUBT
+from stand_in import HAS_FP32_PRECISION
 from torchtfm._base import context, precision
 
 BACKENDS = torch.backends
-MATMULS = BACKENDS.cuda.matmul, BACKENDS.mkldnn.matmul
+MATMULS = (BACKENDS.cuda.matmul, BACKENDS.mkldnn.matmul) if HAS_FP32_PRECISION else ()
+FROM_2_9 = pytest.mark.skipif(not HAS_FP32_PRECISION, reason="this torch has no fp32_precision")
 
 
 def settings():
@@ -24,7 +26,7 @@ def settings():
     getters = [
         torch.get_float32_matmul_precision,
         lambda: BACKENDS.cuda.matmul.allow_tf32,
-        lambda: [part.fp32_precision for part in (BACKENDS, BACKENDS.cudnn, *MATMULS)],
+        lambda: [part.fp32_precision for part in (BACKENDS, BACKENDS.cudnn, *MATMULS) if MATMULS],
         torch.are_deterministic_algorithms_enabled,
         torch.get_default_dtype,
         torch.get_num_threads,
@@ -51,7 +53,7 @@ def chosen(choose):
 
 
 WAYS = {
-    "allow_tf32": lambda: chosen(lambda: setattr(MATMULS[0], "allow_tf32", True)),
+    "allow_tf32": lambda: chosen(lambda: setattr(BACKENDS.cuda.matmul, "allow_tf32", True)),
     "medium": lambda: chosen(lambda: torch.set_float32_matmul_precision("medium")),
     "fp32_precision": lambda: chosen(lambda: setattr(MATMULS[0], "fp32_precision", "tf32")),
     "flags": lambda: BACKENDS.flags(fp32_precision="tf32"),
@@ -74,7 +76,14 @@ class Meanwhile(TorchFunctionMode):
 
 
 @IN_DOUBT
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(
+    "way",
+    [
+        "allow_tf32",
+        "medium",
+        *(pytest.param(way, marks=FROM_2_9) for way in ("fp32_precision", "flags")),
+    ],
+)
 def test_another_thread_sees_its_own_settings_throughout(way, cuda):
     with WAYS[way](), cuda, tfm.use_backend("reference"):
         x, before = torch.randn(20, 4, 3, device=cuda.device), settings()
@@ -85,6 +94,7 @@ def test_another_thread_sees_its_own_settings_throughout(way, cuda):
     assert cuda.ops["bmm"] > 0 == cuda.tf32_products.total()
 
 
+@FROM_2_9
 def test_a_change_that_another_thread_makes_during_a_fit_stays(x):
     changes = iter([None] * 10 + ["highest"])
 
@@ -98,6 +108,7 @@ def test_a_change_that_another_thread_makes_during_a_fit_stays(x):
         assert [matmul.fp32_precision for matmul in MATMULS] == ["ieee", "ieee"]
 
 
+@FROM_2_9
 def test_tf32_ends_with_the_block_that_asked_for_it():
     # In a new process, as no getter tells a setting that is inherited from one that is not.
     script = """
@@ -127,3 +138,12 @@ def test_a_cpu_with_coarse_products_gives_the_same_answers(name, monkeypatch):
     wanted = tensors_of(CALLS[name](Data("cpu")))
     monkeypatch.setattr(context, "has_coarse_products", lambda _: True)
     assert_close(tensors_of(CALLS[name](Data("cpu"))), wanted, rtol=1e-3, atol=1e-4)
+
+
+@FROM_2_9
+def test_the_one_setting_of_torch_before_2_9_is_read(monkeypatch):
+    monkeypatch.delattr(type(BACKENDS.mkldnn), "matmul")
+    monkeypatch.setattr(precision, "_cpu_obeys", lambda *_: True)
+    for setting, is_coarse in (("highest", False), ("high", True), ("medium", True)):
+        monkeypatch.setattr(torch, "get_float32_matmul_precision", lambda setting=setting: setting)
+        assert precision.has_coarse_products(torch.device("cpu")) == is_coarse

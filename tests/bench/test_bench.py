@@ -21,7 +21,7 @@ def rows(text, first):
 
 
 def test_without_a_gpu_the_cpu_half_runs_and_says_so(capsys, monkeypatch):
-    monkeypatch.setattr("torch.accelerator.current_accelerator", lambda **_: None)
+    monkeypatch.setattr("torch.accelerator.is_available", lambda: False)
     assert _main(["bench", "--quick"]) == 0
     text = capsys.readouterr().out
     assert "finds no GPU, so only the CPU half runs" in text

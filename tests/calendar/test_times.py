@@ -75,8 +75,7 @@ def test_coming_times_follow_the_calendar(name, kind):
 @given(name=st.sampled_from(list(CALENDARS)), start=st.integers(0, 400), count=st.integers(30, 60))
 def test_coming_times_from_any_start(name, start, count):
     times = calendar(name, start + count + 14)[start:]
-    if name != "opening hours" or count > 48:  # A week must show its weekend.
-        assert coming(times[:count], 14, "frame") == list(times[count:])
+    assert coming(times[:count], 14, "frame") == list(times[count:])
 
 
 def written(name, pattern):
@@ -126,8 +125,8 @@ def test_a_pandas_frequency_is_trusted():
 
 
 def test_times_that_cannot_be_read_are_counted_on():
-    with pytest.warns(UserWarning, match="may be uneven.*'t0'"):
-        assert following([f"t{n}" for n in range(20)], 2) == ["+1", "+2"]
+    with pytest.warns(UserWarning, match="may be uneven.*'0 ago'"):
+        assert following([f"{n} ago" for n in range(20)], 2) == ["+1", "+2"]
 
 
 @pytest.mark.parametrize("name", ["month ends", "business days", "hours in autumn", "weeks"])

@@ -1,10 +1,11 @@
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torchtfm as tfm
 from benchmarks.tasks.simple import simple_forecasts
-from helpers import hide, one_factor, rms, wave
+from helpers import hide, one_factor, rms, seeded, wave
 
 
 @pytest.fixture
@@ -121,3 +122,25 @@ def test_a_model_that_does_not_suit_is_refused(x):
     ]:
         with pytest.raises(ValueError, match=message):
             tfm.backtest(x, model, **options)
+
+
+@pytest.mark.filterwarnings("ignore:the autoregression is not stationary")
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda x, **own: tfm.tensor_ar(x, **(own and {"max_iter": 1, "tol": 0})),
+        lambda x, **own: tfm.state_space(x, 1, **(own and {"max_iter": 1})),
+        lambda x, **own: tfm.itipup(x, 1, **(own and {"lags": np.int64(3), "max_iter": 1})),
+        lambda x, **own: tfm.truncated(x, 1, **(own and {"threshold": 0.5})),
+        lambda x, **own: tfm.max_ratio(
+            x, 1, generator=seeded(), **(own and {"subset_size": [1, 2]})
+        ),
+    ],
+    ids=["tensor_ar", "state_space", "itipup", "truncated", "max_ratio"],
+)
+def test_a_refit_keeps_the_estimators_own_settings(fit, x, tmp_path):
+    tfm.save(fit(x, changed=True), tmp_path / "model")
+    found = tfm.backtest(x, tfm.load(tmp_path / "model"), n_scored=1).forecasts["torchtfm"]
+    wanted = tfm.forecast(x[:-1], fit(x[:-1], changed=True), 1)
+    torch.testing.assert_close(found.to(wanted), wanted)
+    assert not torch.allclose(wanted, tfm.forecast(x[:-1], fit(x[:-1]), 1))

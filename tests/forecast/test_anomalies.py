@@ -77,5 +77,5 @@ def test_the_plot_rings_what_is_beyond_the_threshold(x, model):
     spoilt = x.clone()
     spoilt[250, 2, 3] = 0
     ax = tfm.plot.anomalies(spoilt, tfm.anomalies(spoilt, model), threshold=6).axes[0]
-    assert ax.get_ylabel() == "x[2, 3]"
+    assert ax.get_title("left") == "x[2, 3]"
     assert ax.lines[1].get_xydata().tolist() == [[250, 0]]

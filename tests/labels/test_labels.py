@@ -327,7 +327,6 @@ def test_data_are_neither_changed_nor_shared_with_results(kind):
         (lambda f: f.rename_axis(columns=["a", "a"]), "two modes named 'a'"),
         (lambda f: f.iloc[:, :3].set_axis(["a", None, "b"], axis=1), "column 1 of x lacks a label"),
         (lambda f: f.iloc[:0], "empty"),
-        (lambda f: f.iloc[:, 0], "to_frame"),
         (lambda f: pl.DataFrame({"a": [1.0, 2], "b": [2.0, 5]}), "from_frame"),
         (lambda f: f.droplevel(1, axis=1).iloc[:, ::3].to_xarray(), "to_dataarray"),
     ],

@@ -108,8 +108,11 @@ def test_the_default_goes_as_far_as_nvcc_knows(known, machine, wanted, monkeypat
     [*toolchain.NAMED_ARCHITECTURES, "7.5 Hopper", "9.0a;8.0;8.0+PTX;8.0", "Ada;Blackwell+Tegra"],
 )
 def test_architecture_lists_are_read_as_torch_reads_them(text, monkeypatch):
+    for name, version in {"Blackwell": "2.9", "Rubin": "2.14.1"}.items():
+        if name in text and torch.__version__ < version:
+            pytest.skip(f"torch has this list for {name} from {version}")
     monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", text)
-    ours = toolchain.choose_architectures(text, CUDA_11 | CUDA_13)
+    ours = toolchain.choose_architectures(text, CUDA_11 | CUDA_13 | {107})
     assert sorted(flag for one in ours for flag in one.flags()) == _get_cuda_arch_flags()
 
 
@@ -120,6 +123,13 @@ def test_what_nvcc_does_not_know_is_left_out():
         chosen("Volta", CUDA_13)
     with pytest.raises(toolchain.BuildError, match="'sm_80'"):
         chosen("sm_80", CUDA_13)
+
+
+def test_the_name_of_a_later_card_is_passed_over(capsys):
+    assert chosen("Rubin", CUDA_13 | {107}) == "10.7+PTX"
+    assert chosen("Hopper;Feynman+PTX", CUDA_13) == "9.0+PTX"
+    assert "unknown name 'Feynman'" in capsys.readouterr().err
+    assert chosen("Feynman", CUDA_13) == chosen("", CUDA_13)
 
 
 def test_native_means_the_visible_cards(old_driver):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchtfm._base.checks import listing
+from torchtfm._base.naming import is_unnamed, mode_title
 from torchtfm._base.text import folded, printable
 
 
@@ -22,6 +23,14 @@ class Axes(NamedTuple):
     def cells(self) -> tuple[Any, ...]:
         """Each series' labels, in row-major order. With one mode they need no tuple."""
         return self.labels[0] if len(self.labels) == 1 else tuple(itertools.product(*self.labels))
+
+    def caption(self, index: Sequence[int], separator: str) -> str:
+        """A series' labels after the names of their modes, for a picture."""
+        parts = (title_of(row[n]) for row, n in zip(self.labels, index, strict=True))
+        return separator.join(
+            part if is_unnamed(mode) else f"{printable(mode)}: {part}"
+            for mode, part in zip(self.modes, parts, strict=True)
+        )
 
     def title(self, place: int) -> str:
         """Of the series at this place in row-major order."""
@@ -54,20 +63,20 @@ def mode_of(name: object, axes: Axes) -> int:
     return mode
 
 
-def row_of(entry: Any, axes: Axes, mode: int, name: str) -> int:
+def row_of(entry: Any, axes: Axes, mode: int, name: str, *, or_place: bool = True) -> int:
     """By its label, or else by its place, which may count from the end."""
     labels = axes.labels[mode]
     if _has(labels, entry):
         return labels.index(entry)
-    is_place = isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
+    is_place = or_place and isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
     if is_place and -len(labels) <= entry < len(labels):
         return int(entry) % len(labels)
     alike = [one for one in labels if folded(str(one)) == folded(str(entry))]
     others = [own for own, row in zip(*axes, strict=True) if row is not labels and _has(row, entry)]
     raise ValueError(
-        f"{name} names {entry!r}, but mode {axes.modes[mode]!r} has the labels "
+        f"{name} names {entry!r}, but mode {mode_title(axes.modes[mode])} has the labels "
         f"{listing(list(map(repr, alike or labels)), 8)}"
-        + (f"; that label is of mode {others[0]!r}" if others else "")
+        + (f"; that label is of mode {mode_title(others[0])}" if others else "")
     )
 
 

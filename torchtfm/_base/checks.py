@@ -66,8 +66,6 @@ def as_tensor(value: object, name: str) -> Tensor:
 
 
 def _way_in(value: object, name: str) -> str:
-    if name == "x" and is_instance(value, "pandas", "Series"):
-        return "; make it a wide frame with to_frame() or unstack()"
     if is_instance(value, "xarray", "Dataset"):
         return "; pick one variable, or make them a mode with to_dataarray()"
     if hasattr(value, "labels") or hasattr(value, "loc"):

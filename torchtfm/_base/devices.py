@@ -1,5 +1,6 @@
 """Moves values between the host and a device, and through the CPU for what a device lacks."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,12 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+# MPS has these, but its QR of m rows asks for m x m numbers (PyTorch issue 187567), and in torch
+# 2.14.0 its SVD, which the others call, fails above 8,192 (issue 195937). Both raise RuntimeError.
+_UNSAFE = frozenset(
+    f"linalg_{name}" for name in ("qr", "svd", "svdvals", "pinv", "matrix_norm", "matrix_rank")
+)
 
 
 def sent(values: Tensor | ArrayLike, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -35,7 +42,7 @@ def widened(tensor: Tensor) -> Tensor:
 
 
 class CpuFallback(TorchFunctionMode):
-    """In this thread, an operator that the device has not implemented runs on the CPU."""
+    """In this thread, what the device lacks, or cannot be trusted with, runs on the CPU."""
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
@@ -44,12 +51,13 @@ class CpuFallback(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        try:
-            return func(*args, **(kwargs or {}))
-        except NotImplementedError:
-            return call_converted(
-                func, args, kwargs or {}, Tensor.cpu, lambda result: result.to(self._device)
-            )
+        is_unsafe = getattr(func, "__name__", "") in _UNSAFE and not args[0].is_cpu
+        if not is_unsafe:
+            with contextlib.suppress(NotImplementedError):
+                return func(*args, **(kwargs or {}))
+        return call_converted(
+            func, args, kwargs or {}, Tensor.cpu, lambda result: result.to(self._device)
+        )
 
 
 def call_converted(

@@ -6,6 +6,7 @@ from typing import Any
 
 # For each module, what pip calls it, and the extra that holds it.
 _SOURCES = {
+    "cftime": ("cftime", "xarray"),
     "chronos": ("chronos-forecasting", "chronos"),
     "dateutil": ("python-dateutil", "frames"),
     "holidays": ("holidays", "holidays"),

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -45,7 +46,21 @@ def time_name(index: tuple[int, ...]) -> object:
 
 def mode_name(mode: int) -> object:
     names = _names.get()
-    return repr(names.modes[mode]) if names else mode
+    return mode_title(names.modes[mode]) if names else mode
+
+
+def default_modes(order: int) -> tuple[str, ...]:
+    """The names of modes that the user has not named."""
+    return tuple(f"mode {mode}" for mode in range(order))
+
+
+def is_unnamed(mode: object) -> bool:
+    return isinstance(mode, str) and bool(re.fullmatch(r"mode \d+", mode))
+
+
+def mode_title(mode: Any) -> str:
+    """What follows the word "mode" in a message: its name in quotes, or else its number."""
+    return str(mode.split()[1]) if is_unnamed(mode) else repr(mode)
 
 
 def row_name(mode: int, index: tuple[int, ...]) -> object:

@@ -17,6 +17,8 @@ from torchtfm._base.devices import call_converted
 _PRODUCTS = frozenset(
     {"matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "mv", "einsum", "tensordot"}
     | {"addmm", "addmm_", "baddbmm", "baddbmm_", "addmv", "addmv_"}
+    # These multiply within C++.
+    | {"linalg_pinv", "pinverse", "linalg_multi_dot", "linalg_matrix_power", "cov", "corrcoef"}
 )
 
 
@@ -38,13 +40,23 @@ def _has_float32(value: Any) -> bool:
 
 
 def has_coarse_products(device: torch.device) -> bool:
-    """The old interfaces write to these settings too, and reading these never raises."""
     if device.type == "cuda":
-        return torch.backends.cuda.matmul.fp32_precision == "tf32" and not _predates_tf32(device)
+        return _precision("cuda") == "tf32" and not _predates_tf32(device)
     if device.type != "cpu":
         return False
-    setting = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    setting = _precision("mkldnn")
     return setting in ("tf32", "bf16") and _cpu_obeys(setting, torch.backends.mkldnn.enabled)
+
+
+def _precision(backend: str) -> str:
+    """The old interfaces write to `fp32_precision` too, and reading it never raises."""
+    try:
+        return str(getattr(torch.backends, backend).matmul.fp32_precision)
+    except AttributeError:  # Before torch 2.9, one setting served every back end.
+        coarsest = "tf32" if backend == "cuda" else "bf16"
+        return {"high": "tf32", "medium": coarsest}.get(
+            torch.get_float32_matmul_precision(), "ieee"
+        )
 
 
 def _predates_tf32(device: torch.device) -> bool:

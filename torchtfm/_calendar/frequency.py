@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchtfm._calendar.moments import Moments, has_nanoseconds
-from torchtfm._calendar.months import keeps_one_day
+from torchtfm._calendar.months import LONGEST_MONTH, count_month_days, keeps_one_day, recurring_days
 from torchtfm._calendar.timeline import DAY, HOUR, WEEK, Timeline, counted
 
 _LEAST_REPEATS = 3  # Of a day or a week, before what it always lacks is taken to be closed.
@@ -38,7 +38,11 @@ def _candidates(moments: Moments) -> Iterator[Timeline]:
         yield _regular(moments, "nanosecond")
         return
     shortest = np.diff(counted(moments, "clock")).min()
-    if shortest >= _SHORTEST_MONTH and np.diff(counted(moments, "month")).all():
+    is_monthly = shortest >= _SHORTEST_MONTH and np.diff(counted(moments, "month")).all()
+    if moments.elapsed is not None:
+        yield _regular(moments, "month" if is_monthly else "number")
+        return
+    if is_monthly:
         if not keeps_one_day(moments.shown):
             yield _regular(moments, "clock")
         yield _regular(moments, "month")
@@ -54,6 +58,10 @@ def _candidates(moments: Moments) -> Iterator[Timeline]:
         yield from _opening_hours(moments)
     if has_zone and shortest >= DAY:
         yield _regular(moments, "instant")
+    if shortest > DAY and (days := recurring_days(moments.shown)):
+        origin = int(count_month_days(moments.shown[:1], days[-1])[0])
+        slots = sorted((day - origin) % LONGEST_MONTH for day in days)
+        yield Timeline("days of months", origin, LONGEST_MONTH, tuple(slots))
 
 
 def _regular(moments: Moments, scale: str) -> Timeline:
@@ -80,7 +88,8 @@ def _opening_hours(moments: Moments) -> Iterator[Timeline]:
         return
     weeks = [(np.arange(7), 0.8)]
     if days[-1] in _BUSINESS_DAYS:
-        weeks.append((_BUSINESS_DAYS, 0.5 if len(hours) == 1 else 0.8))
+        # First, so that opening hours that have not yet met a weekend are taken to skip it.
+        weeks.insert(0, (_BUSINESS_DAYS, 0.5 if len(hours) == 1 else 0.8))
     if span >= _LEAST_REPEATS * WEEK:
         weeks.append((days, 0.8))
     for open_days, least_share in weeks:

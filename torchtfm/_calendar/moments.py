@@ -1,5 +1,7 @@
 """Times of any type as arrays of numbers or dates, with the way back to that type."""
 
+from __future__ import annotations
+
 import datetime
 import functools
 import numbers
@@ -12,6 +14,8 @@ from numpy.typing import NDArray
 
 from torchtfm._base.extras import is_instance, require
 from torchtfm._calendar.digits import read_decimals, read_digits, whole_numbers
+from torchtfm._calendar.model_calendars import is_our_calendar, nearest_dates, since_1970
+from torchtfm._calendar.numbered import read_numbered
 from torchtfm._calendar.spelling import text_writer
 from torchtfm._calendar.text import read_text
 
@@ -24,6 +28,8 @@ class Moments(NamedTuple):
     write: Callable[[Any], Any]  # From a number or a datetime to a time like the user's.
     instants: NDArray[Any] | None = None  # In UTC, if the times have a zone.
     zone: Any = None
+    # In a climate model's calendar, the time that has passed. Only the months shown are then true.
+    elapsed: Moments | None = None
 
     @property
     def are_dates(self) -> bool:
@@ -32,6 +38,8 @@ class Moments(NamedTuple):
     @property
     def keys(self) -> NDArray[Any]:
         """What tells the times apart, and orders them."""
+        if self.elapsed is not None:
+            return self.elapsed.shown
         return self.shown if self.instants is None else self.instants
 
     def written(self, values: NDArray[Any], *, are_instants: bool = False) -> list[Any]:
@@ -78,8 +86,13 @@ def read_moments(times: Any, where: str) -> Moments:
         if packed := read_decimals(labels):
             return Moments(np.array(packed.dates, "M8[us]"), packed.write)
         return Moments(np.array(labels, np.float64), lambda number: float(f"{number:.15g}"))
+    if numbered := read_numbered(labels, where):
+        counts = read_moments(numbered.digits, where)
+        return counts._replace(write=lambda count: numbered.prefix + counts.write(count))
     if are(str):
         return _from_text(labels, where)
+    if all(is_instance(label, "cftime", "datetime") for label in labels):
+        return _from_cftime(labels, where)
     if any(is_instance(labels[0], "pandas", name) for name in ("Timestamp", "Period")):
         index = require("pandas", "reading its times").Index(labels)
         if index.dtype != object:
@@ -98,16 +111,36 @@ def _from_pandas(index: Any) -> Moments:
     if index.tz is None:
         return Moments(index.to_numpy(), type(last))
     shown, instants = index.tz_localize(None).to_numpy(), index.tz_convert(None).to_numpy()
-    return Moments(shown, type(last), instants, index.tz)
+    return Moments(_as_scheduled(shown, index.tz), type(last), instants, index.tz)
 
 
 def _from_durations(labels: list[Any]) -> Moments:
-    def write(count: int) -> Any:
-        unit = _MICROSECOND if isinstance(last, datetime.timedelta) else np.timedelta64(1, "us")
-        return last + (count - int(counts[-1])) * unit
+    """In microseconds, which have a fraction only if the durations do."""
 
-    counts, last = np.array(labels).astype("m8[us]").astype(np.int64), labels[-1]
+    def write(count: float) -> Any:
+        if is_whole:
+            unit = _MICROSECOND if isinstance(last, datetime.timedelta) else np.timedelta64(1, "us")
+            return last + round(count - counts[-1].item()) * unit
+        return last + np.timedelta64(round(1000 * (count - counts[-1])), "ns")
+
+    # pandas' own durations would lose their nanoseconds on the way into an array.
+    exact = [one.to_numpy() if hasattr(one, "to_numpy") else np.timedelta64(one) for one in labels]
+    durations, last = np.array(exact), labels[-1]
+    is_whole = bool((durations == durations.astype("m8[us]")).all())
+    whole = durations.astype("m8[us]").astype(np.int64)
+    counts: NDArray[Any] = whole if is_whole else durations / np.timedelta64(1, "us")
     return Moments(counts, write)
+
+
+def _from_cftime(labels: list[Any], where: str) -> Moments:
+    if len({label.calendar for label in labels}) > 1:
+        raise ValueError(f"the times in {where} are of several calendars")
+    if is_our_calendar(labels):
+        return Moments(*nearest_dates(labels))
+    epoch, durations = since_1970(labels)
+    counts = _from_durations(durations)
+    elapsed = counts._replace(write=lambda count: epoch + counts.write(count))
+    return Moments(*nearest_dates(labels), elapsed=elapsed)
 
 
 def _from_whole(whole: list[int], labels: list[Any], where: str) -> Moments:
@@ -140,12 +173,28 @@ def _from_datetimes(dates: list[Any], write: Callable[[Any], Any], where: str) -
     if None in offsets:
         raise ValueError(f"some times in {where} have a time zone, and others have none")
     ahead = np.array([offset // _MICROSECOND for offset in offsets], "m8[us]")
-    return Moments(shown, write, shown - ahead, dates[-1].tzinfo)
+    zone = dates[-1].tzinfo
+    return Moments(_as_scheduled(shown, zone), write, shown - ahead, zone)
+
+
+def _as_scheduled(shown: NDArray[Any], zone: Any) -> NDArray[Any]:
+    """Days that share one time of day keep it where the clocks skip it, as Chile's do midnight."""
+    days = shown.astype("M8[D]")
+    if np.isnat(days).any() or len(days) < 3 or (days[1:] == days[:-1]).any():
+        return shown
+    scheduled: NDArray[Any] = days + np.sort(shown - days)[len(days) // 2]
+    moved = scheduled[scheduled != shown].astype("M8[us]").tolist()
+    are_skipped = all(_in_zone(date, zone, False).replace(tzinfo=None) != date for date in moved)
+    return scheduled if are_skipped else shown
 
 
 def _in_zone(date: datetime.datetime, zone: Any, is_instant: bool) -> datetime.datetime:
+    """A local time that comes twice is the first, and one that is skipped moves forward."""
     if is_instant:
         date = date.replace(tzinfo=datetime.UTC)
-    else:  # pytz's zones cannot simply be attached.
-        date = zone.localize(date) if hasattr(zone, "localize") else date.replace(tzinfo=zone)
+    elif hasattr(zone, "localize"):  # pytz's zones cannot simply be attached.
+        first = zone.normalize(zone.localize(date, is_dst=True))
+        date = first if first.replace(tzinfo=None) == date else zone.localize(date)
+    else:
+        date = date.replace(tzinfo=zone)
     return date.astimezone(datetime.UTC).astimezone(zone)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from torchtfm._calendar.digits import read_digits, whole_numbers
+from torchtfm._calendar.numbered import read_numbered
 from torchtfm._calendar.text import check_one_frequency, read_text
 
 
@@ -29,6 +30,8 @@ def _keys(labels: Sequence[Any], where: str) -> Sequence[Any]:
     if numbers := whole_numbers(labels):
         read_digits(numbers, labels, where)
         return numbers
+    if numbered := read_numbered(labels, where):
+        return _keys(numbered.digits, where)
     if all(isinstance(label, str) for label in labels):
         return [reading.key for reading in read_text(labels, where)]
     if all(isinstance(label, datetime.datetime) and label.tzinfo for label in labels):

@@ -1,11 +1,13 @@
 """Joins times that come in several columns, such as a year and a month."""
 
 import datetime
+import re
 from collections.abc import Sequence
 from typing import Any
 
 from torchtfm._calendar.digits import whole_numbers
 from torchtfm._calendar.moments import read_moments
+from torchtfm._calendar.numbered import month_named
 from torchtfm._calendar.order import time_order
 from torchtfm._calendar.text import read_text
 
@@ -22,6 +24,7 @@ _ROLES = {
     "minute": ("minute", "min"),
     "second": ("second", "sec"),
 }
+_LETTERED = {"half": "[hs][12]", "quarter": "q[1-4]", "week": r"w\d\d?"}
 _DATE_FORMATS = {
     ("date",): "{date}",
     ("year", "half"): "{year}-H{half}",
@@ -72,6 +75,12 @@ def _role(name: Any, column: list[Any]) -> str:
     for role, words in _ROLES.items():
         if word in words or word.removesuffix("s") in words:
             return role
+    if all(isinstance(entry, str) for entry in column):
+        if all(map(month_named, column)):
+            return "month"
+        for role, pattern in _LETTERED.items():
+            if all(re.fullmatch(pattern, entry.strip(), re.IGNORECASE) for entry in column):
+                return role
     if numbers and min(numbers) >= 1800 and max(numbers) < 2100:
         return "year"
     return "month" if numbers == set(range(1, 13)) else ""

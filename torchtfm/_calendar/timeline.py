@@ -7,7 +7,13 @@ from numpy.typing import NDArray
 
 from torchtfm._calendar.clock import DAYS_PER_YEAR, Clock
 from torchtfm._calendar.moments import Moments, in_zone_named, read_moments
-from torchtfm._calendar.months import dates_in_months
+from torchtfm._calendar.months import (
+    LONGEST_MONTH,
+    at_time_of,
+    count_month_days,
+    dates_in_months,
+    month_days_at,
+)
 from torchtfm._calendar.spans import span_of
 
 HOUR = 3600 * 10**6
@@ -23,7 +29,7 @@ class Timeline(NamedTuple):
 
     Attributes:
         scale: What is counted: a "number", a "month", microseconds of the local "clock", or of an
-            "instant" in UTC, or a "nanosecond".
+            "instant" in UTC, a "nanosecond", or the "days of months" that are all taken to have 31.
         origin: The count at tick 0.
         step: The count after which the slots repeat.
         slots: Where within a step the points lie. Business days are five slots in a week.
@@ -43,12 +49,12 @@ class Timeline(NamedTuple):
     @property
     def days_per_step(self) -> float:
         """On average, for a timeline of dates."""
-        days = self.step * DAYS_PER_YEAR / 12 if self.scale == "month" else self.step / DAY
-        return days / len(self.slots)
+        months = {"month": self.step, "days of months": 1}.get(self.scale)
+        return (months * DAYS_PER_YEAR / 12 if months else self.step / DAY) / len(self.slots)
 
     def ticks(self, moments: Moments) -> NDArray[np.float64]:
         """Whole only for the times that lie on the grid."""
-        steps, rest = np.divmod(counted(moments, self.scale) - self.origin, self.step)
+        steps, rest = np.divmod(self._counted(moments) - self.origin, self.step)
         within = np.interp(rest, [*self.slots, self.step], np.arange(len(self.slots) + 1))
         ticks: NDArray[np.float64] = steps * len(self.slots) + within
         if isinstance(self.step, float):
@@ -105,15 +111,17 @@ class Timeline(NamedTuple):
         ticks, starts = np.array([(0, 0), *self.jumps]).T
         last = np.searchsorted(starts, rows, "right").clip(1) - 1
         counts = self._counts(ticks[last] + rows - starts[last])
-        dates = counts.astype(np.int64).astype(_DTYPES[self.scale]).astype("M8[us]")
+        dates = self._dates(counts).astype("M8[us]")
         if self.utc_offset is None:
             return self.clock(Moments(dates, lambda date: date))
         return self.clock(in_zone_named(dates, self.zone, self.utc_offset))
 
     def likely_seasons(self) -> tuple[int, ...]:
-        """The steps in an hour, a day, a week and a year."""
+        """The steps in an hour, a day, a week, a month and a year."""
         if self.scale in ("number", "nanosecond"):
             return ()
+        if self.scale == "days of months":
+            return len(self.slots), 12 * len(self.slots)
         spans = [12] if self.scale == "month" else [HOUR, DAY, WEEK]
         if self.step in (DAY, WEEK, 2 * WEEK) and len(self.slots) == 1:
             spans.append(365 * DAY if self.step == DAY else 52 * WEEK)
@@ -122,6 +130,17 @@ class Timeline(NamedTuple):
             periods.add(len({slot % DAY for slot in self.slots}))
         return tuple(sorted(map(int, periods - {1})))
 
+    def _counted(self, moments: Moments) -> NDArray[Any]:
+        if self.scale != "days of months":
+            return counted(moments, self.scale)
+        top = max((self.origin + slot) % LONGEST_MONTH for slot in self.slots)
+        return count_month_days(moments.shown, int(top))
+
+    def _dates(self, counts: NDArray[Any]) -> NDArray[Any]:
+        if self.scale == "days of months":
+            return month_days_at(counts)
+        return counts.astype(np.int64).astype(_DTYPES[self.scale])
+
     def _counts(self, ticks: NDArray[np.int64]) -> NDArray[Any]:
         steps, slot = np.divmod(ticks, len(self.slots))
         counts: NDArray[Any] = self.origin + steps * self.step + np.array(self.slots)[slot]
@@ -129,14 +148,18 @@ class Timeline(NamedTuple):
 
     def _written(self, counts: NDArray[Any], like: Moments) -> list[Any]:
         if self.scale == "number":
-            return like.written(counts)
-        dates = counts.astype(np.int64).astype(_DTYPES[self.scale])
+            return (like.elapsed or like).written(counts)
+        dates = self._dates(counts)
+        if self.scale == "days of months":
+            dates = at_time_of(dates, like.shown)
         if self.scale == "month":
             dates = dates_in_months(dates, like.shown)
         return like.written(dates, are_instants=self.scale in ("instant", "nanosecond"))
 
 
 def can_count(moments: Moments, scale: str) -> bool:
+    if moments.elapsed is not None:
+        return scale in ("number", "month")
     if scale == "instant":
         return moments.instants is not None
     return moments.are_dates == (scale != "number")
@@ -144,6 +167,6 @@ def can_count(moments: Moments, scale: str) -> bool:
 
 def counted(moments: Moments, scale: str) -> NDArray[Any]:
     if scale == "number":
-        return moments.shown
+        return moments.keys
     dates = moments.shown if scale in ("month", "clock") else moments.keys
     return dates.astype(_DTYPES[scale]).astype(np.int64)

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchtfm._base.checks import check_share
 from torchtfm._base.extras import require
 from torchtfm._base.indexes import label_index
+from torchtfm._base.naming import default_modes
 from torchtfm._base.text import aligned, printable
 from torchtfm._forecast.prediction import OURS
 from torchtfm._forecast.quantile_loss import DECILES
-from torchtfm._model import default_modes
 
 _SHOWN_STEPS = 4
 

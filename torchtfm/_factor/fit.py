@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
+
 import torch
 
 from torchtfm._base.checks import RankLike, check_choice
-from torchtfm._estimation.options import Options
+from torchtfm._estimation.options import Options, options_of
 from torchtfm._estimation.problem import Method, Rule
 from torchtfm._factor.loadings import alternating, averaging, pairwise, projection, robust, whitened
 from torchtfm._factor.pipeline import fit_model
@@ -73,3 +75,16 @@ def fit(
     given = RULES[check_choice(rank, "rank", RULES)] if isinstance(rank, str) else rank
     review = warn_if_bettered if chosen is projection.ITERATIVE_PROJECTION else None
     return fit_model(chosen, x, given, options, generator=generator, review=review)
+
+
+def fit_alike(x: SeriesLike, model: FactorModel, progress: bool | None) -> FactorModel:
+    """A rule chooses the rank again. Loadings of unknown origin are fitted by `hooi`."""
+    method = model.method if model.method in METHODS else "hooi"
+    options, seed = options_of(model, progress), torch.Generator().manual_seed(0)
+    if not model._settings:
+        rank = model.rank_estimate.rule if model.rank_estimate else model.rank
+        return fit(x, rank, method=method, generator=seed, **options)
+    estimator = next(getattr(one, method) for one in _FAMILIES if hasattr(one, method))
+    draws = {"generator": seed} if "generator" in inspect.signature(estimator).parameters else {}
+    refitted: FactorModel = estimator(x, model.rank, **options, **draws, **dict(model._settings))
+    return refitted

@@ -11,7 +11,7 @@ from torchtfm._base.axes import find_mode
 from torchtfm._base.checks import is_missing, listing
 from torchtfm._base.extras import require
 from torchtfm._base.indexes import grid_index
-from torchtfm._model import default_modes
+from torchtfm._base.naming import default_modes
 
 Groups: TypeAlias = Mapping[Any, Hashable] | Sequence[Hashable] | Callable[[Any], Hashable] | Any
 Over: TypeAlias = Hashable | Sequence[Hashable] | Mapping[Any, Groups | None]

@@ -18,17 +18,25 @@ def _pandas() -> Any:
     return require("pandas", "a model with pandas' own kinds of label")
 
 
+def _cftime(calendar: str, has_year_zero: bool, *fields: int) -> Any:
+    cftime = require("cftime", "a model with cftime's dates")
+    return cftime.datetime(*fields, calendar=calendar, has_year_zero=has_year_zero)
+
+
 _READERS: dict[str, Callable[..., Any]] = {
     "bytes": bytes.fromhex,
+    "cftime": _cftime,
     "date": datetime.date.fromisoformat,
     "datetime": datetime.datetime.fromisoformat,
     "datetime64": np.datetime64,
     "decimal": decimal.Decimal,
     "float": float,
     "interval": lambda *parts: _pandas().Interval(*parts),
+    "nanoseconds": lambda count: _pandas().Timedelta(count),
     "period": lambda ordinal, frequency: _pandas().Period(ordinal=ordinal, freq=frequency),
     "time": datetime.time.fromisoformat,
     "timedelta": datetime.timedelta,
+    "timedelta64": np.timedelta64,
     "timestamp": lambda text: _pandas().Timestamp(text),
     "uuid": uuid.UUID,
 }
@@ -67,6 +75,13 @@ def _parts(label: Any) -> tuple[Any, ...]:
         return "date" if isinstance(label, datetime.date) else "time", label.isoformat()
     if isinstance(label, datetime.timedelta) and not getattr(label, "nanoseconds", 0):
         return "timedelta", label.days, label.seconds, label.microseconds
+    if isinstance(label, datetime.timedelta):
+        return "nanoseconds", label.value  # type: ignore[attr-defined]
+    if isinstance(label, np.timedelta64):
+        return "timedelta64", label.astype(np.int64), np.datetime_data(label.dtype)[0]
+    if is_instance(label, "cftime", "datetime"):
+        fields = *label.timetuple()[:6], label.microsecond
+        return "cftime", label.calendar, label.has_year_zero, *fields
     if isinstance(label, bytes):
         return "bytes", label.hex()
     if isinstance(label, float | decimal.Decimal | uuid.UUID | np.datetime64):

@@ -1,5 +1,6 @@
 """Labels off and on an `xarray.DataArray`."""
 
+import dataclasses
 from typing import Any, Self
 
 from torch import Tensor
@@ -9,12 +10,20 @@ from torchtfm._base.checks import check_series_shape
 from torchtfm._base.extras import require
 from torchtfm._base.indexes import label_index
 from torchtfm._labels.frames import index_like
-from torchtfm._labels.labelled import Labelled, Layers, time_first
+from torchtfm._labels.labelled import Labelled, Layers, time_among, time_first
+
+_LONE = "variable"  # The mode of length 1 that one series gets.
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class LabelledArray(Labelled):
+    is_lone: bool = False
+
     @classmethod
     def of(cls, array: Any, name: str) -> Self:
+        if array.ndim == 1:
+            wide = array.expand_dims({_LONE: [array.name or 0]}, 1)
+            return dataclasses.replace(cls.of(wide, name), is_lone=True)
         check_series_shape(array.shape)
         time = _time_dimension(array)
         if array.get_index(time).nlevels > 1:
@@ -49,6 +58,8 @@ class LabelledArray(Labelled):
             None if axes else dict(source.attrs),
         )
         result = result.assign_coords(outer)
+        if self.is_lone and axes is None and result.sizes.get(_LONE) == 1:
+            return result.isel({_LONE: 0}, drop=True)
         return result.transpose(..., *source.dims) if is_same_shape else result
 
     @property
@@ -73,7 +84,4 @@ class LabelledArray(Labelled):
 
 
 def _time_dimension(array: Any) -> Any:
-    """The one named "time", or the only one with dates, or else the first."""
-    named = [dim for dim in array.dims if str(dim).lower() == "time"]
-    dated = [dim for dim in array.dims if array.get_index(dim).dtype.kind == "M"]
-    return named[0] if named else dated[0] if len(dated) == 1 else array.dims[0]
+    return array.dims[time_among(array.dims, list(map(array.get_index, array.dims)))]

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchtfm._base.axes import Axes, row_of, series_of
 from torchtfm._base.checks import listing
-from torchtfm._base.extras import is_instance
 from torchtfm._labels.covariate_rows import gaps_where_absent, rows_at
 from torchtfm._labels.covariates import with_a_mode
 from torchtfm._labels.kinds import is_labelled, taken_apart
@@ -40,7 +39,7 @@ def _by_place(given: Mapping[Any, Any], name: str, place_of: Any) -> dict[Any, A
 
 
 def _path(path: Any, coming: Any) -> Any:
-    if is_labelled(path) or is_instance(path, "pandas", "Series"):
+    if is_labelled(path):
         return _at(taken_apart(with_a_mode(path), "scenario"), coming).squeeze(1)
     return path
 

@@ -46,6 +46,8 @@ def _keys(given: Labelled, times: Any) -> tuple[list[Any], list[Any]]:
         return list(given.times), list(times)
     if isinstance(own, ValueError) or own.are_dates != wanted.are_dates:
         return list(given.times), list(times)
+    if (own.elapsed is None) != (wanted.elapsed is None) and not _is_monthly(own):
+        return list(given.times), list(times)
     if not own.are_dates:
         return own.keys.round(9).tolist(), wanted.keys.round(9).tolist()
     if (own.zone is None) != (wanted.zone is None):

@@ -13,13 +13,14 @@ from torchtfm._base.axes import Axes
 from torchtfm._base.checks import listing
 from torchtfm._base.devices import sent
 from torchtfm._base.extras import is_instance, require
+from torchtfm._base.naming import default_modes, mode_title
 from torchtfm._base.warning import DataWarning, warn
 from torchtfm._forecast.covariates import Categories, coded
 from torchtfm._labels.covariate_rows import ABSENT, check_present, gaps_where_absent, rows_at
 from torchtfm._labels.kinds import is_labelled, taken_apart
 from torchtfm._labels.labelled import Labelled
 from torchtfm._labels.matching import matched, modes_among
-from torchtfm._model import default_modes
+from torchtfm._labels.series import wide_frame
 from torchtfm._readers.panel import Panel
 from torchtfm._timeseries.effects.known import Covariate
 
@@ -46,7 +47,7 @@ def bare_covariates(given: Any, data: Labelled, coming: Any, known: tuple[Any, .
 
 def _entry(name: Any, value: Any, data: Labelled, coming: Any) -> Any:
     title = f"covariate {name!r}"
-    if not (is_labelled(value) or is_instance(value, "pandas", "Series")):
+    if not is_labelled(value):
         return _by_position(value, data)
     numbers, categories = _as_numbers(with_a_mode(value), title)
     given = taken_apart(numbers, title)
@@ -76,15 +77,15 @@ def _on_modes(given: Labelled, data: Labelled) -> Tensor:
         is_used = has_value.movedim(k, 0).reshape(len(labels[k]), -1).any(1).tolist()
         if lacking := [repr(n) for n in itertools.compress(labels[k], is_used) if n not in own]:
             raise ValueError(
-                f"{given.name} lacks labels of mode {modes[k]!r} that x has: {listing(lacking)}; "
-                "if they all share it, drop that mode"
+                f"{given.name} lacks labels of mode {mode_title(modes[k])} that x has: "
+                f"{listing(lacking)}; if they all share it, drop that mode"
             )
     return values.view(-1, *(len(labels[k]) if k in places else 1 for k in range(order)))
 
 
 def with_a_mode(value: Any) -> Any:
     if is_instance(value, "pandas", "Series"):
-        return value.to_frame(_SHARED)
+        return value.to_frame(_SHARED) if value.index.nlevels == 1 else wide_frame(value)
     if is_instance(value, "xarray", "DataArray") and value.ndim == 1:
         return value.expand_dims({_SHARED: [_SHARED]}, 1)
     if isinstance(value, Panel) and not value.modes:
@@ -118,7 +119,7 @@ def _by_position(values: Any, data: Labelled) -> Any:
 def shared_table(covariates: Any, data: Labelled, coming: Any) -> tuple[Any, tuple[Any, ...]]:
     """(times, count) columns that all series share, and the labels of their modes if any."""
     if is_instance(covariates, "pandas", "Series"):
-        covariates = covariates.to_frame()
+        covariates = wide_frame(covariates)
     elif is_instance(covariates, "xarray", "DataArray") and covariates.ndim == 1:
         covariates = covariates.expand_dims({_SHARED: [covariates.name or 0]}, 1)
     if not is_labelled(covariates):

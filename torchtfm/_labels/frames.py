@@ -12,8 +12,8 @@ from torchtfm._base.axes import Axes
 from torchtfm._base.checks import check_not_empty
 from torchtfm._base.extras import require
 from torchtfm._base.indexes import grid_index, label_index
+from torchtfm._base.naming import default_modes
 from torchtfm._labels.labelled import Labelled, Layers, time_first
-from torchtfm._model import default_modes
 
 _MOST_CELLS = 1 << 27  # Of a grid that the columns mostly leave empty.
 _LONG = (
@@ -72,9 +72,13 @@ class LabelledFrame(Labelled):
 
 
 def index_like(times: Any, like: Any) -> Any:
+    pandas = require("pandas", "a frame")
     if isinstance(times, list) and like.dtype == object:
-        return require("pandas", "a frame").Index(times, object, name=like.name)
+        return pandas.Index(times, object, name=like.name)
     index = label_index(times, like.name) if isinstance(times, list) else times
+    if isinstance(like.dtype, pandas.ArrowDtype):
+        is_counted_on = isinstance(index[0], str) and not isinstance(like[0], str)
+        return index if is_counted_on else pandas.Index(list(times), like.dtype, name=like.name)
     if index.dtype.kind == like.dtype.kind == "M":
         if index.tz is None and like.tz is not None:
             index = index.tz_localize("UTC").tz_convert(like.tz)

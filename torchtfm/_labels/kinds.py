@@ -7,6 +7,7 @@ from torchtfm._labels.arrays import LabelledArray
 from torchtfm._labels.frames import LabelledFrame
 from torchtfm._labels.labelled import Labelled
 from torchtfm._labels.panels import LabelledPanel
+from torchtfm._labels.series import LabelledSeries
 from torchtfm._readers.panel import Panel
 
 
@@ -25,4 +26,6 @@ def _kind(value: object) -> Any:
         return LabelledPanel
     if is_instance(value, "pandas", "DataFrame"):
         return LabelledFrame
+    if is_instance(value, "pandas", "Series"):
+        return LabelledSeries
     return LabelledArray if is_instance(value, "xarray", "DataArray") else None

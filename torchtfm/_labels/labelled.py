@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import datetime
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -12,6 +13,8 @@ from torch import Tensor
 
 from torchtfm._base.axes import Axes
 from torchtfm._base.checks import as_tensor, check_series_shape
+from torchtfm._base.extras import is_instance
+from torchtfm._base.naming import mode_title
 from torchtfm._calendar.moments import Moments, read_moments
 
 _TURNED_AT_ONCE = 512
@@ -41,7 +44,7 @@ class Labelled(abc.ABC):
         check_series_shape(tuple(self.values.shape))
         _check_distinct(self.axes.modes, f"{self.name} has two modes named")
         for mode, labels in zip(*self.axes, strict=True):
-            _check_distinct(labels, f"mode {mode!r} of {self.name} has two labels")
+            _check_distinct(labels, f"mode {mode_title(mode)} of {self.name} has two labels")
 
     @abc.abstractmethod
     def dress(
@@ -101,6 +104,18 @@ def _check_distinct(entries: Sequence[Any], complaint: str) -> None:
         first = {entry: place for place, entry in reversed(list(enumerate(entries)))}
         repeated = next(entry for place, entry in enumerate(entries) if first[entry] != place)
         raise ValueError(f"{complaint} {repeated!r}")
+
+
+def time_among(names: Sequence[Any], indexes: Sequence[Any]) -> int:
+    """The place of the one named "time", or of the only one with dates, or else the first."""
+    named = [place for place, name in enumerate(names) if str(name).lower() == "time"]
+    dated = [place for place, index in enumerate(indexes) if len(index) and _is_date(index[0])]
+    return named[0] if named else dated[0] if len(dated) == 1 else 0
+
+
+def _is_date(label: object) -> bool:
+    others = ("pandas", "Period"), ("cftime", "datetime")
+    return isinstance(label, datetime.date) or any(is_instance(label, *kind) for kind in others)
 
 
 def time_first(array: NDArray[Any], time_axis: int, name: str) -> Tensor:

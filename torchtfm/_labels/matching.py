@@ -11,9 +11,10 @@ from torch import Tensor
 from torchtfm._base.axes import Axes
 from torchtfm._base.checks import listing
 from torchtfm._base.devices import sent
+from torchtfm._base.naming import default_modes, mode_title
 from torchtfm._base.text import folded
 from torchtfm._labels.labelled import Labelled
-from torchtfm._model import FactorModel, default_modes, labelling_of
+from torchtfm._model import FactorModel, labelling_of
 
 _FACTOR = "_factor"
 _MOST_TRIED_ORDERS = 720
@@ -102,7 +103,7 @@ def _places(given: Axes, known: Axes, name: str, owner: str) -> tuple[list[int],
         if unknown := [label for label in given.labels[own] if label not in place]:
             alike = [one for one in labels if folded(str(one)) == folded(str(unknown[0]))]
             raise ValueError(
-                f"{name} has labels in mode {mode!r} that are unknown to {owner}: "
+                f"{name} has labels in mode {mode_title(mode)} that are unknown to {owner}: "
                 f"{listing(list(map(repr, unknown)))}; it has "
                 f"{listing(list(map(repr, alike or labels)), 5)}"
             )

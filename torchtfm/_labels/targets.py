@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Mapping
 from typing import Any
 
-from torchtfm._base.extras import is_instance
 from torchtfm._labels.covariate_rows import ABSENT, gaps_where_absent, rows_at
 from torchtfm._labels.covariates import with_a_mode
 from torchtfm._labels.kinds import is_labelled, taken_apart
@@ -15,7 +14,7 @@ def bare_target(given: Any, data: Labelled, title: str = "target") -> Any:
     """A time that it lacks is a gap. Several series become a dict, by their labels."""
     if isinstance(given, Mapping):
         return {name: bare_target(one, data, f"target {name!r}") for name, one in given.items()}
-    if not (is_labelled(given) or is_instance(given, "pandas", "Series")):
+    if not is_labelled(given):
         if given is not None and data.source_rows is not None:
             raise ValueError(
                 f"the rows of x are not in time order, so {title} cannot be matched to them by "

@@ -1,5 +1,6 @@
 """What the times of a labelled series say: its spacing, its phase, and what comes next."""
 
+import contextlib
 import functools
 import numbers
 from typing import Any
@@ -76,10 +77,8 @@ class Timing:
 
     def following(self, count: int) -> Any:
         """The next times. After those that cannot be read they are "+1", "+2" and so on."""
-        times = self._data.times
         if self._frequency is not None:
-            dates = require("pandas", "its frequencies").date_range
-            return dates(times[-1], periods=count + 1, freq=self._frequency, name=times.name)[1:]
+            return self._at_frequency(count)
         if self._timeline is None or self._moments is None:
             return [f"+{step + 1}" for step in range(count)]
         return self._timeline.following(self._moments, count)
@@ -113,6 +112,25 @@ class Timing:
             return timeline.clock(read_moments([*self._data.times, *coming], self._data.name))
         later = timeline.clock(read_moments(coming, "the horizon"))
         return later and clock.followed_by(later)
+
+    def _at_frequency(self, count: int) -> Any:
+        pandas, times = require("pandas", "its frequencies"), self._data.times
+
+        def after(last: Any) -> Any:
+            return pandas.date_range(last, periods=count + 1, freq=times.freq, name=times.name)[1:]
+
+        moments, offsets = self._moments, pandas.offsets
+        is_elapsed = isinstance(times.freq, offsets.Tick) and not isinstance(
+            times.freq, offsets.Day
+        )
+        if times.tz is None or is_elapsed or moments is None:
+            return after(times[-1])
+        # On the local clock, since pandas raises at an hour that the zone skips or repeats.
+        coming = moments.written(after(times[-1].tz_localize(None)).to_numpy())
+        index = pandas.DatetimeIndex(coming, name=times.name)
+        with contextlib.suppress(Exception):  # Which one, at such an hour, depends on its version.
+            index.freq = times.freq
+        return index
 
     @property
     def _moments(self) -> Moments | None:

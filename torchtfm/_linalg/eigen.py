@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchtfm._linalg import krylov
-from torchtfm.ops._reference import eigenpairs
+from torchtfm.ops._reference import MOST_MATRICES, eigenpairs
 from torchtfm.ops._registration import call
 
 
@@ -44,6 +44,18 @@ def square_root(matrices: Tensor) -> Tensor:
     """R with R'R equal to each positive semi-definite matrix."""
     values, vectors = eigenpairs(matrices)
     return (vectors * values.clamp_min(0).sqrt()[:, None]).mT
+
+
+def pseudo_inverse(matrices: Tensor, rtol: float | None = None, hermitian: bool = False) -> Tensor:
+    """`torch.linalg.pinv`, for a batch of any length.
+
+    Its cut-off is that of the input's dtype, even where the products are widened against TF32.
+    """
+    *batch, rows, columns = matrices.shape
+    rtol = torch.finfo(matrices.dtype).eps * max(rows, columns) if rtol is None else rtol
+    parts = matrices.reshape(-1, rows, columns).split(MOST_MATRICES)
+    inverses = [torch.linalg.pinv(part, rtol=rtol, hermitian=hermitian) for part in parts]
+    return torch.cat(inverses).view(*batch, columns, rows)
 
 
 def roots_and_inverses(matrices: Tensor, floor: float) -> tuple[Tensor, Tensor]:

@@ -55,6 +55,10 @@ def name_ticks(axis: Any, labels: Sequence[object], **more: Any) -> None:
     axis.set_ticks(shown, [title_of(labels[i]) for i in shown], **AS_TYPED, **more)
 
 
+def name_series(ax: Any, name: str) -> None:
+    ax.set_title(name, loc="left", fontsize="medium", **AS_TYPED)
+
+
 def heat_map(
     ax: Any, values: NDArray[Any], rows: Sequence[object], columns: Sequence[object], label: str
 ) -> None:

@@ -24,6 +24,7 @@ from torchtfm._plot.canvas import (
     heat_map,
     legend_above,
     legend_entry,
+    name_series,
     panels,
     side_for,
     time_axis,
@@ -119,7 +120,7 @@ def responses(
         ax.plot(steps, values[cells], ".-", color=KEPT, lw=1.2, ms=3)
         if band:
             ax.fill_between(steps, *(bound[cells] for bound in band), color=KEPT, alpha=0.2, lw=0)
-        ax.set_title(paths.name(index).replace("\n", ", "), size="medium", **AS_TYPED)
+        ax.set_title(paths.name(index, "\n"), size="medium", **AS_TYPED)
         ax.set_xlabel("step")
         ax.locator_params("x", integer=True)
     sender = responses._senders.title(responses._place(shock))
@@ -195,13 +196,12 @@ def history(
     if rest := len(history.sources) - len(shown):
         layers = np.concatenate([layers, (parts.sum(2) - layers.sum(2))[..., None]], 2)
         names, colours = [*names, f"{rest} others"], [*colours, DROPPED]
-    figure, axes = panels(len(indices), 1, 8, 1.6 + 1 / len(indices), sharex=True)
+    figure, axes = panels(len(indices), 1, 8, 1.8 + 1 / len(indices), sharex=True)
     places = time_axis(axes[-1, 0], history.times)
     for ax, index, own in zip(axes[:, 0], indices, layers, strict=True):
         ax.stackplot(places, own.T.clip(0), colors=colours, labels=names, lw=0)
         ax.stackplot(places, own.T.clip(None, 0), colors=colours, lw=0)
         ax.plot(places, own.sum(1), color="black", lw=0.7, label="all")
-        ax.set_ylabel(paths.name(index), **AS_TYPED)
+        name_series(ax, paths.name(index))
     legend_above(figure, axes[0, 0])
-    figure.align_ylabels()
     return figure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torchtfm._base.axes import Axes, row_of
 from torchtfm._base.checks import as_tensor, check_int
+from torchtfm._calendar.spans import rows_between
 from torchtfm._labels.kinds import is_labelled, taken_apart
 from torchtfm._labels.matching import matched
 
@@ -31,10 +33,17 @@ class Paths(NamedTuple):
         data = matched(data, axes) if axes else data
         return cls(data.values, list(data.times), data.axes)
 
-    def name(self, index: tuple[int, ...]) -> str:
-        if self.axes is None:
-            return f"x{list(index)}"
-        return "\n".join(str(row[n]) for row, n in zip(self.axes.labels, index, strict=True))
+    def name(self, index: tuple[int, ...], separator: str = ", ") -> str:
+        return f"x{list(index)}" if self.axes is None else self.axes.caption(index, separator)
+
+    def before(self, ahead: Paths) -> Paths:
+        """Without the times of a forecast, and any after them."""
+        if not (self.times and ahead.times):
+            return self
+        with contextlib.suppress(ValueError):  # The forecast's times may be "+1", "+2" and so on.
+            if later := rows_between(self.times, ahead.times[0], None):
+                return Paths(self.values[: later[0]], self.times[: later[0]], self.axes)
+        return self
 
     def indices(self, series: Any) -> list[tuple[int, ...]]:
         """Each entry has, for every mode, a label or else a position."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import datetime
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -89,6 +90,8 @@ class PandasColumns(Columns):
         is_ordered = bool(getattr(column.dtype, "ordered", False))
         codes, labels = column.factorize(sort=is_ordered)
         self._check_present(codes < 0, name)
+        if column.dtype == object and all(getattr(label, "tzinfo", None) for label in labels):
+            return _by_instant(list(column), Coded(labels.tolist(), codes))
         return Coded(labels.tolist(), codes, is_ordered)
 
     def numbers(self, name: Hashable) -> NDArray[Any]:
@@ -141,7 +144,7 @@ class NarwhalsColumns(Columns):
         # As Python objects, times would lose their nanoseconds, and autumn's two 2:30s be equal.
         keys = column
         if column.dtype == narwhals.Datetime:
-            keys = column.dt.timestamp(column.dtype.time_unit.replace("ms", "us"))
+            keys = column.dt.timestamp("ns" if column.dtype.time_unit == "ns" else "us")
         elif column.dtype == narwhals.Duration:
             keys = column.dt.total_nanoseconds()
         elif column.dtype in (narwhals.Enum, narwhals.Categorical):
@@ -186,11 +189,24 @@ class NarwhalsColumns(Columns):
             dates = column.dt.timestamp("ns").to_numpy().astype("M8[ns]")
             if has_nanoseconds(dates):
                 return list(dates)
+        if column.dtype == self._narwhals.Duration and column.dtype.time_unit == "ns":
+            counts = column.dt.total_nanoseconds().to_numpy()
+            if (counts % 1000).any():
+                return list(counts.astype("m8[ns]"))
         return list(column.to_list())
 
     def _column(self, name: Hashable) -> Any:
         _check_known(name, self.names)
         return self._frame.get_column(name)
+
+
+def _by_instant(cells: list[Any], merged: Coded) -> Coded:
+    """Within one zone Python takes autumn's two 2:30s to be equal, and so does pandas' hashing."""
+    if not any(isinstance(cell, datetime.datetime) and cell.fold for cell in cells):
+        return merged
+    instants = np.array([cell.astimezone(datetime.UTC).replace(tzinfo=None) for cell in cells])
+    _, rows, codes = np.unique(instants, return_index=True, return_inverse=True)
+    return Coded([cells[row] for row in rows], codes)
 
 
 def columns_of(frame: Any) -> Columns:

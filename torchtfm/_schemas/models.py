@@ -10,6 +10,7 @@ from torchtfm._factor.main_effects.result import MainEffects
 from torchtfm._forecast.tensor_ar.errors import CoefficientErrors
 from torchtfm._forecast.tensor_ar.model import TensorAR
 from torchtfm._io.fields import Codec, Plain, each, if_any, key, numbered, optional, record
+from torchtfm._io.labels import decoded
 from torchtfm._io.schemas import Schema, register
 from torchtfm._model import FactorModel, Labelling, RankEstimate
 from torchtfm._schemas import checks
@@ -24,6 +25,12 @@ CENTRED = {
     "labels": key("labels", object),
     "_timeline": key("timeline", object),
     "_periods": key("periods", each(float)),
+    "_settings": Codec(
+        lambda pairs: {"settings": dict(pairs)} if pairs else {},
+        lambda plain: tuple(
+            (name, decoded(one)) for name, one in plain.get("settings", {}).items()
+        ),
+    ),
 }
 _EVIDENCE = record(
     dict,

@@ -9,6 +9,7 @@ from torchtfm._base.checks import ArrayLike, as_tensor, check_finite
 from torchtfm._base.context import computing_on
 from torchtfm._base.devices import moved, widened
 from torchtfm._base.progress import Progress
+from torchtfm._linalg.eigen import pseudo_inverse
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
 from torchtfm._series.source import Chunked, open_source
@@ -91,7 +92,7 @@ def _design(covariates: Tensor) -> Tensor:
 
 
 def _slopes(series: Series, design: Tensor) -> Tensor:
-    inverse = torch.linalg.pinv(design)
+    inverse = pseudo_inverse(design)
 
     def terms(block: Block) -> list[Tensor]:
         return [inverse.narrow(1, block.start, block.x.shape[1]) @ block.centred()[0].flatten(1)]
@@ -104,7 +105,7 @@ def _slopes_through_gaps(series: Series, design: Tensor) -> Tensor:
     wide, count = widened(design), design.shape[1]
     # In these coordinates the covariates are orthonormal over all times.
     tolerance = torch.finfo(design.dtype).eps * len(design)
-    mixing = torch.linalg.pinv(torch.linalg.qr(wide.detach())[1], rtol=tolerance)
+    mixing = pseudo_inverse(torch.linalg.qr(wide.detach())[1], rtol=tolerance)
     basis = wide @ mixing
 
     def terms(block: Block) -> list[Tensor]:
@@ -114,6 +115,6 @@ def _slopes_through_gaps(series: Series, design: Tensor) -> Tensor:
         return [observed.to(own.dtype) @ pairs, values.where(observed, 0) @ own]
 
     grams, targets = series.total(terms, longest=series.slab_length())
-    inverses = torch.linalg.pinv(grams.view(-1, count, count), rtol=_RESOLUTION, hermitian=True)
+    inverses = pseudo_inverse(grams.view(-1, count, count), rtol=_RESOLUTION, hermitian=True)
     slopes: Tensor = mixing @ (inverses @ targets[..., None])[..., 0].T
     return slopes.to(design.dtype).to(design.device)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 _SLAB_ELEMENTS = 1 << 22
-_MOST_MATRICES = 1 << 14  # cuSOLVER has refused batches of about twice as many.
+MOST_MATRICES = 1 << 14  # cuSOLVER has refused batches of about twice as many.
 
 
 def _slabs(x: Tensor, sums_per_time: int = 0) -> tuple[Tensor, ...]:
@@ -61,13 +61,13 @@ def mode_scatter(x: Tensor, center: Tensor, size: int, inner: int) -> Tensor:
 def eigenvalues(matrices: Tensor, count: int, step: int) -> Tensor:
     """Eigenvalues number 0, step, ..., (count - 1) * step, largest first."""
     positions = matrices.shape[-1] - 1 - step * torch.arange(count, device=matrices.device)
-    values = torch.cat([torch.linalg.eigvalsh(part) for part in matrices.split(_MOST_MATRICES)])
+    values = torch.cat([torch.linalg.eigvalsh(part) for part in matrices.split(MOST_MATRICES)])
     return values[:, positions]
 
 
 def eigenpairs(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.linalg.eigh`, for a batch of any length."""
-    parts = [torch.linalg.eigh(part) for part in matrices.split(_MOST_MATRICES)]
+    parts = [torch.linalg.eigh(part) for part in matrices.split(MOST_MATRICES)]
     values, vectors = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
     return values, vectors
 

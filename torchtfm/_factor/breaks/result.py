@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchtfm._base.axes import title_of
 from torchtfm._base.checks import listing
+from torchtfm._base.naming import default_modes
 from torchtfm._base.tables import Report, Table
 from torchtfm._base.text import printable
-from torchtfm._model import default_modes
 
 _MOST_NAMED = 8
 

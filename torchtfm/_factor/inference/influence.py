@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchtfm._linalg.eigen import pseudo_inverse
 from torchtfm._linalg.least_squares import fitted
 from torchtfm._linalg.modes import Loadings, sum_by_row
 from torchtfm._linalg.scatter import Scatter
@@ -55,7 +56,7 @@ def _variance(series: Series, loading: Tensor, weights: Loadings, mode: int) -> 
         return [scores, (factors.mT @ factors).sum(0)]
 
     scores, gram = series.total(terms, longest=series.slab_length())
-    inverse: Tensor = torch.linalg.pinv(gram, hermitian=True)
+    inverse = pseudo_inverse(gram, hermitian=True)
     shape = fibre_shape(series, weights, mode)
     noise = mean_outer_product(series, lambda block: split(block)[1], shape)
     pull = _pull_of_noise(noise, loading)[..., None] * inverse.square().sum(0)

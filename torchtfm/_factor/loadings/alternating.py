@@ -10,6 +10,7 @@ from torchtfm._base.checks import RankLike
 from torchtfm._estimation.iteration import Step, settle
 from torchtfm._estimation.options import Options
 from torchtfm._estimation.problem import Estimate, Method, Problem, Start, Stopping
+from torchtfm._estimation.settings import keeps
 from torchtfm._factor import tuning
 from torchtfm._factor.loadings import statistics
 from torchtfm._factor.pipeline import fit_model
@@ -34,6 +35,7 @@ def hosvd(x: SeriesLike, rank: RankLike, **options: Unpack[Options]) -> FactorMo
     return fit_model(HOSVD, x, rank, options)
 
 
+@keeps("max_iter", "tol")
 def hooi(
     x: SeriesLike,
     rank: RankLike,
@@ -59,6 +61,7 @@ def hooi(
     return fit_model(HOOI.using(stopping=Stopping(max_iter, tol)), x, rank, options, start=start)
 
 
+@keeps("lags")
 def tipup(
     x: SeriesLike, rank: RankLike, *, lags: int = 1, **options: Unpack[Options]
 ) -> FactorModel:
@@ -77,6 +80,7 @@ def tipup(
     return fit_model(_method("tipup", statistics.InnerAutocovariance(lags)), x, rank, options)
 
 
+@keeps("lags")
 def topup(
     x: SeriesLike, rank: RankLike, *, lags: int = 1, **options: Unpack[Options]
 ) -> FactorModel:
@@ -95,6 +99,7 @@ def topup(
     return fit_model(_method("topup", statistics.OuterAutocovariance(lags)), x, rank, options)
 
 
+@keeps("lags", "max_iter", "tol")
 def itipup(
     x: SeriesLike,
     rank: RankLike,
@@ -124,6 +129,7 @@ def itipup(
     return fit_model(method, x, rank, options, start=start)
 
 
+@keeps("lags", "max_iter", "tol")
 def itopup(
     x: SeriesLike,
     rank: RankLike,

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchtfm._base.checks import RankLike, check_int, per_mode
 from torchtfm._estimation.options import Options
 from torchtfm._estimation.problem import Estimate, Method, Problem
+from torchtfm._estimation.settings import keeps
 from torchtfm._factor import tuning
 from torchtfm._factor.pipeline import fit_model
 from torchtfm._linalg.modes import rowwise_kron
@@ -43,6 +44,7 @@ def full_sum(x: SeriesLike, rank: RankLike, **options: Unpack[Options]) -> Facto
     return fit_model(FULL_SUM, x, rank, options)
 
 
+@keeps("n_samples", "n_keep", "subset_size", "eigen_index")
 def pre_averaging(
     x: SeriesLike,
     rank: RankLike,
@@ -80,6 +82,7 @@ def pre_averaging(
     return fit_model(method, x, rank, options, generator=generator)
 
 
+@keeps("n_samples", "subset_size", "eigen_index")
 def max_ratio(
     x: SeriesLike,
     rank: RankLike,

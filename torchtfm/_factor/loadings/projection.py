@@ -13,6 +13,7 @@ from torchtfm._base.checks import RankLike
 from torchtfm._estimation.iteration import Step, settle
 from torchtfm._estimation.options import Options
 from torchtfm._estimation.problem import Estimate, Method, Problem, Start, Stopping
+from torchtfm._estimation.settings import keeps
 from torchtfm._factor import tuning
 from torchtfm._factor.loadings.averaging import average_best_samples, sum_all_fibres
 from torchtfm._factor.loadings.projection_fast_path import converged_quickly
@@ -26,6 +27,7 @@ from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
 
+@keeps("max_iter", "tol")
 def iterative_projection(
     x: SeriesLike,
     rank: RankLike,

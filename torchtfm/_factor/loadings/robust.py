@@ -12,6 +12,7 @@ from torch import Tensor
 from torchtfm._base.checks import RankLike, check_real
 from torchtfm._estimation.options import Options
 from torchtfm._estimation.problem import Method, Start, Stopping
+from torchtfm._estimation.settings import keeps
 from torchtfm._factor import tuning
 from torchtfm._factor.loadings.alternating import HOOI, alternate
 from torchtfm._factor.loadings.statistics import Covariance
@@ -27,6 +28,7 @@ from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
 
+@keeps("max_iter", "tol")
 def huber(
     x: SeriesLike,
     rank: RankLike,
@@ -54,6 +56,7 @@ def huber(
     return fit_model(HUBER.using(stopping=Stopping(max_iter, tol)), x, rank, options, start=start)
 
 
+@keeps("threshold", "max_iter", "tol")
 def truncated(
     x: SeriesLike,
     rank: RankLike,

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtfm._base.checks import RankLike, check_int
 from torchtfm._estimation.options import Options
 from torchtfm._estimation.problem import Estimate, Method, Problem, Start, Stopping
+from torchtfm._estimation.settings import keeps
 from torchtfm._factor import tuning
 from torchtfm._factor.loadings.alternating import alternate
 from torchtfm._factor.loadings.decorrelation import check_noise, decorrelate
@@ -22,6 +23,7 @@ from torchtfm._series.series import Series
 from torchtfm._series.source import SeriesLike
 
 
+@keeps("noise", "ar_order", "max_iter", "tol")
 def whitened(
     x: SeriesLike,
     rank: RankLike,

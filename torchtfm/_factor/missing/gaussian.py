@@ -14,11 +14,13 @@ import torch
 from torch import Tensor
 
 from torchtfm._factor import tuning
+from torchtfm._linalg.eigen import pseudo_inverse
 from torchtfm._linalg.least_squares import posterior
 from torchtfm._linalg.modes import Loadings, common_component, multiply_modes, select_members
 from torchtfm._linalg.subspaces import departure, largest_change, nearest_rotation
 from torchtfm._series.block import Block
 from torchtfm._series.series import Series
+from torchtfm.ops._reference import eigenpairs
 
 
 class GapModel(NamedTuple):
@@ -67,7 +69,7 @@ def weigh(series: Series, loadings: Loadings) -> GapModel:
             model = sweep(series, model)
     # As rotations of the given loadings, so that gradients still reach those.
     pairs = zip(loadings, model.loadings, strict=True)
-    return model._replace(loadings=[a @ (a.detach().pinverse() @ new) for a, new in pairs])
+    return model._replace(loadings=[a @ (pseudo_inverse(a.detach()) @ new) for a, new in pairs])
 
 
 def settle(series: Series, start: Loadings, center: bool) -> GapModel:
@@ -182,7 +184,7 @@ def _decorrelated(
     rotated, transfers = [], []
     for loading, scatter in zip(loadings, scatters, strict=True):
         basis, triangle = torch.linalg.qr(loading)
-        axes = torch.linalg.eigh(triangle @ scatter @ triangle.mT)[1]
+        axes = eigenpairs(triangle @ scatter @ triangle.mT)[1]
         rotated.append(basis @ axes)
         transfers.append((triangle.mT @ axes).square())
     moved = multiply_modes(variances[:, None], transfers)[:, 0]

@@ -22,6 +22,7 @@ from torchtfm._base.progress import Progress
 from torchtfm._base.tracing import never_compiled
 from torchtfm._estimation.in_memory import in_memory, working
 from torchtfm._estimation.problem import Stopping
+from torchtfm._estimation.settings import keeps
 from torchtfm._factor.state_space import diagnostics, tuning, wild
 from torchtfm._factor.state_space.aggregation import Aggregation, window_width
 from torchtfm._factor.state_space.em import Run, corrected_aic, maximize
@@ -39,6 +40,7 @@ _LARGEST_STATE = 1024
 
 
 @never_compiled
+@keeps("max_iter", "tol")
 def state_space(
     x: ArrayLike,
     rank: RankLike,

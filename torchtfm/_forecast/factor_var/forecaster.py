@@ -11,8 +11,7 @@ from torchtfm._base.checks import check_real
 from torchtfm._base.context import computing_on
 from torchtfm._base.offsets import Offset
 from torchtfm._base.tracing import never_compiled
-from torchtfm._estimation.options import options_of
-from torchtfm._factor.fit import METHODS, fit
+from torchtfm._factor.fit import fit_alike
 from torchtfm._factor.inputs import normalized_by, offsets_for, open_for, seasonal_means_by_member
 from torchtfm._factor.loadings.diagnostics import unjudged
 from torchtfm._forecast import tuning
@@ -60,15 +59,10 @@ class FactorVAR(Forecaster):
         return offsets_for(x, self.model, offset)
 
     def refit(self, history: History, progress: bool | None = None) -> Forecaster:
-        """A rule chooses the rank again. Loadings of unknown origin are fitted by `hooi`."""
         model = check_single(self.model)
         check_dims(history.x, model.dims)
-        rank = model.rank_estimate.rule if model.rank_estimate else model.rank
-        method = model.method if model.method in METHODS else "hooi"
-        options, seed = options_of(model, progress), torch.Generator().manual_seed(0)
         with unjudged():
-            model = fit(history.x, rank, method=method, generator=seed, **options)
-        return dataclasses.replace(self, model=model)
+            return dataclasses.replace(self, model=fit_alike(history.x, model, progress))
 
     def predict(self, history: History, horizon: int) -> FactorPrediction:
         return self.predict_from(history.x, Request(horizon, history.start))

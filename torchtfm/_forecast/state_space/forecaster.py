@@ -38,6 +38,7 @@ class StateSpaceForecaster(Forecaster):
             loadings=model.structure,
             robust=model._spreads is not None,
             progress=progress,
+            **dict(model._settings),
         )
         return StateSpaceForecaster(fitted)
 

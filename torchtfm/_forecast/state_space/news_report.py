@@ -15,10 +15,10 @@ from torchtfm._base.axes import title_of
 from torchtfm._base.checks import check_share
 from torchtfm._base.extras import require
 from torchtfm._base.indexes import label_index
+from torchtfm._base.naming import default_modes
 from torchtfm._base.tables import Report, Table, leading_title
 from torchtfm._base.text import printable
 from torchtfm._forecast.layout import Layout
-from torchtfm._model import default_modes
 
 _COLUMNS = "actual", "expected", "weight", "impact"
 _SHOWN = 8

@@ -18,6 +18,7 @@ from torchtfm._estimation.options import Options, RuleOptions, check_keywords
 from torchtfm._estimation.packaging import levels
 from torchtfm._estimation.preparation import opened, prepare
 from torchtfm._estimation.problem import Stopping
+from torchtfm._estimation.settings import keeps
 from torchtfm._forecast import tuning
 from torchtfm._forecast.tensor_ar.estimation import by_lag, estimate
 from torchtfm._forecast.tensor_ar.gaps import with_drawn_gaps
@@ -31,6 +32,7 @@ from torchtfm._series.source import SeriesLike
 
 
 @never_compiled
+@keeps("max_iter", "tol")
 def tensor_ar(
     x: SeriesLike,
     lags: int | str = 1,

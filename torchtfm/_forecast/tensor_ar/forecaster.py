@@ -43,7 +43,14 @@ class TensorARForecaster(Forecaster):
         model, options = self.model, options_of(self.model, progress)
         is_long = math.prod(model.dims) <= most_paired(history.length, model.lags)
         noise = "full" if model.series_correlations is not None and is_long else "kronecker"
-        refitted = tensor_ar(history.x, model.lags, method=model.method, noise=noise, **options)
+        refitted = tensor_ar(
+            history.x,
+            model.lags,
+            method=model.method,
+            noise=noise,
+            **options,
+            **dict(model._settings),
+        )
         return TensorARForecaster(refitted)
 
     def predict(self, history: History, horizon: int) -> TensorARPrediction:
