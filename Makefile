@@ -1,14 +1,16 @@
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
+# Further requirements, as in PINS="pandas==2.2.*".
+PINS ?=
 DEVICE ?= cpu
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet $(INSTALL_FLAGS)
+INSTALL := $(BIN)/python -m pip install --quiet $(INSTALL_FLAGS) $(foreach pin,$(PINS),'$(pin)')
 # The install and the tests then compile each set of sources and flags only once.
 export TORCHTFM_BUILD_CACHE ?= $(CURDIR)/.venv/build-cache
-OPTIONS := $(foreach v,TORCH CXX CUDA_HOME CUDA_PATH TORCH_CUDA_ARCH_LIST TORCHTFM_BUILD_CUDA,$v=$($v))
+OPTIONS := $(foreach v,TORCH PINS CXX CUDA_HOME CUDA_PATH TORCH_CUDA_ARCH_LIST TORCHTFM_BUILD_CUDA,$v=$($v))
 NATIVE := $(shell find csrc tests benchmarks -name '*.h' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
-.PHONY: demo test lint stubs bench study FORCE
+.PHONY: demo test lint docs pages stubs dist bench study FORCE
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -23,6 +25,23 @@ lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+
+docs: .venv/with-docs
+	rm -rf site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
+
+pages: .venv/with-test
+	MPLBACKEND=Agg $(BIN)/python tests/project/pages.py
+
+# The kernels share the OpenMP runtime that torch has loaded, so the wheel must not bring its own.
+dist: .venv/with-dist
+	rm -rf dist
+	TORCHTFM_REQUIRE_NATIVE=1 $(BIN)/python -m build --outdir dist
+ifeq ($(shell uname),Linux)
+	PATH="$(CURDIR)/$(BIN):$$PATH" auditwheel repair --exclude libgomp.so.1 -w dist dist/*-linux_*.whl
+	rm dist/*-linux_*.whl
+endif
+	$(BIN)/twine check --strict dist/*
 
 stubs: .venv/with-lint
 	$(BIN)/python tests/project/stubs.py

@@ -1,18 +1,21 @@
-"""Builds the native kernels. The rest of the package's description is in pyproject.toml."""
+"""Builds the native kernels, and the page for PyPI. The other metadata are in pyproject.toml."""
 
 from __future__ import annotations
 
 import json
 import os
+import re
 import runpy
 import sys
+import tomllib
 from pathlib import Path
 
 from setuptools import Extension, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
-TOOLCHAIN = runpy.run_path(str(Path(__file__).resolve().parent / "csrc" / "toolchain.py"))
+ROOT = Path(__file__).resolve().parent
+TOOLCHAIN = runpy.run_path(str(ROOT / "csrc" / "toolchain.py"))
 
 DEVICES = ("cpu", "cuda")
 SKIPPED = {device: why for device in DEVICES if (why := TOOLCHAIN["why_not_to_build"](device))}
@@ -61,7 +64,24 @@ class AnyPythonWheel(bdist_wheel):
         return "py3", "none", TOOLCHAIN["wheel_platform"](super().get_tag()[2])
 
 
+def description() -> str:
+    """The README, whose relative links PyPI cannot follow. With no repository they become text."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    repository = project["urls"].get("Repository")
+
+    def absolute(link: re.Match[str]) -> str:
+        picture, text, path = link.groups()
+        if not repository:
+            return "" if picture else text
+        return f"{picture}[{text}]({repository}/{'raw' if picture else 'blob'}/main/{path})"
+
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    return re.sub(r"(!?)\[([^][]+)\]\((?!https?:)([^)\s]+)\)", absolute, readme)
+
+
 setup(
+    long_description=description(),
+    long_description_content_type="text/markdown",
     ext_modules=[Extension(name, [], optional=True) for name in (*LIBRARIES, RECORD)],
     cmdclass={"build_ext": BuildKernels, "bdist_wheel": AnyPythonWheel},
 )

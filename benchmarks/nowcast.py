@@ -41,7 +41,7 @@ DESIGNS = [
 
 def _folder() -> Path:
     if "TORCHTFM_DATA" not in os.environ:
-        raise SystemExit("set TORCHTFM_DATA to the folder of the real data; see docs/real-data.md")
+        raise SystemExit("set TORCHTFM_DATA to the folder of the files in docs/benchmarks/data.md")
     return Path(os.environ["TORCHTFM_DATA"])
 
 

@@ -131,7 +131,7 @@ def held_out_variance(taxi: np.ndarray) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.real_data", description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds the files that docs/real-data.md lists")
+    parser.add_argument("folder", type=Path, help="holds the files of docs/benchmarks/data.md")
     parser.add_argument(
         "--only",
         choices=["filling", "coverage", "forecasting", "tensor_ar", "statsforecast", "rank"],

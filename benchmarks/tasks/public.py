@@ -1,4 +1,4 @@
-"""Twenty tasks on public data. docs/real-data.md says where to get the files."""
+"""Twenty tasks on public data. docs/benchmarks/data.md says where to get the files."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _SEASONS = {"taxi": (24, 168), "metro": (108, 756), "air": (24,), "macro": (), "
 def _read(folder: Path, name: str) -> np.ndarray:
     path, (key, shape) = folder / f"{name}.npz", FILES[name]
     if not path.is_file():
-        raise FileNotFoundError(f"{path} is absent; docs/real-data.md says where to get the data")
+        raise FileNotFoundError(f"{path} is absent; docs/benchmarks/data.md says where to get it")
     with np.load(path) as file:
         if key not in file or file[key].shape != shape:
             raise ValueError(f"{path} must hold an array {key!r} of shape {shape}")

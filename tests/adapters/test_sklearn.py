@@ -3,7 +3,7 @@ import pytest
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 
 import torchtfm as tfm
 from helpers import hide, seeded, wave
@@ -22,9 +22,17 @@ FORMS = {
 }
 
 
+ESTIMATORS = (
+    FactorFeatures(),
+    FactorFeatures(1, method="hooi", standardize=True, allow_missing=True),
+)
+
+
 @pytest.mark.filterwarnings("ignore:.*(converge|cycle|no factor|never observed|constant)")
-@parametrize_with_checks(
-    [FactorFeatures(), FactorFeatures(1, method="hooi", standardize=True, allow_missing=True)]
+@pytest.mark.parametrize(
+    ("estimator", "check"),
+    [pair for one in ESTIMATORS for pair in estimator_checks_generator(one)],
+    ids=lambda value: getattr(getattr(value, "func", value), "__name__", None),
 )
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)

@@ -34,11 +34,16 @@ def by_vmap(function, *example):
     return call
 
 
+def exported(layer, example, **options):
+    """`strict=False` is the default from torch 2.8."""
+    return torch.export.export(layer, example, strict=False, **options)
+
+
 TRACERS = {
     "vmap": by_vmap,
     "jit.trace": lambda function, *example: torch.jit.trace(function, example, check_trace=False),
     "make_fx": lambda function, *example: make_fx(function)(*example),
-    "export": lambda function, *example: torch.export.export(Calling(function), example).module(),
+    "export": lambda function, *example: exported(Calling(function), example).module(),
     "compile": lambda function, *_: torch.compile(function, fullgraph=True, backend="aot_eager"),
 }
 
@@ -109,7 +114,7 @@ def test_a_fitted_forecast_and_its_gradient(tracer):
 def test_an_exported_transform_is_saved_and_takes_any_batch():
     fitted, size = model("hooi"), {0: torch.export.Dim.DYNAMIC}
     layer = Calling(lambda x, starts: tfm.transform(x, fitted, offset=starts, allow_missing=True))
-    program = torch.export.export(layer, (WINDOWS, STARTS), dynamic_shapes=((size, size),))
+    program = exported(layer, (WINDOWS, STARTS), dynamic_shapes=((size, size),))
     torch.export.save(program, file := io.BytesIO())
     other = hide(WINDOWS[1:], 0.2), STARTS[1:]
     assert_close(torch.export.load(file).module()(*other), layer(*other))

@@ -1,4 +1,4 @@
-"""Launches and waits on the stand-in GPU. With `-s`, this prints the table in docs/cuda.md."""
+"""Launches and waits on the stand-in GPU. With `-s`, it prints docs/benchmarks/gpus.md's table."""
 
 import re
 

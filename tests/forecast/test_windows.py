@@ -85,10 +85,15 @@ def test_finite_differences_under_the_ensemble_which_works_in_float32(name):
         means = tfm.forecast(values, model, HORIZON, offset=STARTS, covariates=known)
         return (weights * means).sum((1, 2, 3))
 
-    (gradient,) = torch.autograd.grad(total(windows.requires_grad_()).sum(), windows)
+    def gradient_at(values):
+        return torch.autograd.grad(total(values.requires_grad_()).sum(), values)[0]
+
+    gradient = gradient_at(windows.clone())
     for direction in gradient.sign(), torch.randn_like(gradient):
         rises = total(windows + step * direction) - total(windows - step * direction)
-        slopes, slack = (gradient * direction).sum((1, 2, 3)), 0.02 * gradient[0].norm().item()
+        # The network has kinks within a step, so the rise is that of the mean gradient along it.
+        mean = sum(gradient_at(windows + at * step * direction) for at in (-2 / 3, 0, 2 / 3)) / 3
+        slopes, slack = (mean * direction).sum((1, 2, 3)), 0.02 * gradient[0].norm().item()
         assert_close(rises / (2 * step), slopes, rtol=0.01, atol=slack)
 
 

@@ -104,7 +104,7 @@ def first_position(mask: Tensor) -> tuple[int, ...]:
 
 
 def check_int(value: object, name: str, low: int, high: int | None = None) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+    if isinstance(value, bool) or not isinstance(value, (int, np.integer)):
         limits = f"at least {low}" if high is None else f"from {low} to {high}"
         raise TypeError(f"{name} must be an integer, {limits}, but is {value!r}")
     if value < low or (high is not None and value > high):
@@ -137,7 +137,7 @@ def check_share(value: object, name: str) -> float:
 
 
 def check_flag(value: object, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"{name} must be True or False, but is {value!r}")
     return bool(value)
 

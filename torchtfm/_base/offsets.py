@@ -20,7 +20,7 @@ _INTEGERS = torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8
 
 def check_offset(offset: object) -> int:
     """For one series. It may start before the fitted one did."""
-    if isinstance(offset, Tensor | np.ndarray | list | tuple):
+    if isinstance(offset, (Tensor, np.ndarray, list, tuple)):
         return int(batch_offsets(offset, (), False))
     return 0 if offset is None else check_int(offset, "offset", -_LARGEST, _LARGEST)
 
@@ -33,7 +33,7 @@ def batch_offsets(offset: object, batch_shape: Sequence[int], has_phase: bool) -
             "the model has seasons, and with no offset each window of the batch is taken to start "
             "in the phase that its fit did; pass offset= with the start of each, or offset=0",
         )
-    if not isinstance(offset, Tensor | np.ndarray | list | tuple):
+    if not isinstance(offset, (Tensor, np.ndarray, list, tuple)):
         return check_offset(offset)
     starts = _integers(offset)
     if starts.ndim and tuple(starts.shape) != tuple(batch_shape):

@@ -46,7 +46,13 @@ def is_recording() -> bool:
 
 def is_wrapped(*values: object) -> bool:
     """Whether some are within `vmap` or another of `torch.func`, and so have no memory to read."""
-    return any(isinstance(v, Tensor) and torch.func.debug_unwrap(v) is not v for v in values)
+    return any(isinstance(value, Tensor) and _is_wrapper(value) for value in values)
+
+
+def _is_wrapper(tensor: Tensor) -> bool:
+    if not hasattr(torch.func, "debug_unwrap"):  # torch 2.6 has only the private way to ask.
+        return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    return torch.func.debug_unwrap(tensor) is not tensor
 
 
 def is_traced(*values: object) -> bool:

@@ -39,8 +39,8 @@ def open_single(x: SeriesLike, model: CentredModel) -> Series:
 
 def offsets_for(x: object, model: ModelWithFactors, offset: object, order: int = 0) -> Offset:
     """`order` counts the axes of `x` after time, if they are not the model's modes."""
-    shape = () if isinstance(x, Chunked | Sharded) else tuple(getattr(x, "shape", ()))
-    are_windows = bool(model.cycles) and not model.batch_shape
+    shape = () if isinstance(x, (Chunked, Sharded)) else tuple(getattr(x, "shape", ()))
+    are_windows = len(model.cycles) > 0 and not model.batch_shape
     return batch_offsets(offset, shape[: -(order or len(model.dims)) - 1], are_windows)
 
 

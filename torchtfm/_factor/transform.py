@@ -61,7 +61,7 @@ def transform(
     if isinstance(model, FeatureModel):
         return _features(x, model)
     check_has_factors(model)
-    if isinstance(x, Chunked | Sharded):
+    if isinstance(x, (Chunked, Sharded)):
         return _transform_in_blocks(x, model, allow_missing, offsets_for(x, model, offset))
     x = as_tensor(x, "x")
     check_shape(tuple(x.shape), "x", model.dims, model.batch_shape)
@@ -182,7 +182,7 @@ def _transform_in_blocks(
 
 
 def _features(x: SeriesLike, model: FeatureModel) -> Tensor:
-    if isinstance(x, Chunked | Sharded):
+    if isinstance(x, (Chunked, Sharded)):
         raise TypeError(f"a FeatureModel needs all of x in memory, but x is {type(x).__name__}")
     x = as_tensor(x, "x")
     check_shape(tuple(x.shape), "x", model.dims)

@@ -143,7 +143,8 @@ class Forecaster(abc.ABC):
         if refused:
             cure = _CURES.get(refused[0], "pass it to the fit")
             raise ValueError(f"{refused[0]} cannot be given with {self.description}; {cure}")
-        return dataclasses.replace(self, **{n: v for n, v in given.items() if n in self.settings})
+        changes = {n: v for n, v in given.items() if n in self.settings}
+        return dataclasses.replace(self, **changes) if changes else self
 
 
 # A public model enters its forecaster here, which keeps these methods off its own class.

@@ -1,4 +1,4 @@
-"""`save` and `load`. The format is in docs/api.md, and every version must open for ever."""
+"""`save` and `load`. The format is in docs/reference/files.md. Every version must always open."""
 
 from __future__ import annotations
 

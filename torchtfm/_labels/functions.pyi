@@ -280,7 +280,7 @@ def contrast_rank(
     The noise is the residuals with each series' sign flipped at random. That keeps their variances,
     tails and dependence over time, but no factor. The answer is 0 in every mode where there is no
     factor. The rule is this project's own. It is backed by simulation and not by proof: see
-    docs/methods.md.
+    docs/methods/ranks.md.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
@@ -396,7 +396,7 @@ def find_breaks(
     At a split, a mode's loss is `1 - tr(A' S A) / tr(B' S B)`: the share of the factors' variance
     on one side that the other side's loadings A lose, beside its own B. A break is a loss of at
     least 4% that random orders of the same blocks of time seldom give. The method is this project's
-    own, and is backed by simulation and not by proof: see docs/structure.md.
+    own, and is backed by simulation and not by proof: see docs/methods/inference.md.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
@@ -1160,7 +1160,7 @@ def kronecker_test(
     1.02 times those that the Kronecker ones do. The statistic is its mean over its long-run
     standard error, as in Diebold and Mariano (1995). The test is this project's own, and is backed
     by simulation and not by proof. With weak factors, or at too high a rank, common sources in the
-    noise can make it reject a true model: see docs/structure.md.
+    noise can make it reject a true model: see docs/guides/structure.md.
 
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled, and in memory.
@@ -2520,7 +2520,8 @@ def whitened(
     It fits `a(L) X_t x_1 S_1^(-1/2) ... x_K S_K^(-1/2)`, for a filter a along time and each mode's
     noise covariance S_k. The filter and the row scales are fitted to the residuals of `start`, by
     default those of `iterative_projection`. The method is backed by simulation and not by proof,
-    and its loadings are not those that explain the most variance: see docs/methods.md.
+    and its loadings are not those that explain the most variance. See
+    docs/methods/factor-models.md.
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or

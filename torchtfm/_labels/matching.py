@@ -50,7 +50,9 @@ def matched(data: Labelled, known: Axes, owner: str = "the model") -> Labelled:
             has_absent |= len(places) < len(labels)
             shape = (*values.shape[:axis], len(labels), *values.shape[axis + 1 :])
             index = sent(places, values, torch.int64)
-            values = values.new_full(shape, torch.nan).index_copy_(axis, index, values)
+            whole = values.new_full(shape, torch.nan)
+            whole.movedim(axis, 0)[index] = values.movedim(axis, 0)
+            values = whole
     return dataclasses.replace(
         data,
         values=values.contiguous(),

@@ -68,12 +68,12 @@ class Responses(Report):
 
     @property
     def values(self) -> Tensor:
-        """(horizon, d, shocks): each series' response to each shock, in the data's units."""
+        """Each series' response to each shock, in the data's units, as (horizon, d, shocks)."""
         return self._of(self._average, None)[0]
 
     @property
     def variance_shares(self) -> Tensor:
-        """(d, shocks): the share of each series' forecast error variance that is due to each shock.
+        """Each shock's share in each series' forecast error variance, as (d, shocks).
 
         Rows sum to 1. A `StateSpace` has one more column, for each series' own noise.
         """

@@ -47,7 +47,7 @@ def find_breaks(
     At a split, a mode's loss is `1 - tr(A' S A) / tr(B' S B)`: the share of the factors' variance
     on one side that the other side's loadings A lose, beside its own B. A break is a loss of at
     least 4% that random orders of the same blocks of time seldom give. The method is this project's
-    own, and is backed by simulation and not by proof: see docs/structure.md.
+    own, and is backed by simulation and not by proof: see docs/methods/inference.md.
 
     Args:
         rank: The number of factors within a regime: an integer for all modes, or one for each. A

@@ -78,7 +78,7 @@ def fit_features(
         preparation = Preparation.fit(x.flatten(1))
         if not preparation.inverse_scale.any():
             raise ValueError("no series of x varies, so it has no factors")
-        z, aims = preparation(x.flatten(1)), []
+        z, aims = preparation.applied_to(x.flatten(1)), []
         views = [smoothed(z, span) for span in tuning.SPANS] if targets else []
         for examples in targets.values():
             aims.append(aimed(views, dims, examples))

@@ -45,7 +45,7 @@ class FeatureModel(HasLabelling, HasStateDict, PickledBySchema):
 
     @property
     def weights(self) -> Tensor:
-        """(columns, d_1, ..., d_K): the effect of a series' lasting rise by one deviation."""
+        """The effect of a series' lasting rise by one deviation, as (columns, d_1, ..., d_K)."""
         return torch.unflatten(self._weights.sum(0).T, 1, self.dims)
 
     def to(self, *args: Any, **kwargs: Any) -> FeatureModel:
@@ -67,7 +67,7 @@ class FeatureModel(HasLabelling, HasStateDict, PickledBySchema):
 
     def _columns(self, x: Tensor) -> Tensor:
         with computing_on(x.device):
-            z = self._suited(x)(x.flatten(-len(self.dims)))
+            z = self._suited(x).applied_to(x.flatten(-len(self.dims)))
             pairs = zip(self._weights.to(x).unbind(), self._spans, strict=True)
             return torch.stack([smoothed(z @ weights, span) for weights, span in pairs]).sum(0)
 

@@ -45,7 +45,7 @@ class Preparation(NamedTuple):
         precision = (1 / noise).where(noise > 1e-6, 0)
         return cls(is_differenced, centre, inverse_scale, persistence, loadings, precision)
 
-    def __call__(self, values: Tensor) -> Tensor:
+    def applied_to(self, values: Tensor) -> Tensor:
         z = bounded(_differenced(values, self.is_differenced), self.centre, self.inverse_scale)
         is_gap = z.isnan()
         if not (is_traced(z) or is_gap.any()):

@@ -41,7 +41,7 @@ def kronecker_test(x: ArrayLike, rank: RankLike, **options: Unpack[RuleOptions])
     1.02 times those that the Kronecker ones do. The statistic is its mean over its long-run
     standard error, as in Diebold and Mariano (1995). The test is this project's own, and is backed
     by simulation and not by proof. With weak factors, or at too high a rank, common sources in the
-    noise can make it reject a true model: see docs/structure.md.
+    noise can make it reject a true model: see docs/guides/structure.md.
 
     Args:
         x: (T, d_1, ..., d_K), time first, bare or labelled, and in memory.

@@ -41,7 +41,8 @@ def whitened(
     It fits `a(L) X_t x_1 S_1^(-1/2) ... x_K S_K^(-1/2)`, for a filter a along time and each mode's
     noise covariance S_k. The filter and the row scales are fitted to the residuals of `start`, by
     default those of `iterative_projection`. The method is backed by simulation and not by proof,
-    and its loadings are not those that explain the most variance: see docs/methods.md.
+    and its loadings are not those that explain the most variance. See
+    docs/methods/factor-models.md.
 
     Args:
         noise: `"diagonal"` only scales each mode's rows. `"full"` first whitens by each mode's

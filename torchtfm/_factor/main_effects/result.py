@@ -55,7 +55,7 @@ class MainEffects(Report, HasStateDict):
 
     @property
     def fitted(self) -> Tensor:
-        """(T, d_1, ..., d_K): the level, the effects and the factors' part, added up."""
+        """The sum of the level, the effects and the factors' part, as (T, d_1, ..., d_K)."""
         with computing_on(self.level.device):
             common = common_component(self.factors, self.model.loadings)
             return added_up(self.level, self.effects) + common

@@ -72,7 +72,7 @@ def contrast_rank(
     The noise is the residuals with each series' sign flipped at random. That keeps their variances,
     tails and dependence over time, but no factor. The answer is 0 in every mode where there is no
     factor. The rule is this project's own. It is backed by simulation and not by proof: see
-    docs/methods.md.
+    docs/methods/ranks.md.
 
     Args:
         noise: As in `whitened`. Under `"diagonal"`, noise that is correlated between rows passes

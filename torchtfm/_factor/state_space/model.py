@@ -72,7 +72,7 @@ class StateSpace(CentredModel):
 
     @property
     def structure(self) -> str:
-        """That of the loadings: `"kronecker"` or `"free"`."""
+        """Whether the loadings are `"kronecker"` or `"free"`."""
         return "kronecker" if len(self.loadings) > 1 else "free"
 
     @property

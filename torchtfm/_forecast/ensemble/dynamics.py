@@ -69,7 +69,7 @@ class Dynamics(HasLabelling, HasStateDict, PickledBySchema):
 
     @property
     def effects(self) -> dict[Any, Any]:
-        """By each covariate's name or place, (d_1, ..., d_K): the mean effect of one unit more.
+        """The mean effect of one unit more, as (d_1, ..., d_K), by each covariate's name or place.
 
         It is in the units of `x`, and zero where validation did not bear it out. A covariate of
         categories has a dict, with each one's effect against the mean of all times.
