@@ -19,7 +19,7 @@ nitpick_ignore_regex = [("py:class", r"(torch|collections|typing)\..*")]  # Link
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # Dashes only, so that a transpose stays a straight quote.
 
 default_role = "code"  # Docstrings mark code with single backticks, as Markdown does.
 autodoc_typehints = "none"  # They name private aliases. The docstrings give each type and shape.

@@ -17,6 +17,7 @@ import torchtfm
 from navigation import toctree
 
 _INDEX = "reference/index"
+_NOT_LINKED = nodes.title, nodes.reference, addnodes.pending_xref
 _MADE_BY_USERS = ("Panel", "FactorModel", "Chunked", "Sharded", "sklearn.FactorFeatures")
 
 
@@ -73,7 +74,7 @@ class LinkNames(SphinxTransform):
         names = {name for listed in _topics(Path(self.env.srcdir)).values() for name in listed}
         for code in list(self.document.findall(nodes.literal)):
             name = code.astext().removeprefix("tfm.").partition("(")[0]
-            if name in names and isinstance(code.parent, nodes.paragraph):
+            if name in names and not isinstance(code.parent, _NOT_LINKED):
                 target = {"refdomain": "py", "reftype": "obj", "reftarget": f"torchtfm.{name}"}
                 code.replace_self(addnodes.pending_xref("", code.deepcopy(), **target))
 

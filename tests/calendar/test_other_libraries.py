@@ -1,6 +1,7 @@
 """Times as Arrow, cftime, pandas' offsets and users' files give them. Each library judges."""
 
 import datetime
+import itertools
 import zoneinfo
 
 import numpy as np
@@ -142,6 +143,17 @@ def test_cftime_keeps_the_phase_and_is_continued(calendar, start, frequency, tmp
     assert list(coming) == list(times[40:])
 
 
+def test_cftime_in_the_middles_of_months():
+    starts = xr.date_range("2001", periods=44, freq="MS", calendar="noleap", use_cftime=True)
+    times = [start + (end - start) / 2 for start, end in itertools.pairwise(starts)]
+    assert list(ahead(xr.CFTimeIndex(times[:36]), 7)) == times[36:]
+
+
+def test_ordered_categories_that_rise_are_read():
+    times = [f"d_{number}" for number in range(1, 24)]
+    assert list(ahead(pd.CategoricalIndex(times[:20], times[:20], ordered=True))) == times[20:]
+
+
 def test_cftime_in_a_file_and_among_covariates(tmp_path):
     times = xr.date_range("2000-02-01", periods=64, calendar="360_day", use_cftime=True)
     heat = xr.DataArray(np.random.default_rng(0).normal(size=64), {"time": times})
@@ -166,6 +178,8 @@ def test_cftime_in_a_file_and_among_covariates(tmp_path):
         "3WOM-3FRI",
         pd.offsets.LastWeekOfMonth(weekday=3),
         "bh",
+        "2B",
+        "3B",
         "2W",
     ],
 )
@@ -185,9 +199,18 @@ MONTHS = pd.date_range("2018-01-01", periods=60, freq="MS")
         pd.DatetimeIndex([pd.bdate_range(month, periods=3)[-1] for month in MONTHS]),
         pd.DatetimeIndex([pd.offsets.BDay().rollforward(m.replace(day=15)) for m in MONTHS]),
         pd.DatetimeIndex([pd.offsets.BDay().rollback(m.replace(day=25)) for m in MONTHS]),
+        MONTHS + pd.to_timedelta(MONTHS.days_in_month / 2, "D"),
         pd.date_range("2019-01-01 09:30", periods=60, freq="SMS", tz="Europe/Berlin"),
     ],
-    ids=["dekads", "14 and 28", "third business day", "15 or next", "25 or before", "with a zone"],
+    ids=[
+        "dekads",
+        "14 and 28",
+        "third business day",
+        "15 or next",
+        "25 or before",
+        "middle",
+        "with a zone",
+    ],
 )
 def test_other_days_of_the_month(times):
     assert list(ahead(stripped(times[:40]), 20)) == list(times[40:60])

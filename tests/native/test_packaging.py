@@ -1,6 +1,8 @@
 """Installs from the source distribution, and fits from outside the checkout."""
 
+import re
 import shutil
+import tarfile
 import zipfile
 
 import pytest
@@ -18,7 +20,7 @@ print(tfm.__file__, model.rank, tfm.backend_info()["backend"])
 @pytest.fixture(scope="module")
 def sdist(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sdist")
-    ignore = shutil.ignore_patterns(".*", "build", "*.egg-info", "results")
+    ignore = shutil.ignore_patterns(".*", "build", "*.egg-info", "results", "dist", "site")
     source = shutil.copytree(ROOT, folder / "source", ignore=ignore)
     done = run_python("-m", "build", "--sdist", "--no-isolation", "--outdir", folder, source)
     assert done.returncode == 0, done.stderr
@@ -49,6 +51,18 @@ def test_a_wheel_runs_natively_even_if_the_cuda_build_failed(sdist, tmp_path):
     assert "| fit_dynamics |" in report.stdout
     cause = "TORCH_CUDA_ARCH_LIST is '1.0'" if toolchain.find_nvcc() else "nvcc was not found"
     assert f"the cuda kernels were not built: {cause}" in report.stdout
+
+
+def test_the_sdist_has_what_its_tests_need_and_a_page_that_pypi_can_show(sdist):
+    with tarfile.open(sdist) as archive:
+        names = {name.partition("/")[2]: name for name in archive.getnames()}
+        page = archive.extractfile(names["PKG-INFO"]).read().decode()
+    for folder in ("tests", "benchmarks", "examples", "csrc", "docs/pictures"):
+        files = (path for path in (ROOT / folder).rglob("*.*") if path.suffix != ".pyc")
+        assert {path.relative_to(ROOT).as_posix() for path in files} <= set(names)
+    links = re.findall(r"\]\((.+?)\)", page)
+    assert "The tutorials use real data" in page
+    assert {link.partition(":")[0] for link in links} == {"https"}
 
 
 def test_without_a_compiler_the_install_succeeds_and_says_so(sdist, tmp_path):

@@ -103,6 +103,7 @@ def first_position(mask: Tensor) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(flat, tuple(mask.shape)))
 
 
+# Here and in other traced code, `isinstance` takes a tuple, as torch 2.6 cannot compile a union.
 def check_int(value: object, name: str, low: int, high: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, (int, np.integer)):
         limits = f"at least {low}" if high is None else f"from {low} to {high}"

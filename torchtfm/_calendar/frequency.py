@@ -58,6 +58,8 @@ def _candidates(moments: Moments) -> Iterator[Timeline]:
         yield from _opening_hours(moments)
     if has_zone and shortest >= DAY:
         yield _regular(moments, "instant")
+    if shortest > DAY:
+        yield from _every_few_business_days(moments)
     if shortest > DAY and (days := recurring_days(moments.shown)):
         origin = int(count_month_days(moments.shown[:1], days[-1])[0])
         slots = sorted((day - origin) % LONGEST_MONTH for day in days)
@@ -76,6 +78,15 @@ def _regular(moments: Moments, scale: str) -> Timeline:
     is_astray = (gaps == median).mean() > 0.8 or len(gaps) * divisor < 0.2 * span
     step = round(usual / divisor) * divisor if median > divisor and is_astray else divisor
     return Timeline(scale, counts[0].item(), step)
+
+
+def _every_few_business_days(moments: Moments) -> Iterator[Timeline]:
+    days = moments.shown.astype("M8[D]")
+    if len(days) > len(_BUSINESS_DAYS) and np.is_busday(days).all():
+        step = int(np.busday_count(days[:-1], days[1:]).min())
+        slots = (np.busday_offset(days[0], step * _BUSINESS_DAYS) - days[0]).astype(np.int64) * DAY
+        origin = int(counted(moments, "clock")[0])
+        yield Timeline("clock", origin, step * WEEK, tuple(slots.tolist()))
 
 
 def _opening_hours(moments: Moments) -> Iterator[Timeline]:

@@ -25,15 +25,22 @@ def since_1970(labels: Sequence[Any]) -> tuple[Any, list[datetime.timedelta]]:
 
 
 def nearest_dates(labels: Sequence[Any]) -> tuple[NDArray[Any], Callable[[Any], Any]]:
-    """Our own dates of the same months, and the way back from one. Month ends stay month ends."""
+    """Our own dates of the same months, and the way back. A month's end or middle stays one."""
     are_ends = len(labels) > 1 and all(label.day == label.daysinmonth for label in labels)
 
     def write(date: datetime.datetime) -> Any:
         clock = {name: getattr(date, name) for name in _CLOCK}
         first = labels[-1].replace(year=date.year, month=date.month, day=1, **clock)
+        if len(labels) > 1 and all(label == _middle(label) for label in labels[-12:]):
+            return _middle(first)
         return first.replace(day=min(31 if are_ends else date.day, first.daysinmonth))
 
     months = np.array([12 * (label.year - 1970) + label.month - 1 for label in labels], "M8[M]")
     days = np.array([30 if are_ends else label.day - 1 for label in labels], "m8[D]")
     clocks = [label - label.replace(**dict.fromkeys(_CLOCK, 0)) for label in labels]
     return np.minimum(months + days, last_days(months)) + np.array(clocks, "m8[us]"), write
+
+
+def _middle(label: Any) -> Any:
+    start = label.replace(day=1, **dict.fromkeys(_CLOCK, 0))
+    return start + datetime.timedelta(days=label.daysinmonth / 2)

@@ -21,6 +21,8 @@ def keeps_one_day(dates: NDArray[Any]) -> bool:
 
 def dates_in_months(months: NDArray[Any], like: NDArray[Any]) -> NDArray[Any]:
     """By the rule that most of the dates `like` follow, and at the last one's time of day."""
+    if (_middles(like.astype("M8[M]")) == like).all():  # As monthly means are often dated.
+        return _middles(months)
     days = like.astype("M8[D]")
 
     def by_each_rule(months: NDArray[Any]) -> list[NDArray[Any]]:
@@ -86,6 +88,12 @@ def _by_weekday(months: NDArray[Any], like: NDArray[Any]) -> list[NDArray[Any]]:
         np.busday_offset(usual, 0, "forward"),
         np.busday_offset(usual, 0, "backward"),
     ]
+
+
+def _middles(months: NDArray[Any]) -> NDArray[Any]:
+    first = months.astype("M8[us]")
+    middles: NDArray[Any] = first + (last_days(months) + _DAY - first) // 2
+    return middles
 
 
 def _day_in(months: NDArray[Any], since_first: Any) -> NDArray[Any]:

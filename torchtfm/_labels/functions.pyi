@@ -241,7 +241,7 @@ def bootstrap_rank(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         n_resamples: B in the paper.
         keep_probability: The chance that a drawn fibre is kept.
         min_rank: C is searched only where the data, not resampled, give at least this rank.
@@ -284,7 +284,7 @@ def contrast_rank(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         noise: As in `whitened`. Under `"diagonal"`, noise that is correlated between rows passes
             for factors.
         max_rank: The largest rank of any mode. A warning tells if it may limit the answer.
@@ -326,7 +326,7 @@ def cp(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors, which may be more than a mode has rows. `"auto"` counts up to
             32 of them in the flattened series, by the rule that `fit` has for a plain panel.
         lags: With 0 the fit is least squares. Otherwise it rests on the autocovariances at lags 1
@@ -362,7 +362,7 @@ def explained_variance(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         model: A `FactorModel` or a `CPModel`.
         allow_missing: Treat NaN as a gap. Only the other cells then count.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
@@ -400,7 +400,7 @@ def find_breaks(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors within a regime: an integer for all modes, or one for each. A
             higher one, such as a rule finds in all times together, serves too.
         n_resamples: The random orders behind each critical value.
@@ -444,7 +444,7 @@ def fit(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: An integer for all modes, one for each, or a rule: `"bootstrap"`, `"ratio"`, `"ic"`,
             `"contrast"` or `"validation"`.
         method: The name of an estimator. To change its own settings, call its own function.
@@ -497,7 +497,7 @@ def fit_dynamics(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         seasons: "auto" to find them, a period in time steps, several periods, or () for none and
             no effects of the calendar. A period may be fractional, as 365.25.
         lags: "auto" to choose them, a count p for lags 1 to p, or the lags themselves.
@@ -591,7 +591,7 @@ def forecast(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`. With none,
             `fit_dynamics` is run on `x`.
         horizon: The number of steps ahead, up to a million.
@@ -653,7 +653,7 @@ def forecast(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`. With none,
             `fit_dynamics` is run on `x`.
         horizon: The number of steps ahead, up to a million.
@@ -710,7 +710,7 @@ def full_sum(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors: an integer for all modes, or one for each.
         center: Subtract each series' mean over time.
         standardize: Divide each series by its standard deviation.
@@ -752,7 +752,7 @@ def hooi(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors: an integer for all modes, or one for each.
         start: A model, or a (d_k, n) tensor for each mode. By default `hosvd`.
         max_iter: The most sweeps over the modes.
@@ -793,7 +793,7 @@ def hosvd(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors: an integer for all modes, or one for each.
         center: Subtract each series' mean over time.
         standardize: Divide each series by its standard deviation.
@@ -836,7 +836,7 @@ def huber(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors: an integer for all modes, or one for each.
         start: A model, or a (d_k, n) tensor for each mode. By default `hosvd`.
         max_iter: The most sweeps over the modes.
@@ -882,7 +882,7 @@ def ic_rank(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         lags: The autocovariances at lags 1 to this are used.
         statistic: `"tipup"` or `"topup"`, the matrix whose eigenvalues are judged.
         iterate: Start one rank higher, and choose again at every update of `itipup` or `itopup`.
@@ -1026,7 +1026,7 @@ def iterative_projection(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors: an integer for all modes, or one for each.
         start: A model, or a (d_k, n) tensor for each mode, whose first columns are the first
             directions. By default those of `pre_averaging`.
@@ -1073,7 +1073,7 @@ def itipup(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors: an integer for all modes, or one for each.
         lags: The autocovariances at lags 1 to this are used.
         start: A model, or a (d_k, n) tensor for each mode. By default `tipup`.
@@ -1119,7 +1119,7 @@ def itopup(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors: an integer for all modes, or one for each.
         lags: The autocovariances at lags 1 to this are used.
         start: A model, or a (d_k, n) tensor for each mode. By default `topup`.
@@ -1234,7 +1234,7 @@ def max_ratio(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors: an integer for all modes, or one for each.
         n_samples: Samples drawn for each mode (M_0).
         subset_size: Rows drawn from each mode. By default half of them.
@@ -1308,7 +1308,7 @@ def pairwise(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors: an integer for all modes, or one for each.
         center: Subtract each series' mean over time.
         standardize: Divide each series by its standard deviation.
@@ -1353,7 +1353,7 @@ def pre_averaging(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors: an integer for all modes, or one for each.
         n_samples: Samples drawn for each mode (M_0).
         n_keep: Samples kept (M).
@@ -1414,7 +1414,7 @@ def predict(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`. With none,
             `fit_dynamics` is run on `x`.
         horizon: The number of steps ahead, up to a million.
@@ -1488,7 +1488,7 @@ def predict(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`. With none,
             `fit_dynamics` is run on `x`.
         horizon: The number of steps ahead, up to a million.
@@ -1562,7 +1562,7 @@ def predict(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         model: A `Dynamics`, a `StateSpace`, a `TensorAR` or a `FactorModel`. With none,
             `fit_dynamics` is run on `x`.
         horizon: The number of steps ahead, up to a million.
@@ -1619,7 +1619,7 @@ def ratio_rank(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         lags: The autocovariances at lags 1 to this are used.
         statistic: `"tipup"` or `"topup"`, the matrix whose eigenvalues are judged.
         iterate: Start one rank higher, and choose again at every update of `itipup` or `itopup`.
@@ -2127,7 +2127,7 @@ def summary(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         model: A `FactorModel`, a `CPModel`, a `TensorAR` or a `Dynamics`.
         n_labels: The labels to show for each factor.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
@@ -2158,7 +2158,7 @@ def summary(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         model: A `FactorModel`, a `CPModel`, a `TensorAR` or a `Dynamics`.
         n_labels: The labels to show for each factor.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
@@ -2189,7 +2189,7 @@ def summary(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         model: A `FactorModel`, a `CPModel`, a `TensorAR` or a `Dynamics`.
         n_labels: The labels to show for each factor.
         offset: The steps from the start of the fitted series to the start of `x`, which set the
@@ -2227,7 +2227,7 @@ def tensor_ar(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         lags: p runs from 1 to this. `"bic"` takes the best of up to 12 by Schwarz's criterion.
         method: `"lse"` is least squares. `"mle"` is maximum likelihood, for Gaussian noise whose
             covariance is a Kronecker product.
@@ -2272,7 +2272,7 @@ def tipup(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors: an integer for all modes, or one for each.
         lags: The autocovariances at lags 1 to this are used.
         center: Subtract each series' mean over time.
@@ -2312,7 +2312,7 @@ def topup(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors: an integer for all modes, or one for each.
         lags: The autocovariances at lags 1 to this are used.
         center: Subtract each series' mean over time.
@@ -2350,7 +2350,7 @@ def transform(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         model: A `FactorModel`, a `CPModel`, a `FeatureModel` or a `StateSpace`.
         allow_missing: Treat NaN as a gap. Factors are then least squares on the other cells. For a
             `FeatureModel` or a `StateSpace` it always is one.
@@ -2389,7 +2389,7 @@ def transform(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         model: A `FactorModel`, a `CPModel`, a `FeatureModel` or a `StateSpace`.
         allow_missing: Treat NaN as a gap. Factors are then least squares on the other cells. For a
             `FeatureModel` or a `StateSpace` it always is one.
@@ -2478,7 +2478,7 @@ def validation_rank(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         max_rank: The largest rank of any mode.
         generator: The source of random draws. By default torch's global state.
         center: Subtract each series' mean over time.
@@ -2525,7 +2525,7 @@ def whitened(
 
     Args:
         x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-            labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+            labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
         rank: The number of factors: an integer for all modes, or one for each.
         noise: `"diagonal"` only scales each mode's rows. `"full"` first whitens by each mode's
             whole noise covariance, and `"auto"` does so where the rows prove to be correlated.

@@ -68,12 +68,13 @@ class Labelled(abc.ABC):
     @functools.cached_property
     def moments(self) -> Moments | ValueError:
         """Or why the times cannot be read. Most work goes on without them."""
-        if getattr(self.times, "ordered", False):
-            return ValueError(f"the times of {self.name} are categories")
         try:
-            return read_moments(self.times, self.name)
+            moments = read_moments(self.times, self.name)
         except ValueError as error:
             return error
+        if getattr(self.times, "ordered", False) and (moments.keys[1:] <= moments.keys[:-1]).any():
+            return ValueError(f"the times of {self.name} are categories with their own order")
+        return moments
 
     def in_time_order(self) -> Self:
         if isinstance(self.moments, ValueError):

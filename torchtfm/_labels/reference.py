@@ -3,7 +3,7 @@
 A docstring need not describe these, unless they mean something else there:
 
     x: (T, d_1, ..., d_K), time first: a tensor, a NumPy array, `Chunked` or `Sharded`. Or
-        labelled data: a `Panel`, a wide pandas frame or a `DataArray`.
+        labelled data: a `Panel`, a pandas frame or Series, or a `DataArray`.
     rank: The number of factors: an integer for all modes, or one for each.
     lags: The autocovariances at lags 1 to this are used.
     start: A model, or a (d_k, n) tensor for each mode. By default `hosvd`.

@@ -41,7 +41,7 @@ class Paths(NamedTuple):
         if not (self.times and ahead.times):
             return self
         with contextlib.suppress(ValueError):  # The forecast's times may be "+1", "+2" and so on.
-            if later := rows_between(self.times, ahead.times[0], None):
+            if (later := rows_between(self.times, ahead.times[0], None)) and later[0]:
                 return Paths(self.values[: later[0]], self.times[: later[0]], self.axes)
         return self
 
