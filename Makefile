@@ -4,7 +4,9 @@ TORCH ?= torch==2.13.0
 PINS ?=
 DEVICE ?= cpu
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet $(INSTALL_FLAGS) $(foreach pin,$(PINS),'$(pin)')
+# Python compiles only the modules that get imported, and keeps them for the tests' subprocesses.
+unexport PYTHONDONTWRITEBYTECODE
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile $(INSTALL_FLAGS) $(foreach pin,$(PINS),'$(pin)')
 # The install and the tests then compile each set of sources and flags only once.
 export TORCHTFM_BUILD_CACHE ?= $(CURDIR)/.venv/build-cache
 OPTIONS := $(foreach v,TORCH PINS CXX CUDA_HOME CUDA_PATH TORCH_CUDA_ARCH_LIST TORCHTFM_BUILD_CUDA,$v=$($v))

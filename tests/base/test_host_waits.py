@@ -36,7 +36,7 @@ def count(cuda, library):
 def assert_documented(call, path, waits, launches, operations):
     """The page may be a fifth out, as the counts vary with the processor and with PyTorch."""
     print(f"\n| `{call}` | {path} | {waits} | {launches} | {operations} |")
-    page = (ROOT / "docs" / "cuda.md").read_text()
+    page = (ROOT / "docs" / "benchmarks" / "gpus.md").read_text()
     row = re.search(rf"^\| `{call}` \| (?:{path}|either) \|(.*)\|$", page, re.MULTILINE)[1]
     documented = tuple(int(cell.replace(",", "")) for cell in row.split("|"))
     assert documented == pytest.approx((waits, launches, operations), rel=0.2)

@@ -31,6 +31,11 @@ def stripped(index):
     return pd.DatetimeIndex(index, freq=None)
 
 
+def assert_in_phase(frame, model, rows):
+    whole = tfm.transform(frame, model)
+    pd.testing.assert_frame_equal(tfm.transform(frame.iloc[rows], model), whole.iloc[rows])
+
+
 def values_by_time(table, time="t"):
     return tfm.from_frame(table, time=time, value="v").values.flatten().tolist()
 
@@ -119,7 +124,7 @@ def test_durations(step, tmp_path):
     assert tfm.load(tmp_path / "labels").labels == (tuple(index[:4]),)
     frame = wide(index)
     model = tfm.hosvd(frame, 1, seasons=5)
-    assert_close(tfm.transform(frame[4:], model).values, tfm.transform(frame, model).values[4:])
+    assert_in_phase(frame, model, np.s_[4:])
     table = pl.DataFrame({"t": index.to_numpy("m8[ns]"), "v": range(43)})[::-1]
     assert values_by_time(table) == [*range(43)]
 
@@ -223,7 +228,7 @@ def test_half_months_are_forecast_filled_in_and_keep_their_phase():
     assert list(found.index) == list(times[120:])
     assert abs(found / y[120:] - 1).to_numpy().mean() < 0.05
     model = tfm.hosvd(y, 1, seasons=2)
-    assert_close(tfm.transform(y[7:8], model).values, tfm.transform(y, model).values[7:8])
+    assert_in_phase(y, model, np.s_[7:8])
     table = pd.DataFrame({"t": times, "v": 1}).drop([3, 50])
     assert tfm.from_frame(table, time="t", value="v", insert_times=True).times == tuple(times)
 
@@ -235,7 +240,7 @@ def test_numbered_times(spelling):
     model = tfm.hosvd(frame.sort_index(), 1, seasons=7)  # As text, so d_10 follows d_1.
     assert_close(model.cycles, tfm.hosvd(frame.to_numpy(), 1, seasons=7).cycles)
     assert list(tfm.forecast(frame, model, 3).index) == times[40:]
-    assert_close(tfm.transform(frame[9:], model).values, tfm.transform(frame, model).values[9:])
+    assert_in_phase(frame, model, np.s_[9:])
     table = pd.DataFrame({"t": times, "v": range(43)}).drop(4).sort_values("t")
     assert tfm.from_frame(table, time="t", value="v", insert_times=True).times == tuple(times)
 

@@ -49,7 +49,7 @@ def test_by_position(key):
         {"time": slice(None, "2023")},
         {"time": slice("2023-12-25", "2024-01"), "shop": "a"},
         {"time": slice(DAYS[3], DAYS[9]), "size": [2]},
-        {"time": slice(datetime.date(2024, 2, 1), None), "size": 2},
+        {"time": slice(datetime.datetime(2024, 2, 1), None), "size": 2},
         {"time": DAYS[[4, 8]], "shop": ["c", "b"]},
     ],
     ids=str,
@@ -64,6 +64,7 @@ def test_by_label(keys):
     ("times", "key", "rows"),
     [
         (DAYS, "2024-W01", range(12, 19)),
+        (DAYS, slice(None, datetime.date(2023, 12, 22)), range(3)),
         (DAYS, slice(2024, None), range(12, 60)),
         (DAYS, pd.Period("2023Q4"), range(12)),
         (pd.date_range("2024", periods=60, freq="h", tz="CET"), "2024-01-02", range(24, 48)),
