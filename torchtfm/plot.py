@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchtfm._base.axes import Axes, title_of
 from torchtfm._base.checks import check_int, check_real, check_series_shape
 from torchtfm._base.naming import default_modes
 from torchtfm._base.publishing import publish
@@ -349,7 +350,9 @@ def news(news: News, *, by: Any = None, count: int = 10, level: float = 0.95) ->
     rest = news.after - news.revision - news.before - sum(size for _, size in steps)
     steps += [(f"{total - count} others", rest)] * (total > count)
     figure = waterfall(news.before, [("revisions", news.revision), *steps], band, level)
-    figure.axes[0].set_title(cell_title(news.target), **AS_TYPED)
+    time, *labels = news.target
+    target = Axes(news._layout.names[1:], tuple((label,) for label in labels))
+    figure.axes[0].set_title(f"{target.caption([0] * len(labels))} at {title_of(time)}", **AS_TYPED)
     return figure
 
 

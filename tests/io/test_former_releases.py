@@ -7,6 +7,7 @@ import pickle
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.testing import assert_close
@@ -308,3 +309,14 @@ def test_a_tensor_ar_of_version_3_has_responses():
     assert (model.series_correlations, model.n_times, model.bic) == (None, None, ())
     own = tfm.responses(model, 2).values[0].diagonal().view(model.dims)
     assert_close(own, model.noise_scale * (1 if model.scale is None else model.scale))
+
+
+def test_a_model_of_half_months_still_takes_them_in_their_phase():
+    times = pd.DatetimeIndex(pd.date_range("2019", periods=62, freq="SMS"), freq=None)
+    x = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 4)), times[:60])
+    model = tfm.load(DATA / "version3-half-months.tfm")
+    factors, ahead = tfm.transform(x.iloc[7:], model), tfm.forecast(x, model, 2)
+    # As the release itself answered.
+    assert factors.to_numpy().sum() == pytest.approx(-6.545197, abs=1e-5)
+    assert ahead.to_numpy().sum() == pytest.approx(0.282682, abs=1e-5)
+    assert list(ahead.index) == list(times[60:])

@@ -96,3 +96,11 @@ def test_main_effects():
 def test_another_kind_of_result_is_refused(name):
     with pytest.raises(TypeError, match="must come from .*, but is a Responses"):
         getattr(tfm.plot, name)(responses())
+
+
+def test_a_shock_and_its_responses_are_named_with_their_modes():
+    labels = {"modes": ("store", "brand"), "labels": ((2, 5, 9), (1, 3))}
+    x = tfm.Panel(values=torch.randn(60, 3, 2), times=tuple(range(60)), **labels)
+    figure = tfm.plot.responses(tfm.responses(tfm.tensor_ar(x), 3), (2, 1), series=[(9, 3)])
+    assert figure.get_suptitle() == "A generalized shock to store: 2, brand: 1"
+    assert figure.axes[0].get_title() == "store: 9\nbrand: 3"

@@ -24,11 +24,13 @@ class Axes(NamedTuple):
         """Each series' labels, in row-major order. With one mode they need no tuple."""
         return self.labels[0] if len(self.labels) == 1 else tuple(itertools.product(*self.labels))
 
-    def caption(self, index: Sequence[int], separator: str) -> str:
+    def caption(self, index: Sequence[Any], separator: str = ", ") -> str:
         """A series' labels after the names of their modes, for a picture."""
         parts = (title_of(row[n]) for row, n in zip(self.labels, index, strict=True))
         return separator.join(
-            part if is_unnamed(mode) else f"{printable(mode)}: {part}"
+            part
+            if is_unnamed(mode) or part.startswith(f"{mode} ")
+            else f"{printable(mode)}: {part}"
             for mode, part in zip(self.modes, parts, strict=True)
         )
 

@@ -44,7 +44,7 @@ def fit(
 ) -> FactorModel:
     """Fit `X_t = mean + F_t x_1 A_1 ... x_K A_K + E_t`. By default, by Chen and Lam's pipeline.
 
-    That is pre-averaging, iterative projection and the bootstrap rank rule (Chen and Lam, 2024).
+    That is pre-averaging, iterative projection and the bootstrap rank rule (Chen and Lam, 2022).
     Where its answer looks doubtful, the default method tries two others, and warns if one does
     better. `iterative_projection` does neither.
 

@@ -149,7 +149,10 @@ class Timing:
         """Whether times that miss the model's grid are merely ragged."""
         if len(ticks) < 3 or self.own is None:
             return bool((abs(ticks - ticks.round()) < _NEAR).all())
-        is_even = (np.diff(self.own.ticks(moments)) == 1).all()
+        # Half-months are ragged on the grid of 15 days that models of format 3 keep for them.
+        is_even = (
+            self.own.scale != "days of months" and (np.diff(self.own.ticks(moments)) == 1).all()
+        )
         return bool(not is_even and abs(np.median(np.diff(ticks)) - 1) < _NEAR)
 
     @property

@@ -123,7 +123,8 @@ def responses(
         ax.set_title(paths.name(index, "\n"), size="medium", **AS_TYPED)
         ax.set_xlabel("step")
         ax.locator_params("x", integer=True)
-    sender = responses._senders.title(responses._place(shock))
+    senders = responses._senders
+    sender = senders.caption(np.unravel_index(responses._place(shock), senders.dims))
     bands = f", with {100 * level:g}% bands" * bool(band)
     figure.suptitle(f"A {responses.shocks} shock to {sender}{bands}", **AS_TYPED)
     return figure

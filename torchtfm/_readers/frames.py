@@ -41,7 +41,7 @@ def from_frame(
     mixed_frequency: bool = False,
     max_cells: int = 1 << 27,
 ) -> Panel:
-    """A `Panel` from a pandas or polars frame that has one row for each time and label.
+    """A `Panel` from a pandas, polars or Arrow table that has one row for each time and label.
 
     Times are put in time order. A mode's labels keep the order of an ordered categorical, and are
     otherwise sorted, with "9" before "10". Cells with no row are NaN. The levels of a pandas index
