@@ -66,9 +66,9 @@ $(BIN)/python:
 	$(INSTALL) '$(TORCH)' --editable .
 	touch $@
 
-# Installs an extra's packages without building the kernels a second time.
+# Installs an extra's packages without building the kernels a second time, or replacing torch.
 .venv/with-%: .venv/installed
 	$(BIN)/python -c "import tomllib; \
 	  print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']['$*'], sep='\n')" > $@.txt
-	$(INSTALL) --requirement $@.txt
+	$(INSTALL) '$(TORCH)' --requirement $@.txt
 	touch $@

@@ -112,9 +112,12 @@ def test_a_fitted_forecast_and_its_gradient(tracer):
 
 
 def test_an_exported_transform_is_saved_and_takes_any_batch():
-    fitted, size = model("hooi"), {0: torch.export.Dim.DYNAMIC}
-    layer = Calling(lambda x, starts: tfm.transform(x, fitted, offset=starts, allow_missing=True))
-    program = exported(layer, (WINDOWS, STARTS), dynamic_shapes=((size, size),))
+    class Layer(torch.nn.Module):  # torch 2.9 cannot load a graph of `*inputs` with a shared size.
+        def forward(self, x, starts):
+            return tfm.transform(x, fitted, offset=starts, allow_missing=True)
+
+    fitted, layer, size = model("hooi"), Layer(), {0: torch.export.Dim.DYNAMIC}
+    program = exported(layer, (WINDOWS, STARTS), dynamic_shapes=(size, size))
     torch.export.save(program, file := io.BytesIO())
     other = hide(WINDOWS[1:], 0.2), STARTS[1:]
     assert_close(torch.export.load(file).module()(*other), layer(*other))
