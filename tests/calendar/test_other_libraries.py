@@ -221,6 +221,14 @@ def test_other_days_of_the_month(times):
     assert list(ahead(stripped(times[:40]), 20)) == list(times[40:60])
 
 
+@pytest.mark.parametrize(("frequency", "days", "step"), [("W-FRI", 3, 7), ("MS", 14, 30)])
+def test_one_stray_time_makes_no_finer_pattern(frequency, days, step):
+    times = pd.date_range("2019", periods=40, freq=frequency)
+    with pytest.warns(tfm.DataWarning, match="uneven"):
+        found = ahead(times.union([times[9] + pd.Timedelta(days=days)]))
+    assert (found[1] - found[0]).days == pytest.approx(step, abs=1)
+
+
 def test_half_months_are_forecast_filled_in_and_keep_their_phase():
     times = pd.date_range("2019-01-01", periods=124, freq="SMS")
     y = panel(100 + 30 * (times.day == 1), stripped(times), 4, 2)

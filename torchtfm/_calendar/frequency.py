@@ -9,6 +9,7 @@ from torchtfm._calendar.months import LONGEST_MONTH, count_month_days, keeps_one
 from torchtfm._calendar.timeline import DAY, HOUR, WEEK, Timeline, counted
 
 _LEAST_REPEATS = 3  # Of a day or a week, before what it always lacks is taken to be closed.
+_LEAST_FILLED = 0.8  # Of the points of a pattern, before the times are taken to follow it.
 _SHORTEST_MONTH = 25 * DAY
 _BUSINESS_DAYS = np.arange(5)
 
@@ -59,11 +60,13 @@ def _candidates(moments: Moments) -> Iterator[Timeline]:
     if has_zone and shortest >= DAY:
         yield _regular(moments, "instant")
     if shortest > DAY:
-        yield from _every_few_business_days(moments)
-    if shortest > DAY and (days := recurring_days(moments.shown)):
-        origin = int(count_month_days(moments.shown[:1], days[-1])[0])
-        slots = sorted((day - origin) % LONGEST_MONTH for day in days)
-        yield Timeline("days of months", origin, LONGEST_MONTH, tuple(slots))
+        patterns = *_every_few_business_days(moments), *_days_of_months(moments)
+        yield from (one for one in patterns if _is_filled(one, moments, _LEAST_FILLED))
+
+
+def _is_filled(timeline: Timeline, moments: Moments, share: float) -> bool:
+    """Else one stray time would turn weeks into business days, or months into half-months."""
+    return bool(len(moments.shown) >= share * (timeline.ticks(moments)[-1] + 1))
 
 
 def _regular(moments: Moments, scale: str) -> Timeline:
@@ -89,6 +92,13 @@ def _every_few_business_days(moments: Moments) -> Iterator[Timeline]:
         yield Timeline("clock", origin, step * WEEK, tuple(slots.tolist()))
 
 
+def _days_of_months(moments: Moments) -> Iterator[Timeline]:
+    if days := recurring_days(moments.shown):
+        origin = int(count_month_days(moments.shown[:1], days[-1])[0])
+        slots = sorted((day - origin) % LONGEST_MONTH for day in days)
+        yield Timeline("days of months", origin, LONGEST_MONTH, tuple(slots))
+
+
 def _opening_hours(moments: Moments) -> Iterator[Timeline]:
     """Business days, and other weeks that always lack the same days or hours."""
     counts = counted(moments, "clock")
@@ -97,15 +107,15 @@ def _opening_hours(moments: Moments) -> Iterator[Timeline]:
     hours, days = np.unique(since_monday % DAY), np.unique(since_monday // DAY)
     if len(hours) > 1 and span < (_LEAST_REPEATS - 1) * DAY:
         return
-    weeks = [(np.arange(7), 0.8)]
+    weeks = [(np.arange(7), _LEAST_FILLED)]
     if days[-1] in _BUSINESS_DAYS:
         # First, so that opening hours that have not yet met a weekend are taken to skip it.
-        weeks.insert(0, (_BUSINESS_DAYS, 0.5 if len(hours) == 1 else 0.8))
+        weeks.insert(0, (_BUSINESS_DAYS, 0.5 if len(hours) == 1 else _LEAST_FILLED))
     if span >= _LEAST_REPEATS * WEEK:
-        weeks.append((days, 0.8))
+        weeks.append((days, _LEAST_FILLED))
     for open_days, least_share in weeks:
         slots = np.sort((open_days[:, None] * DAY + hours - since_monday[0]) % WEEK, axis=None)
         timeline = Timeline("clock", origin, WEEK, tuple(slots.tolist()))
         ever_closes = np.ptp(np.diff(slots, append=WEEK)) > 0
-        if ever_closes and len(counts) >= least_share * (timeline.ticks(moments)[-1] + 1):
+        if ever_closes and _is_filled(timeline, moments, least_share):
             yield timeline
