@@ -70,8 +70,7 @@ def row_of(entry: Any, axes: Axes, mode: int, name: str, *, or_place: bool = Tru
     labels = axes.labels[mode]
     if _has(labels, entry):
         return labels.index(entry)
-    is_place = or_place and isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
-    if is_place and -len(labels) <= entry < len(labels):
+    if or_place and is_place(entry) and -len(labels) <= entry < len(labels):
         return int(entry) % len(labels)
     alike = [one for one in labels if folded(str(one)) == folded(str(entry))]
     others = [own for own, row in zip(*axes, strict=True) if row is not labels and _has(row, entry)]
@@ -80,6 +79,10 @@ def row_of(entry: Any, axes: Axes, mode: int, name: str, *, or_place: bool = Tru
         f"{listing(list(map(repr, alike or labels)), 8)}"
         + (f"; that label is of mode {mode_title(others[0])}" if others else "")
     )
+
+
+def is_place(entry: Any) -> bool:
+    return isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
 
 
 def _has(labels: Sequence[Any], entry: Any) -> bool:

@@ -27,11 +27,12 @@ def since_1970(labels: Sequence[Any]) -> tuple[Any, list[datetime.timedelta]]:
 def nearest_dates(labels: Sequence[Any]) -> tuple[NDArray[Any], Callable[[Any], Any]]:
     """Our own dates of the same months, and the way back. A month's end or middle stays one."""
     are_ends = len(labels) > 1 and all(label.day == label.daysinmonth for label in labels)
+    are_middles = len(labels) > 1 and all(label == _middle(label) for label in labels[-12:])
 
     def write(date: datetime.datetime) -> Any:
         clock = {name: getattr(date, name) for name in _CLOCK}
         first = labels[-1].replace(year=date.year, month=date.month, day=1, **clock)
-        if len(labels) > 1 and all(label == _middle(label) for label in labels[-12:]):
+        if are_middles:
             return _middle(first)
         return first.replace(day=min(31 if are_ends else date.day, first.daysinmonth))
 

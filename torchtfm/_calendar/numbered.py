@@ -17,9 +17,12 @@ class Numbered(NamedTuple):
 
 def read_numbered(labels: Sequence[Any], where: str) -> Numbered | None:
     """None unless all have one prefix. Refuses numbers that start again, as a winter's weeks do."""
-    matches = [_NUMBERED.fullmatch(one.strip()) if isinstance(one, str) else None for one in labels]
-    found = [match for match in matches if match]
-    if not found or len(found) < len(labels) or len({match[1] for match in found}) > 1:
+    found = []
+    for label in labels:
+        if not (isinstance(label, str) and (match := _NUMBERED.fullmatch(label.strip()))):
+            return None
+        found.append(match)
+    if len({match[1] for match in found}) != 1:
         return None
     prefix, digits = found[0][1], [match[2] for match in found]
     if _OTHER_MEANINGS.fullmatch(prefix) or _names_a_month(prefix):

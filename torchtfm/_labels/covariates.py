@@ -118,10 +118,6 @@ def _by_position(values: Any, data: Labelled) -> Any:
 
 def shared_table(covariates: Any, data: Labelled, coming: Any) -> tuple[Any, tuple[Any, ...]]:
     """(times, count) columns that all series share, and the labels of their modes if any."""
-    if is_instance(covariates, "pandas", "Series"):
-        covariates = wide_frame(covariates)
-    elif is_instance(covariates, "xarray", "DataArray") and covariates.ndim == 1:
-        covariates = covariates.expand_dims({_SHARED: [covariates.name or 0]}, 1)
     if not is_labelled(covariates):
         return _by_position(covariates, data), ()
     given = taken_apart(covariates, "covariates")

@@ -71,7 +71,7 @@ class Panel:
         date can still be forecast.
 
         Args:
-            labels: The selections by mode, for names that are no Python keywords.
+            labels: The selections by mode, for names that cannot be keyword arguments.
             by_mode: The selections by the names of the modes, or `time`.
 
         Returns:
@@ -167,8 +167,11 @@ class Panel:
 
     def _among(self, chosen: dict[Any, tuple[Any, ...]], dropped: list[Any]) -> Panel:
         """A covariate, at these labels of whichever modes it has."""
-        pairs = enumerate(zip(self.modes, self.labels, strict=True), 1)
-        rows = {k: list(map(own.index, chosen[m])) for k, (m, own) in pairs if m in chosen}
+        rows = {}
+        for axis, (mode, own) in enumerate(zip(self.modes, self.labels, strict=True), 1):
+            if mode in chosen:
+                row_of = {label: row for row, label in enumerate(own)}
+                rows[axis] = [row_of[label] for label in chosen[mode]]
         return self._at(rows, dropped)
 
     def _array(self) -> Any:

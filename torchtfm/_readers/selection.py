@@ -1,12 +1,12 @@
 """The rows of a `Panel`'s axes that an index or a label picks."""
 
-import numbers
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchtfm._base.axes import Axes, row_of
+from torchtfm._base.axes import Axes, is_place, row_of
 from torchtfm._base.naming import mode_title
 from torchtfm._calendar.spans import rows_between
 
@@ -23,11 +23,15 @@ def pick(key: Any, axes: Axes, axis: int, by_position: bool) -> Picked:
     labels, key = axes.labels[axis], _plain(key)
     where = f"mode {mode_title(axes.modes[axis])}" if axis else "time"
 
+    row_at = functools.cache(lambda: {label: row for row, label in enumerate(labels)})
+
     def rows_of(entry: Any) -> Sequence[int]:
-        if by_position and _is_integer(entry):
+        if by_position and is_place(entry):
             if not -len(labels) <= entry < len(labels):
                 raise IndexError(f"{where} has {len(labels)} rows, so none at {entry}; {_BY_LABEL}")
             return [entry % len(labels)]
+        if axis == 0 and entry in row_at():
+            return [row_at()[entry]]
         if axis == 0:
             return rows_between(labels, entry, entry) or _refuse(entry, labels, where)
         return [row_of(entry, axes, axis, "the selection", or_place=False)]
@@ -52,9 +56,9 @@ def pick(key: Any, axes: Axes, axis: int, by_position: bool) -> Picked:
 def _sliced(key: slice, axes: Axes, axis: int, by_position: bool) -> Sequence[int]:
     """A slice of labels holds both its ends, as in pandas."""
     labels, ends = axes.labels[axis], (key.start, key.stop)
-    if all(end is None or (by_position and _is_integer(end)) for end in ends):
+    if all(end is None or (by_position and is_place(end)) for end in ends):
         return range(len(labels))[key]
-    if by_position and any(map(_is_integer, ends)):
+    if by_position and any(map(is_place, ends)):
         raise TypeError(f"{key} mixes a position and a label; {_BY_LABEL}")
     if axis == 0:
         return rows_between(labels, *ends)[:: key.step]
@@ -76,10 +80,6 @@ def _plain(key: Any) -> Any:
     if not getattr(key, "ndim", 0):
         return key
     return list(key) if getattr(key.dtype, "kind", "") in ("M", "m") else key.tolist()
-
-
-def _is_integer(entry: Any) -> bool:
-    return isinstance(entry, numbers.Integral) and not isinstance(entry, bool)
 
 
 def _is_mask(key: Any) -> bool:
